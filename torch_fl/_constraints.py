@@ -1,0 +1,109 @@
+"""`Constraint`, and the names that the arguments of `backward` get."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+
+class Constraint:
+    """A constraint's value, with what a bare tensor cannot say.
+
+    Args:
+        value: a tensor of any shape. It gives the gradient.
+        measured: the number driven to zero, in `value`'s shape, where that is not `value` itself:
+            a hard 0/1 rate, or an episode's cost, minus its bound.
+        observed: False for the entries that this batch says nothing about. Their multipliers hold.
+        gain: overrides the optimizer's gain, for all entries or entry by entry.
+
+    Dividing by a positive number divides `value` and `measured`, for gradient accumulation.
+    """
+
+    def __init__(
+        self,
+        value: Tensor,
+        *,
+        measured: Tensor | float | None = None,
+        observed: Tensor | bool | None = None,
+        gain: Tensor | float | None = None,
+    ) -> None:
+        self.value = value
+        self.measured = measured
+        self.observed = observed
+        self.gain = gain
+        self._factors: tuple[Tensor, Tensor] | None = None
+
+    @classmethod
+    def linear(
+        cls,
+        matrix: Tensor,
+        terms: Tensor,
+        bound: Tensor | float = 0.0,
+        *,
+        measured: Tensor | float | None = None,
+        observed: Tensor | bool | None = None,
+        gain: Tensor | float | None = None,
+    ) -> Constraint:
+        """The constraint `matrix @ terms - bound`, at one Jacobian row for each of the `terms`.
+
+        `matrix` is a constant. The other arguments are those of `Constraint`.
+        """
+        if matrix.dim() != 2 or terms.shape != matrix.shape[1:] or matrix.requires_grad:
+            raise ValueError(
+                "Constraint.linear needs a constant (m, k) matrix and k terms, but got shapes "
+                f"{tuple(matrix.shape)} and {tuple(terms.shape)}, or a matrix with a gradient."
+            )
+        if isinstance(bound, Tensor) and bound.requires_grad:
+            raise ValueError("Constraint.linear needs a constant bound: make it one of the terms.")
+        value = matrix.to(terms).mv(terms) - bound
+        constraint = cls(value, measured=measured, observed=observed, gain=gain)
+        constraint._factors = matrix, terms
+        return constraint
+
+    def __truediv__(self, divisor: float) -> Constraint:
+        if not 0 < divisor < math.inf:
+            raise ValueError(f"Divide a Constraint by a positive number, not by {divisor}.")
+        divided = copy.copy(self)
+        divided.value = self.value / divisor
+        if self.measured is not None:
+            divided.measured = self.measured / divisor
+        if self._factors is not None:
+            divided._factors = self._factors[0], self._factors[1] / divisor
+        return divided
+
+
+_Listed: TypeAlias = Tensor | Constraint | Sequence[Tensor | Constraint]
+Constraints: TypeAlias = _Listed | Mapping[str, _Listed] | None
+
+
+def named(given: Any, name: str) -> Iterator[tuple[str, Constraint]]:
+    """Yield the constraints in one argument of `backward`. A list's items are `name[i]`."""
+    if isinstance(given, Constraint):
+        if not isinstance(given.value, torch.Tensor):
+            raise _not_a_tensor(name, given.value)
+        yield name, given
+    elif isinstance(given, torch.Tensor):
+        yield name, Constraint(given)
+    elif isinstance(given, Mapping):
+        for key, item in given.items():
+            if not isinstance(key, str):
+                raise TypeError(f"Constraint names must be strings, but {name!r} has {key!r}.")
+            yield from named(item, key)
+    elif isinstance(given, (list, tuple)):
+        for index, item in enumerate(given):
+            yield from named(item, f"{name}[{index}]")
+    else:
+        raise _not_a_tensor(name, given)
+
+
+def _not_a_tensor(name: str, given: object) -> TypeError:
+    return TypeError(
+        f"Constraint {name!r} is a {type(given).__name__}, which has no gradient. Pass a tensor "
+        "computed from the parameters, without .item(); a plain number goes in "
+        "Constraint(surrogate, measured=number)."
+    )

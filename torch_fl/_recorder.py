@@ -1,0 +1,100 @@
+"""The autograd work of `backward`, on one process or many."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._constraints import Constraints
+from ._evaluation import Evaluation, evaluate
+from ._graph import reaches
+from ._memory import Memory
+from ._point import Point
+from ._replicas import Replicas
+from ._rows import Differentiator
+from ._space import Space, local
+from ._types import Array, Indices, NonFiniteError
+
+
+class Recorder:
+    def __init__(self, replicas: Replicas) -> None:
+        self.replicas = replicas
+        self.differentiator = Differentiator()
+        self._space: tuple[list[Any], Space] | None = None
+
+    def space(self, groups: Sequence[dict[str, Any]]) -> Space:
+        key = [[(id(p), p.requires_grad, p.dtype, p.device) for p in g["params"]] for g in groups]
+        if self._space is None or self._space[0] != key:
+            self._space = key, Space(groups)
+        return self._space[1]
+
+    def read(
+        self, loss: Tensor, ineq: Constraints, eq: Constraints, space: Space, memory: Memory
+    ) -> Evaluation:
+        """Check the arguments, and give every process the same values or the same failure."""
+        evaluation = None
+        try:
+            checked = evaluate(loss, ineq, eq)
+            memory.check(checked.layout)
+            if not space.sharded:  # FSDP2's graph ends at gathered copies of the parameters
+                _check_connected(checked, space, memory)
+            evaluation = checked
+        finally:
+            self.replicas.agree(evaluation, space.device)
+        return checked
+
+    def rows(self, evaluation: Evaluation, ids: Indices, space: Space, scale: float) -> Tensor:
+        layout = evaluation.layout
+        seeds = (evaluation.row_share() * scale)[ids]
+        rows = self._averaged_rows(evaluation.sources, ids, seeds, space)
+        if not math.isfinite(space.norm([rows])):
+            # One infinite derivative spoils all the rows of a batched pass, so look one by one.
+            spoilt = np.zeros(layout.size, bool)
+            for source, at in zip(evaluation.sources, layout.entries, strict=True):
+                alone = self._averaged_rows([source.sum()], np.arange(1), np.array([scale]), space)
+                spoilt[at] = not math.isfinite(space.norm([alone]))
+            culprits = spoilt if spoilt.any() else ~spoilt
+            raise NonFiniteError(f"the gradient of {layout.describe(culprits)}")
+        return rows if scale == 1 else rows.div_(scale)
+
+    def backpropagate(self, evaluation: Evaluation, point: Point, scale: float, poison: bool) -> None:
+        """The one pass that hooks and DDP see. It frees the graph."""
+        layout, space, loss = evaluation.layout, point.space, evaluation.loss
+        weights = torch.from_numpy(layout.to_rows(point.weights * evaluation.share) * scale)
+        outputs, cotangents = [loss], [torch.ones_like(loss)]
+        if scale != 1:
+            outputs[0] = loss * scale
+        for source, at in zip(evaluation.sources, layout.rows, strict=True):
+            if source.requires_grad:
+                outputs.append(source)
+                cotangents.append(weights[at].to(source).view(source.shape))
+        torch.autograd.backward(outputs, cotangents)
+        if poison or self.differentiator.bypassed_ddp:
+            grads = [local(p.grad) for p in space.params if p.grad is not None]
+            for grad in grads if self.differentiator.bypassed_ddp else ():
+                self.replicas.average_(grad)
+            for grad in grads if poison else ():
+                grad.mul_(math.nan)  # a GradScaler looks only here
+            self.differentiator.bypassed_ddp = False
+
+    def _averaged_rows(
+        self, sources: Sequence[Tensor], ids: Indices, seeds: Array, space: Space
+    ) -> Tensor:
+        rows = self.differentiator.rows(sources, ids, seeds, space)
+        return rows if space.sharded else self.replicas.average_(rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recorder, (self.replicas,)
+
+
+def _check_connected(evaluation: Evaluation, space: Space, memory: Memory) -> None:
+    for name, source in zip(evaluation.layout.names, evaluation.sources, strict=True):
+        is_new = name not in memory.constraints
+        if is_new and source.requires_grad and source.numel() and not reaches(source, space.params):
+            raise ValueError(
+                f"Constraint {name!r} has no gradient with respect to this optimizer's trainable "
+                "parameters. Compute it from them, or pass Constraint(surrogate, measured=value)."
+            )
