@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import adult
+import torch_fl
 
 Batch = tuple[Tensor, ...]
 
@@ -22,6 +23,7 @@ class Task:
     evaluate: Callable[[nn.Module, Batch], tuple[Tensor, Tensor]]  # the loss, and h <= 0
     batch_size: int
     bound: float  # violations are quoted as a share of this
+    for_torch_fl: Callable[[nn.Module, Batch], tuple[Tensor, torch_fl.Constraint]] | None = None
 
 
 def mlp(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Module:
@@ -98,6 +100,15 @@ def pairwise_parity(model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
     return F.binary_cross_entropy_with_logits(logits, y), (rates[:, None] - rates)[_PAIRS] - 0.1
 
 
+def pairwise_shared(model: nn.Module, batch: Batch) -> tuple[Tensor, torch_fl.Constraint]:
+    """The same constraints as a torch_fl user writes them."""
+    x, y, groups = batch
+    logits = model(x).squeeze(1)
+    options = {"num_groups": 12, "pairwise": True, "hard": False}
+    gaps = torch_fl.fairness.demographic_parity(logits, groups, 0.1, **options)
+    return F.binary_cross_entropy_with_logits(logits, y), gaps
+
+
 def class_loss(model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
     x, y = batch
     losses = F.cross_entropy(model(x), y, reduction="none")
@@ -143,7 +154,7 @@ def _digits_mlp() -> nn.Module:
 BENCHMARK = {
     "parity": Task(census, _census_mlp, parity, 256, 0.05),
     "loss gap": Task(census, _census_mlp, loss_gap, 256, 0.05),
-    "pairwise": Task(census_by_age, _census_mlp, pairwise_parity, 512, 0.1),
+    "pairwise": Task(census_by_age, _census_mlp, pairwise_parity, 512, 0.1, pairwise_shared),
     "class loss": Task(digits, _digits_mlp, class_loss, 250, 0.3),
     "weight norm": Task(digits, _digits_mlp, weight_norm, 250, 10),
 }

@@ -93,6 +93,15 @@ PEERS: dict[str, Trainer] = {
 }
 
 
+def prepare(
+    task: Task, trainer: Trainer, model: nn.Module, lr: float
+) -> tuple[torch.optim.Optimizer, Step]:
+    sample = tuple(column[: task.batch_size] for column in task.data())
+    m = len(task.evaluate(model, sample)[1])
+    evaluate = task.for_torch_fl if trainer is ours and task.for_torch_fl else task.evaluate
+    return trainer(model, partial(evaluate, model), m, lr)
+
+
 class Run(NamedTuple):
     objectives: list[float]  # on the whole training set, every 100 steps
     violations: list[float]  # the largest constraint value, over the task's bound
@@ -106,7 +115,7 @@ def train(
     torch.manual_seed(seed)
     model = task.network()
     evaluate = partial(task.evaluate, model)
-    optimizer, step = trainer(model, evaluate, len(evaluate(data)[1]), lr)
+    optimizer, step = prepare(task, trainer, model, lr)
     schedulers = torch.optim.lr_scheduler
     scheduler: Any
     if schedule == "cosine":

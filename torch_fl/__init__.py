@@ -1,8 +1,36 @@
 """Train PyTorch models under constraints, with multipliers computed by feedback linearization."""
 
+from . import fairness, prox
 from ._constraints import Constraint
+from ._linearized import linearized
+from ._minimize import MinimizeResult, minimize
+from ._optimizers.adam import FLAdam
+from ._optimizers.aug_pdg import AugPDG
 from ._optimizers.momentum import FLMomentum
+from ._optimizers.newton import FLNewton
+from ._optimizers.pi import FLPI
+from ._optimizers.pi_pgd import PIPGD
 from ._optimizers.proximal import FLProximal
+from ._optimizers.quasi_newton import FLQuasiNewton
+from ._optimizers.safe_flow import SafeGradientFlow
 from ._report import Report, Status
 
-__all__ = ["Constraint", "FLMomentum", "FLProximal", "Report", "Status"]
+__all__ = [
+    "FLPI",
+    "PIPGD",
+    "AugPDG",
+    "Constraint",
+    "FLAdam",
+    "FLMomentum",
+    "FLNewton",
+    "FLProximal",
+    "FLQuasiNewton",
+    "MinimizeResult",
+    "Report",
+    "SafeGradientFlow",
+    "Status",
+    "fairness",
+    "linearized",
+    "minimize",
+    "prox",
+]

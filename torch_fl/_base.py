@@ -40,6 +40,7 @@ class _Run:
     memory: Memory = field(default_factory=Memory)
     pending: Pending = field(default_factory=Pending)
     last: Record | Report = Report(Status.NOT_STARTED)
+    scratch: dict[str, Any] = field(default_factory=dict)  # a method's; never saved
 
 
 class FLOptimizer(Optimizer):
@@ -160,7 +161,7 @@ class FLOptimizer(Optimizer):
     def _take_rows(self, evaluation: Evaluation, point: Point, ids: Indices, scale: float) -> None:
         if len(ids):
             count, space = evaluation.layout.row_count, point.space
-            columns = sum(p.numel() for p in space.params) // space.shard_count
+            columns = space.whole_size // space.shard_count
             self._check_size("Jacobian", evaluation, count, columns, space.dtype.itemsize)
             point.row_ids = ids
             point.rows = self._run.recorder.rows(evaluation, ids, space, scale)
@@ -188,6 +189,13 @@ class FLOptimizer(Optimizer):
 
     def _setting(self, key: str) -> Any:
         return self.param_groups[0][key]
+
+    def _refuse_shards(self) -> None:
+        if hasattr(self.param_groups[0]["params"][0], "placements"):
+            raise ValueError(
+                f"{type(self).__name__} couples all parameters, so it cannot work on FSDP shards. "
+                "Use DistributedDataParallel, or FLProximal or FLAdam."
+            )
 
     def _is_paused(self) -> bool:
         return not any(group["lr"] for group in self.param_groups)

@@ -48,6 +48,7 @@ def _with_bounds_as_rows(model: Model, room: Box, metric: Dense) -> Solver:
         np.concatenate([model.weights, guess]),
         np.concatenate([model.equality, (lower == upper)[which]]),
         ridge=np.concatenate([np.broadcast_to(model.ridge, m), np.zeros(len(which))]),
+        tilt=model.tilt,
     )
     solve_jointly = unbounded(joint, metric, firm=np.arange(m + len(which)) >= m)
 

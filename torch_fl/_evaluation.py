@@ -24,6 +24,17 @@ class Evaluation:
     gains: Array  # NaN where the optimizer's applies
     share: Array  # each entry's weight in this process's gradient: 0 where it is unobserved
 
+    def lagrangian(self, multipliers: Array, scale: float = 1.0) -> tuple[list[Tensor], list[Tensor]]:
+        """Outputs and cotangents whose backward pass gives `scale` times ∇f + Jᵀλ."""
+        weights = torch.from_numpy(self.layout.to_rows(multipliers * self.share) * scale)
+        outputs = [self.loss if scale == 1 else self.loss * scale]
+        cotangents = [torch.ones_like(self.loss)]
+        for source, at in zip(self.sources, self.layout.rows, strict=True):
+            if source.requires_grad:
+                outputs.append(source)
+                cotangents.append(weights[at].to(source).view(source.shape))
+        return outputs, cotangents
+
     def row_share(self) -> Array:
         """The weight of each row in this process's Jacobian."""
         mix = self.layout.mix

@@ -59,6 +59,9 @@ class Layout:
     def violations(self, values: Array) -> Array:
         return np.where(self.equality, np.abs(values), np.maximum(values, 0))
 
+    def project(self, multipliers: Array) -> Array:
+        return np.where(self.equality, multipliers, np.maximum(multipliers, 0))
+
     def describe(self, entries: Mask) -> str:
         """Name the constraints that hold any of the marked entries."""
         hit = [n for n, at in zip(self.names, self.entries, strict=True) if entries[at].any()]

@@ -57,7 +57,8 @@ class LowRank:
         self._inner: Array | None = None  # C − W D Wᵀ, a by-product of `gram`
 
     def apply(self, vector: Tensor) -> Tensor:
-        assert self._inner is not None
+        if self._inner is None:
+            self._inner = self.core - self.pairs.gram(self.diagonal)
         weights = np.linalg.solve(self._inner, self.pairs.times(vector * self.diagonal))
         return self.pairs.add_transposed(vector, weights).mul_(self.diagonal)
 

@@ -77,10 +77,12 @@ class MultiplierProblem:
         return None
 
     def _from_scratch(self, target: Array, rounding: Callable[[], float]) -> tuple[Array, Array]:
+        size = self._miss(target).max()
+        if size <= 0:
+            return np.zeros(len(target)), np.zeros(len(target))
         factor, order = self._factor(np.flatnonzero(self._live))
         rows = np.zeros((len(factor), len(target)))  # rowsᵀ rows is the unit Gram matrix
         rows[:, order] = np.triu(factor)
-        size = max(self._miss(target).max(), np.finfo(float).tiny)
         for reach in (size, 1e4 * size):  # nearly parallel rows can put the answer far away
             support = _least_distance(rows, target, self._equality, size, reach)
             if (unit := self._exchange(target, support, rounding)) is not None:

@@ -23,6 +23,7 @@ class Recorder:
     def __init__(self, replicas: Replicas) -> None:
         self.replicas = replicas
         self.differentiator = Differentiator()
+        self.twice_differentiable: dict[frozenset[str], bool] = {}
         self._space: tuple[list[Any], Space] | None = None
 
     def space(self, groups: Sequence[dict[str, Any]]) -> Space:
@@ -49,12 +50,12 @@ class Recorder:
     def rows(self, evaluation: Evaluation, ids: Indices, space: Space, scale: float) -> Tensor:
         layout = evaluation.layout
         seeds = (evaluation.row_share() * scale)[ids]
-        rows = self._averaged_rows(evaluation.sources, ids, seeds, space)
+        rows = self.averaged_rows(evaluation.sources, ids, seeds, space)
         if not math.isfinite(space.norm([rows])):
             # One infinite derivative spoils all the rows of a batched pass, so look one by one.
             spoilt = np.zeros(layout.size, bool)
             for source, at in zip(evaluation.sources, layout.entries, strict=True):
-                alone = self._averaged_rows([source.sum()], np.arange(1), np.array([scale]), space)
+                alone = self.averaged_rows([source.sum()], np.arange(1), np.array([scale]), space)
                 spoilt[at] = not math.isfinite(space.norm([alone]))
             culprits = spoilt if spoilt.any() else ~spoilt
             raise NonFiniteError(f"the gradient of {layout.describe(culprits)}")
@@ -62,25 +63,16 @@ class Recorder:
 
     def backpropagate(self, evaluation: Evaluation, point: Point, scale: float, poison: bool) -> None:
         """The one pass that hooks and DDP see. It frees the graph."""
-        layout, space, loss = evaluation.layout, point.space, evaluation.loss
-        weights = torch.from_numpy(layout.to_rows(point.weights * evaluation.share) * scale)
-        outputs, cotangents = [loss], [torch.ones_like(loss)]
-        if scale != 1:
-            outputs[0] = loss * scale
-        for source, at in zip(evaluation.sources, layout.rows, strict=True):
-            if source.requires_grad:
-                outputs.append(source)
-                cotangents.append(weights[at].to(source).view(source.shape))
-        torch.autograd.backward(outputs, cotangents)
+        torch.autograd.backward(*evaluation.lagrangian(point.weights, scale))
         if poison or self.differentiator.bypassed_ddp:
-            grads = [local(p.grad) for p in space.params if p.grad is not None]
+            grads = [local(p.grad) for p in point.space.params if p.grad is not None]
             for grad in grads if self.differentiator.bypassed_ddp else ():
                 self.replicas.average_(grad)
             for grad in grads if poison else ():
                 grad.mul_(math.nan)  # a GradScaler looks only here
             self.differentiator.bypassed_ddp = False
 
-    def _averaged_rows(
+    def averaged_rows(
         self, sources: Sequence[Tensor], ids: Indices, seeds: Array, space: Space
     ) -> Tensor:
         rows = self.differentiator.rows(sources, ids, seeds, space)

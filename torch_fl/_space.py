@@ -32,6 +32,7 @@ class Space:
         self.group_numbers = [everything[at][1] for at in self.trainable]
         self.sizes = [local(p).numel() for p in self.params]
         self.size = sum(self.sizes)
+        self.whole_size = sum(p.numel() for p in self.params)
         self.device = self.params[0].device
         self.dtype = reduce(torch.promote_types, (p.dtype for p in self.params), torch.float32)
         self.eps = torch.finfo(self.dtype).eps

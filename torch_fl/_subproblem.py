@@ -28,6 +28,7 @@ class Model(NamedTuple):
     equality: Mask
     room: Box | None = None  # how far each variable may move, down and up
     ridge: Array | float = 0.0  # added to G's diagonal: lets each constraint give way
+    tilt: Tensor | None = None  # added to the gradient for the step, but not for the report
 
     @classmethod
     def at(cls, point: Point, box: Box | None) -> Model:
@@ -40,6 +41,9 @@ class Model(NamedTuple):
     def residual(self, multipliers: Array) -> Tensor:
         """The Lagrangian's gradient at other multipliers."""
         return self.jacobian.add_transposed(self.gradient, multipliers - self.weights)
+
+    def tilted(self, gradient: Tensor) -> Tensor:
+        return gradient if self.tilt is None else gradient + self.tilt
 
     def stationarity(self, residual: Tensor) -> float:
         """Its norm, less what pushes against a bound."""
@@ -73,9 +77,9 @@ def unbounded(model: Model, metric: Metric, firm: Mask | None = None) -> Solver:
     """Form the Gram matrix once, and return the step as a function of the demands."""
     space = model.jacobian.space
     if not len(model.weights):
-        none = np.zeros(0)
-        return lambda _: Step(none, none, model.gradient, none, lambda: -metric.apply(model.gradient))
-    joint = metric.gram(model.jacobian, model.gradient)
+        none, force = np.zeros(0), model.tilted(model.gradient)
+        return lambda _: Step(none, none, model.gradient, none, lambda: -metric.apply(force))
+    joint = metric.gram(model.jacobian, model.tilted(model.gradient))
     gram, drift = joint[:-1, :-1], joint[:-1, -1]
     drift = drift - gram @ model.weights  # J T ∇f
     gram[np.diag_indices_from(gram)] += model.ridge
@@ -85,7 +89,11 @@ def unbounded(model: Model, metric: Metric, firm: Mask | None = None) -> Solver:
     def solve(demand: Array) -> Step:
         multipliers, shortfall = problem.solve(drift - demand, model.weights != 0, rounding)
         residual = model.residual(multipliers)
-        return Step(multipliers, shortfall, residual, gram.diagonal(), lambda: -metric.apply(residual))
+
+        def direction() -> Tensor:
+            return metric.apply(model.tilted(residual)).neg_()
+
+        return Step(multipliers, shortfall, residual, gram.diagonal(), direction)
 
     return solve
 

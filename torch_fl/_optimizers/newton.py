@@ -1,0 +1,82 @@
+"""FL-Newton: T is an inverse Hessian."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from .. import _hessian
+from .._base import Options
+from .._bounded import solver
+from .._evaluation import Evaluation
+from .._metric import Dense
+from .._point import Outcome, Point
+from .._probing import ProbingOptimizer
+from .._search import Search
+from .._subproblem import Model
+from .._types import Bounds, Closure
+
+_COPIES = 8  # of the Hessian that a step holds at its peak
+
+
+class FLNewton(ProbingOptimizer):
+    """For small smooth problems. `step(closure)` searches along the step; `step()` takes it whole.
+
+    Args:
+        hessian: "lagrangian" converges quadratically; "objective" is the FL paper's choice.
+        bounds: `(lower, upper)` for the parameters themselves.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        hessian: Literal["lagrangian", "objective"] = "lagrangian",
+        *,
+        bounds: Bounds = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(params, {"lr": lr, "hessian": hessian, "bounds": bounds}, **options)
+        self._refuse_shards()
+        self._check_hessian_size()
+
+    def _check_hessian_size(self) -> None:
+        n = sum(p.numel() for g in self.param_groups for p in g["params"] if p.requires_grad)
+        if (size := _COPIES * 8 * n * n) > self._setting("memory_limit"):
+            raise ValueError(
+                f"A dense Hessian of {n:,} parameters needs {size:,} bytes of work space, over the "
+                "memory limit. Use FLQuasiNewton, or raise memory_limit=."
+            )
+
+    def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
+        self._check_hessian_size()
+        super()._differentiate(evaluation, point, scale)
+        weights = point.weights * (self._setting("hessian") == "lagrangian")
+        point.extras.append(_hessian.dense(self._run.recorder, evaluation, weights, point.space))
+
+    def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
+        space = point.space
+        box, lr = space.box(self.param_groups), space.setting(self.param_groups, "lr")
+        model = Model.at(point, box)
+        if self._is_paused():
+            return Outcome(point.weights, model.stationarity(model.gradient))
+        if len(point.extras) < max(point.calls, 1):
+            raise ValueError("FLNewton takes its Hessian in optimizer.backward(loss): call that.")
+        hessian = sum(point.extras[1:], point.extras[0])
+        root, model = _hessian.convexified(hessian, model, point.values)
+        metric = Dense(root * lr.sqrt().reshape(-1, 1))
+        if closure is None:
+            step = solver(model, metric)(point.gain(1.0) * point.values)
+            space.assign(space.position() + step.direction)
+            return Outcome(step.multipliers, model.stationarity(step.residual), step.shortfall != 0)
+
+        def steepest() -> Dense:
+            size = max(float(hessian.abs().max()), 1.0)
+            return Dense(torch.eye(len(root)).to(root) * (lr / size).sqrt())
+
+        with self._probing(point, closure) as probe:
+            return Search(point, model, probe, box, state).run([lambda: metric, steepest])

@@ -1,0 +1,81 @@
+"""The safe gradient flow of Allibhoy and Cortés, equation (12), with checked Euler steps."""
+
+from typing import Any
+
+import numpy as np
+from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
+
+from .._base import Options
+from .._bounded import solver
+from .._metric import Diagonal
+from .._point import Outcome, Point
+from .._probing import ProbingOptimizer, Trial
+from .._subproblem import Model
+from .._types import Array, Bounds, Closure
+
+_HALVINGS, _CORRECTIONS = 30, 4
+
+
+class SafeGradientFlow(ProbingOptimizer):
+    """An inequality that is met stays met. While all constraints are, the objective never rises.
+
+    It needs `step(closure)`.
+
+    Args:
+        lr: the longest Euler step.
+        alpha: how fast the flow may approach a boundary: `lr * alpha` is its gain, up to 1.
+        bounds: `(lower, upper)` for the parameters themselves.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        alpha: float,
+        *,
+        bounds: Bounds = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(params, {"lr": lr, "alpha": alpha, "bounds": bounds}, **options)
+
+    def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
+        space, groups, h = point.space, self.param_groups, point.values
+        box, lr, x = space.box(groups), space.setting(groups, "lr"), space.position()
+        model, inequality = Model.at(point, box), ~point.layout.equality
+        if self._is_paused():
+            return Outcome(point.weights, model.stationarity(model.gradient))
+        solve = solver(model, Diagonal(lr))
+        demand = point.gain(min(1.0, float(lr.max()) * self._setting("alpha"))) * h
+        flow = solve(demand)
+        outcome = Outcome(flow.multipliers, model.stationarity(flow.residual), flow.shortfall != 0)
+        # The flow only tends to a boundary. Aiming a hair inside makes it arrive.
+        hair = 4 * space.eps * (1 + space.norm([x])) * np.sqrt(flow.squares / float(lr.max()))
+        outside = inequality & (h > 0)
+        first = solve(demand + 100 * hair * outside) if outside.any() else flow
+
+        with self._probing(point, self._require(closure)) as probe:
+            for length in 0.5 ** np.arange(_HALVINGS):
+                step, margin = first, 100 * hair * outside
+                for _ in range(_CORRECTIONS):
+                    moved = x + length * step.direction
+                    trial = probe(moved if box is None else moved.clamp(*box))
+                    if not trial.is_finite():
+                        break
+                    crossed = inequality & (h <= 0) & (trial.values > 0)
+                    if not crossed.any():
+                        if _improves(point, trial, step.multipliers, step.shortfall):
+                            return outcome
+                        break
+                    # Shortening alone would stall on a curved boundary: bend the step inward.
+                    linear = h + length * point.jacobian.times(step.direction)
+                    margin = np.where(crossed, 1.25 * (trial.values - linear) + hair, 0) / length + margin * ~crossed
+                    step = solve(demand + np.maximum(margin, 0))
+        space.assign(x)
+        return outcome._replace(stalled=True)
+
+
+def _improves(point: Point, trial: Trial, multipliers: Array, shortfall: Array) -> bool:
+    """Whether the exact-penalty merit, which is the objective where all is met, did not rise."""
+    before, after = (point.layout.violations(v - shortfall) for v in (point.values, trial.values))
+    return bool(trial.objective + 2 * np.abs(multipliers) @ (after - before) <= point.objective)

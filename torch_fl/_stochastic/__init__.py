@@ -1,0 +1,1 @@
+"""The parts of FLAdam. docs/method.md derives them."""

@@ -1,0 +1,177 @@
+"""Group fairness as constraints, for `optimizer.backward(loss, ineq=...)`.
+
+All functions take one number and one group index for each sample of a batch, and these keywords:
+
+    num_groups: k. Groups are numbered 0 to k − 1; one that the batch lacks is unobserved.
+    pairwise: bound the gap of each ordered pair of groups, k (k − 1) entries in row-major order,
+        instead of each group's gap to the mean. Either way it costs k Jacobian rows.
+    process_group: as for the optimizers. Rates are those of all processes' batches together.
+"""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ._constraints import Constraint
+from ._replicas import ProcessGroup, Replicas
+
+__all__ = ["demographic_parity", "equal_opportunity", "equalized_odds", "loss_gap"]
+
+
+def loss_gap(
+    losses: Tensor,
+    groups: Tensor,
+    bound: float,
+    *,
+    num_groups: int,
+    pairwise: bool = False,
+    process_group: ProcessGroup = None,
+) -> Constraint:
+    """Each group's mean loss is at most `bound` above the mean of the groups' losses: k entries."""
+    losses, cells = _checked(losses, groups, bound, num_groups)
+    sums, _, counts = _totals(losses, None, cells, num_groups, process_group)
+    means, present = sums / counts.clamp(min=1), counts > 0
+    if pairwise:
+        return _gaps(means, None, present, bound, _pairs(num_groups, 1))
+    return Constraint(means - means.sum() / present.sum().clamp(min=1) - bound, observed=present)
+
+
+def demographic_parity(
+    logits: Tensor,
+    groups: Tensor,
+    bound: float,
+    *,
+    num_groups: int,
+    pairwise: bool = False,
+    hard: bool = True,
+    process_group: ProcessGroup = None,
+) -> Constraint:
+    """Each group's rate of positive predictions is within `bound` of the overall rate.
+
+    The 2k entries are the groups' excesses, then their deficits. A hard rate counts `logits > 0`
+    and takes its gradient from the sigmoid; a soft rate is the mean sigmoid itself.
+    """
+    return _parity(logits, None, (), groups, bound, num_groups, pairwise, hard, process_group)
+
+
+def equal_opportunity(
+    logits: Tensor,
+    labels: Tensor,
+    groups: Tensor,
+    bound: float,
+    *,
+    num_groups: int,
+    pairwise: bool = False,
+    hard: bool = True,
+    process_group: ProcessGroup = None,
+) -> Constraint:
+    """`demographic_parity` among the samples labelled 1: on the true positive rates."""
+    return _parity(logits, labels, (1,), groups, bound, num_groups, pairwise, hard, process_group)
+
+
+def equalized_odds(
+    logits: Tensor,
+    labels: Tensor,
+    groups: Tensor,
+    bound: float,
+    *,
+    num_groups: int,
+    pairwise: bool = False,
+    hard: bool = True,
+    process_group: ProcessGroup = None,
+) -> Constraint:
+    """The entries of `equal_opportunity`, then the same for the false positive rates."""
+    return _parity(logits, labels, (1, 0), groups, bound, num_groups, pairwise, hard, process_group)
+
+
+def _parity(
+    logits: Tensor,
+    labels: Tensor | None,
+    among: tuple[int, ...],
+    groups: Tensor,
+    bound: float,
+    k: int,
+    pairwise: bool,
+    hard: bool,
+    process_group: ProcessGroup,
+) -> Constraint:
+    logits, cells = _checked(logits, groups, bound, k)
+    if labels is not None:
+        labels = _column(labels, "labels", len(logits))
+        if ((labels != 0) & (labels != 1)).any():
+            raise ValueError("labels must be 0 or 1.")
+        cells = cells + k * (labels == 0)
+    strata = max(len(among), 1)
+    decisions = (logits > 0).to(logits.dtype) if hard else None
+    soft, firm, counts = _totals(logits.sigmoid(), decisions, cells, 2 * k, process_group)
+    counts = counts[: strata * k].view(strata, k)
+
+    def rates(sums: Tensor) -> Tensor:
+        sums = sums[: strata * k].view(strata, k)
+        each = sums / counts.clamp(min=1)
+        if not pairwise:
+            each = each - sums.sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1)
+        return each.view(-1)
+
+    matrix = _pairs(k, strata) if pairwise else _two_sided(k, strata)
+    return _gaps(rates(soft), None if firm is None else rates(firm), counts.view(-1) > 0, bound, matrix)
+
+
+def _gaps(terms: Tensor, firm: Tensor | None, present: Tensor, bound: float, matrix: Tensor) -> Constraint:
+    on_device = matrix.to(terms)
+    measured = None if firm is None else on_device.mv(firm) - bound
+    observed = on_device.abs().mv((~present).to(terms)) == 0
+    return Constraint.linear(matrix, terms, bound, measured=measured, observed=observed)
+
+
+@lru_cache
+def _pairs(k: int, strata: int) -> Tensor:
+    with torch.inference_mode(False):
+        eye = torch.eye(k)
+        return torch.block_diag(*[(eye[:, None] - eye)[eye == 0]] * strata)
+
+
+@lru_cache
+def _two_sided(k: int, strata: int) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.block_diag(*[torch.cat([torch.eye(k), -torch.eye(k)])] * strata)
+
+
+def _totals(
+    soft: Tensor, firm: Tensor | None, cells: Tensor, count: int, process_group: ProcessGroup
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Each cell's sums and size, over all processes."""
+    zeros = soft.new_zeros(count)
+    sums = zeros.index_add(0, cells, soft)
+    firm_sums = zeros if firm is None else zeros.index_add(0, cells, firm)
+    sizes = torch.bincount(cells, minlength=count).to(soft.dtype)
+    replicas = Replicas(process_group)
+    if replicas.count > 1:
+        total, firm_sums, sizes = replicas.sum_(torch.stack([sums.detach(), firm_sums, sizes]))
+        # Gradients are averaged over the processes, so each one's own part counts that many times.
+        sums = total + replicas.count * (sums - sums.detach())
+    return sums, None if firm is None else firm_sums, sizes
+
+
+def _checked(numbers: Tensor, groups: Tensor, bound: float, k: int) -> tuple[Tensor, Tensor]:
+    if not 0 <= bound < math.inf or k < 1:
+        raise ValueError(f"Need bound >= 0 and num_groups >= 1, but got {bound} and {k}.")
+    groups = _column(groups, "groups", len(groups))
+    numbers = _column(numbers, "logits or losses (use reduction='none')", len(groups))
+    if groups.is_floating_point():
+        raise TypeError("groups must be integers from 0 to num_groups - 1. Use groups.long().")
+    cells = groups.long()
+    if len(cells) and not 0 <= int(cells.min()) <= int(cells.max()) < k:
+        raise ValueError(f"groups must lie in 0 to {k - 1}. Renumber them, or raise num_groups.")
+    return numbers.to(torch.promote_types(numbers.dtype, torch.float32)), cells
+
+
+def _column(tensor: Tensor, what: str, length: int) -> Tensor:
+    if tensor.shape not in ((length,), (length, 1)):
+        raise ValueError(
+            f"{what} must hold one number for each of the {length} samples, but the shape is "
+            f"{tuple(tensor.shape)}."
+        )
+    return tensor if tensor.dim() == 1 else tensor[:, 0]
