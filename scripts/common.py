@@ -1,13 +1,40 @@
 """What the scripts share: where results go, tables, and access to the examples."""
 
+import json
+import multiprocessing
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
+import torch
 from matplotlib.figure import Figure
 
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT / "examples"))
+
+
+def run_all(
+    name: str,
+    function: Callable[..., Any],
+    jobs: Sequence[tuple],
+    keep: Callable[[tuple], bool] = lambda job: False,
+) -> dict[tuple, Any]:
+    """`function(*job)` for each job, one thread a core. Results are saved in results/ as they come."""
+    path = ROOT / "results" / f"{name}.json"
+    path.parent.mkdir(exist_ok=True)
+    saved = json.loads(path.read_text()) if path.exists() else []
+    results = {tuple(job): result for job, result in saved if keep(tuple(job))}
+    missing = [job for job in jobs if job not in results]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool:
+        futures = [pool.submit(function, *job) for job in missing]
+        for done, (job, future) in enumerate(zip(missing, futures, strict=True), 1):
+            results[job] = future.result()
+            path.write_text(json.dumps(list(results.items())))
+            print(f"{done}/{len(missing)}", *job, flush=True)
+    return results
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

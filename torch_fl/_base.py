@@ -88,7 +88,7 @@ class FLOptimizer(Optimizer):
             evaluation = run.recorder.read(loss, ineq, eq, space, run.memory)
             if earlier is not None:
                 earlier.layout.union(evaluation.layout)
-            scale = 1.0 if scaler is None else scaler.get_scale()
+            scale = 1.0 if scaler is None else float(scaler.scale(space.no_rows.new_ones(())))
             point = Point.of(evaluation, space, self._weights(evaluation, earlier))
             overflow = False
             try:

@@ -44,8 +44,8 @@ class Survey:
                 "the constraints' Jacobian needs more. Pass static_graph=False."
             )
 
-    def has_python_functions(self) -> bool:
-        return any(isinstance(node, BackwardCFunction) for node in self._nodes)
+    def python_functions(self) -> list[Any]:
+        return [node for node in self._nodes if isinstance(node, BackwardCFunction)]
 
     def leaves(self) -> list[Tensor]:
         return [node.variable for node in self._nodes if hasattr(node, "variable")]

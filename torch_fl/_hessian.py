@@ -1,6 +1,8 @@
 """A dense Hessian, and a positive definite metric from it."""
 
 import math
+from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from ._types import Array, NonFiniteError
 
 _NO_SECOND_DERIVATIVE = (
     "FLNewton needs second derivatives, which this model does not give: compiled models, reentrant "
-    "checkpoints, fused attention, sparse gradients and most custom functions have none. Use "
+    "checkpoints, fused attention and most custom functions have none. Use "
     "FLQuasiNewton."
 )
 
@@ -26,8 +28,12 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
     survey = Survey(outputs)
     if survey.compiled or survey.reentrant:
         raise ValueError(_NO_SECOND_DERIVATIVE)
+    # A backward that leaves torch would drop its second derivative without a word.
+    cotangents = [cotangent.requires_grad_() for cotangent in cotangents]
     try:
-        with torch.enable_grad(), running_statistics_kept():
+        with torch.enable_grad(), running_statistics_kept(), ExitStack() as hooks:
+            for node in survey.python_functions():
+                hooks.enter_context(node.register_hook(_insist_on_a_graph))
             grads = torch.autograd.grad(
                 outputs, space.params, cotangents, create_graph=True, allow_unused=True
             )
@@ -38,6 +44,11 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
     if not math.isfinite(space.norm([rows])):
         raise NonFiniteError("the Hessian")
     return (rows.double() + rows.T) / 2
+
+
+def _insist_on_a_graph(results: Sequence[Tensor | None], _: object) -> None:
+    if not any(result is not None and result.requires_grad for result in results):
+        raise ValueError(_NO_SECOND_DERIVATIVE)
 
 
 def convexified(hessian: Tensor, model: Model, values: Array) -> tuple[Tensor, Model]:

@@ -86,7 +86,8 @@ class Point:
 
 
 def _add_rows(rows: Tensor, at: Indices, addition: Tensor) -> None:
-    rows.index_add_(0, torch.from_numpy(at).to(rows.device), addition)
+    if len(at):
+        rows.index_add_(0, torch.from_numpy(at).to(rows.device), addition)
 
 
 class Outcome(NamedTuple):

@@ -1,6 +1,7 @@
 """The base of methods that try points before they settle on one."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -83,7 +84,9 @@ class ProbingOptimizer(FLOptimizer):
             return self._total(point, readings) if point.calls else Trial(self._plain_loss(loss), point.values)
 
         try:
-            with running_statistics_kept():
+            with running_statistics_kept(), warnings.catch_warnings():
+                # That hook does not mind being called once more for a compiled wrapper.
+                warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are")
                 yield probe
         except BaseException:
             space.assign(start)

@@ -36,7 +36,7 @@ class Tangent:
 def attempt(evaluation: Evaluation, space: Space, known: dict[frozenset[str], bool]) -> Tangent | None:
     """A tangent, or None if the graph cannot be differentiated twice. `known` remembers which."""
     survey = Survey(evaluation.sources)
-    if space.sharded or survey.has_python_functions() or not known.get(survey.kinds, True):
+    if space.sharded or survey.python_functions() or not known.get(survey.kinds, True):
         return None  # a backward written in Python may drop the second derivative silently
     try:
         tangent = Tangent(evaluation, space)

@@ -14,6 +14,7 @@ _COUNT, _TAKEN_AT, _ENERGY, _PEAK_ENERGY = range(4)
 _STEPS_PER_ROW = 5  # a row costs about a backward pass, so this keeps the overhead near a tenth
 _SHORTEST_WAIT, _LONGEST_WAIT = 10, 100
 _INACTIVE_FACTOR = 4
+_NEW_WEIGHT = 0.15
 _SMALL = 2**20  # elements of fresh rows that do not count against memory
 
 
@@ -61,8 +62,7 @@ class RowAverage:
         table, now = state["row_table"], state["time"]
         energy = point.space.total(torch.linalg.vector_norm(point.rows, dim=1).double().square())
         table[_COUNT, ids] += 1
-        weights = np.clip((now - table[_TAKEN_AT, ids]) / 40, 0.1, 0.3)
-        weights = np.maximum(weights, 1 / table[_COUNT, ids])
+        weights = np.maximum(_NEW_WEIGHT, 1 / table[_COUNT, ids])
         if state["rows"] is not point.rows:
             for at, fresh, weight in zip(ids, point.rows, weights, strict=True):
                 state["rows"][at].lerp_(fresh, float(weight))

@@ -115,6 +115,6 @@ def forgetting(state: dict[str, Any], energy: float, force: float, beta2: float)
     if remembered_force > force and remembered > recent:
         whole = max(remembered, remembered_force)
         factor = max(recent / remembered, 1 - (remembered_force - force) / whole, 0.9)
-        remembered_force -= (1 - factor) * whole
+        remembered_force -= (1 - factor) * remembered_force
     state["energies"] = [weight, remembered * factor, remembered_force, recent]
     return factor

@@ -9,7 +9,8 @@ from .._types import Array, Mask
 
 _FIELDS = 9
 _MEMORY = 0.05  # the weight of a new value in the recent mean
-_CALM_SHARE = 0.3  # of the gain, while the recent mean is within 3 standard errors of zero
+_CALM_SHARE = 0.5  # of the gain, while the recent mean is within 3 standard errors of zero
+_DECAY_POWER = 0.7
 _OBSERVER_GAIN = 0.01
 _TOP_SPEED = 0.25  # the largest demand, as a share of the fastest change that a step could make
 _PATIENCE = 100  # steps at the ceiling with no progress
@@ -47,8 +48,9 @@ class Tracker:
         error = np.sqrt(self._variance * (_MEMORY / 2))  # of the recent mean
         size = np.abs(self._mean)
         significance = np.minimum(size / (3 * error + 1e-300), 1e3) ** 4
-        decay = max(lr / peak_lr, 0.02)
-        rate = gain * (1 - (1 - _CALM_SHARE) / (1 + significance)) / (peak_lr * decay**0.5)
+        # As lr decays the gain follows, which averages out the noise, but not as fast, or it would lag.
+        reference_lr = peak_lr * max(lr / peak_lr, 0.02) ** _DECAY_POWER
+        rate = gain * (1 - (1 - _CALM_SHARE) / (1 + significance)) / reference_lr
         # Ask for no more than Adam's bounded step can give, or λ would wind up.
         excess = np.maximum(self._point.layout.violations(self._mean) - 2 * error, 0)
         limit = _TOP_SPEED * speed / (np.maximum(excess, np.sqrt(self._variance)) + 1e-300)
@@ -56,6 +58,9 @@ class Tracker:
 
         # An observer learns the drift that the prediction misses, which would otherwise bias h.
         pull = np.minimum(_OBSERVER_GAIN / peak_lr, rate / 3) * seen
+        band = np.sqrt(self._variance) / 2  # keeps a fast transient from being learnt as drift
+        np.clip(self._estimate, self._mean - band, self._mean + band, out=self._estimate)
+        np.clip(self._drift, -band / (10 * lr), band / (10 * lr), out=self._drift)
         surprise = pull * (h - self._estimate)
         self._unanswered += surprise + self._drift - fall
         self._estimate += lr * (surprise + self._drift - fall)

@@ -1,0 +1,119 @@
+"""Saving, loading and copying every optimizer."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from optimizers import TABLE, assert_same, every, fresh, network, train, weights
+from support import close
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+
+from torch_fl._checkpoint import FORMAT_VERSION
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+@every
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.filterwarnings("ignore:Infeasible")  # bf16 weights cannot get any closer
+def test_a_reloaded_run_continues_bit_for_bit(name, dtype):
+    model, optimizer = fresh(name, network(dtype))
+    train(model, optimizer, 12)
+    saved = through_a_file({"model": model.state_dict(), "optimizer": optimizer.state_dict()})
+    untouched = copy.deepcopy(saved)
+    other_model, other = fresh(name, network(dtype))
+    other_model.load_state_dict(saved["model"])
+    other.load_state_dict(saved["optimizer"])
+    assert_same(other.multipliers, optimizer.multipliers)
+    assert other.multipliers["eq"].dtype != torch.bfloat16
+    assert_same(train(other_model, other, 12), train(model, optimizer, 12))
+    assert_same(saved, untouched)
+
+
+@every
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
+def test_a_copy_continues_on_its_own(name, clone):
+    model, optimizer = fresh(name)
+    torch.optim.lr_scheduler.StepLR(optimizer, 100)
+    before = train(model, optimizer)
+    ended = train(*clone((model, optimizer)))
+    assert_same(weights(model), before)
+    assert_same(train(model, optimizer), ended)
+
+
+@every
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_distributed_checkpoint(name, flatten, tmp_path):
+    def state(pair):
+        return dict(zip(("model", "optimizer"), get_state_dict(*pair, options=options), strict=True))
+
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    first, second = fresh(name), fresh(name)
+    train(*first)
+    first[1].zero_grad()
+    dcp.save(state(first), checkpoint_id=tmp_path)
+    loaded = state(second)
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_state_dict(
+        *second, model_state_dict=loaded["model"], optim_state_dict=loaded["optimizer"], options=options
+    )
+    assert_same(train(*second), train(*fresh(name), 12))
+
+
+@every
+def test_foreign_checkpoints_are_refused_with_nothing_changed(name):
+    model, optimizer = fresh(name)
+    train(model, optimizer)
+    before = copy.deepcopy(optimizer.state_dict())
+    newer = copy.deepcopy(before)
+    newer["param_groups"][0]["format_version"] += 1
+    wider = torch.nn.Sequential(torch.nn.Linear(4, 6), torch.nn.Linear(6, 2))
+    foreign = [
+        (newer, "Upgrade torch_fl"),
+        (fresh(name, wider)[1].state_dict(), "another model"),
+        (fresh("FLPI" if name == "FLAdam" else "FLAdam")[1].state_dict(), "its class is"),
+        (torch.optim.Adam(model.parameters()).state_dict(), "not saved by a torch_fl"),
+    ]
+    for state, message in foreign:
+        with pytest.raises(ValueError, match=message):
+            optimizer.load_state_dict(state)
+        assert_same(optimizer.state_dict(), before)
+
+
+def released(version):
+    return Path(__file__).parent / "checkpoints" / f"format_{version}.pt"
+
+
+@every
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_loads_whole(name, version):
+    saved = torch.load(released(version), weights_only=True)[name]
+    model, optimizer = fresh(name)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_same(optimizer.multipliers, saved["multipliers"])
+    if version == FORMAT_VERSION:
+        assert_same(optimizer.state_dict(), saved["optimizer"])
+    close(train(model, optimizer, 2), saved["two steps later"], 1e-6)
+
+
+if __name__ == "__main__":  # writes the checkpoint of a new format version
+    contents = {}
+    for name in TABLE:
+        model, optimizer = fresh(name)
+        train(model, optimizer)
+        state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+        contents[name] = copy.deepcopy(state) | {"multipliers": optimizer.multipliers}
+        contents[name]["two steps later"] = train(model, optimizer, 2)
+    with released(FORMAT_VERSION).open("xb") as file:
+        torch.save(contents, file)

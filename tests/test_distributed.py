@@ -1,0 +1,244 @@
+"""Two processes on gloo over loopback. They run every scenario once, and the tests read the results."""
+
+import copy
+import os
+import subprocess
+import sys
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from optimizers import TABLE, assert_same, batch, every, fresh, network, problem, train, weights
+from support import close, run
+from test_models import Model
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.nn.parallel import DistributedDataParallel as DDP
+
+from torch_fl import Constraint, fairness
+
+pytestmark = pytest.mark.xdist_group("distributed")
+GROUPS = torch.tensor([0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 0])  # the first half lacks 2
+
+
+def half(*tensors):
+    return tuple(t.chunk(2)[dist.get_rank()] if dist.is_initialized() else t for t in tensors)
+
+
+def wrapped(model, **options):
+    return DDP(model, **options) if dist.is_initialized() else model
+
+
+def sharded(model):
+    from torch.distributed.fsdp import fully_shard
+
+    for module in (model[0], model[2], model):
+        fully_shard(module, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)))
+    return model
+
+
+def ddp(name, model=None, **options):
+    return train(*fresh(name, wrapped(model or network(), **options)), 12, data=half(*batch()))
+
+
+def reentrant():
+    model = Model("reentrant", plain=False)
+    model.middle = torch.nn.Linear(4, 4).double()
+    return ddp("FLProximal", model)
+
+
+def accumulating_without_sync():
+    model, optimizer = fresh("FLAdam", wrapped(network()))
+    x, y = half(*batch())
+    for _ in range(12):
+        optimizer.zero_grad()
+        with model.no_sync():
+            loss, constraints = problem(model, x[:4], y[:4], share=0.5)
+            optimizer.backward(loss, **constraints)
+        loss, constraints = problem(model, x[4:], y[4:], share=0.5)
+        optimizer.backward(loss, **constraints)
+        optimizer.step()
+    return weights(model)
+
+
+def fair(name):
+    model, optimizer = fresh(name, wrapped(network()))
+    x, y, groups = half(*batch(), GROUPS)
+    for _ in range(8):
+        optimizer.zero_grad()
+        out = model(x)
+        losses = (out - y).square().sum(1)
+        ineq = {
+            "parity": fairness.demographic_parity(out[:, 0], groups, 0.01, num_groups=3, hard=False),
+            "odds": fairness.equalized_odds(
+                out[:, 1], y[:, 0] > 0, groups, 0.9, num_groups=3, pairwise=True
+            ),
+            "gap": fairness.loss_gap(losses, groups, 0.05, num_groups=3),
+        }
+        optimizer.backward(losses.mean(), ineq=ineq)
+        optimizer.step()
+    return weights(model)
+
+
+def seen_by_one_rank():
+    model, optimizer = fresh("FLProximal", wrapped(network()))
+    (x,), is_last = half(batch()[0]), not dist.is_initialized() or dist.get_rank() == 1
+    out = model(x)
+    optimizer.backward(out.square().mean(), eq=Constraint(out[-3:].mean() - 1, observed=is_last))
+    optimizer.step()
+    return weights(model)
+
+
+def spoilt(fault, wrap=wrapped, **options):
+    """The second rank's input is bad for one step."""
+    model, optimizer = fresh("FLProximal", wrap(network()), **options)
+    x, y = half(*batch())
+    loss, _ = problem(model, x, y)
+    bad = FAULTS[fault](loss) if dist.get_rank() else loss
+    try:
+        run(optimizer, lambda: loss, ineq=lambda: {"bad": bad})
+        outcome = optimizer.report().status.value
+    except (TypeError, ValueError):
+        outcome = "error"
+    return outcome, train(model, optimizer, 12, data=(x, y))
+
+
+FAULTS = {
+    "value": lambda loss: loss * torch.nan,
+    "gradient": lambda loss: (loss - loss.detach()).abs().sqrt(),
+    "float": lambda loss: loss.item(),
+    "shape": lambda loss: loss.expand(2),
+}
+
+
+def fsdp(name, folder):
+    pair, other = fresh(name, sharded(network())), fresh(name, sharded(network()))
+    train(*pair, data=half(*batch()))
+    states = [dict(zip("mo", get_state_dict(*each), strict=True)) for each in (pair, other)]
+    dcp.save(states[0], checkpoint_id=folder / name)
+    dcp.load(states[1], checkpoint_id=folder / name)
+    set_state_dict(*other, model_state_dict=states[1]["m"], optim_state_dict=states[1]["o"])
+    return train(*pair, data=half(*batch())), train(*other, data=half(*batch()))
+
+
+def reduced_by_fsdp():
+    """The sizes of what the optimizer itself all-reduces, and of the rows that it holds."""
+    sizes, all_reduce = [], dist.all_reduce
+    dist.all_reduce = lambda t, *a, **k: (sizes.append(t.numel()), all_reduce(t, *a, **k))[1]
+    try:
+        model, optimizer = fresh("FLAdam", sharded(network()))
+        train(model, optimizer, data=half(*batch()))
+    finally:
+        dist.all_reduce = all_reduce
+    return max(sizes), optimizer._run.memory.method["rows"].shape[1]
+
+
+def alone(opt_out):
+    own = [dist.new_group([rank]) for rank in range(2)][dist.get_rank()]
+    pair = fresh("FLAdam", process_group=False if opt_out else own)
+    return train(*copy.deepcopy(pair), data=half(*batch()))
+
+
+def work(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
+    scenarios = {
+        **{("ddp", name): partial(ddp, name) for name in TABLE},
+        **{("fsdp", name): partial(fsdp, name, folder) for name in TABLE},
+        **{("fair", name): partial(fair, name) for name in ("FLAdam", "FLProximal")},
+        **{("raise", fault): partial(spoilt, fault) for fault in FAULTS},
+        **{("skip", f): partial(spoilt, f, nonfinite="skip") for f in ("value", "gradient")},
+        **{("sharded", f): partial(spoilt, f, sharded, nonfinite="skip") for f in ("value", "gradient")},
+        **{("alone", opt_out): partial(alone, opt_out) for opt_out in (True, False)},
+        "options": partial(ddp, "FLAdam", find_unused_parameters=True, gradient_as_bucket_view=True),
+        "reentrant": reentrant,
+        "no_sync": accumulating_without_sync,
+        "one rank": seen_by_one_rank,
+        "reduced": reduced_by_fsdp,
+        "static": partial(ddp, "FLAdam", static_graph=True),
+    }
+    results = {}
+    for key, scenario in scenarios.items():
+        try:
+            results[key] = scenario()
+        except ValueError as error:
+            results[key] = str(error)
+    torch.save(results, folder / f"{rank}.pt")
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+def agreed(ranks, key):
+    assert_same(ranks[0][key], ranks[1][key])
+    return ranks[0][key]
+
+
+@every
+def test_two_halves_under_ddp_equal_the_whole_batch(ranks, name):
+    close(agreed(ranks, ("ddp", name)), ddp(name), 1e-6)
+
+
+@every
+def test_fsdp_equals_one_process_and_resumes_bit_for_bit(ranks, name):
+    result = agreed(ranks, ("fsdp", name))
+    if "Newton" in name:
+        assert "cannot work on FSDP shards" in result
+    else:
+        close(result[0], ddp(name), 1e-8)
+        assert_same(*result)
+
+
+def test_fsdp_keeps_the_jacobian_sharded(ranks):
+    (largest, first), (_, second) = (rank["reduced"] for rank in ranks)
+    assert largest == 3 * 3 and first + second == len(weights(network()))
+
+
+def test_ddp_variations(ranks):
+    close(agreed(ranks, "options"), ddp("FLAdam"))
+    close(agreed(ranks, "no_sync"), ddp("FLAdam"))
+    close(agreed(ranks, "reentrant"), reentrant())
+    close(agreed(ranks, "one rank"), seen_by_one_rank())
+    assert "static_graph=False" in agreed(ranks, "static")
+
+
+@pytest.mark.parametrize("name", ["FLAdam", "FLProximal"])
+def test_fairness_is_exact_where_a_rank_lacks_a_group(ranks, name):
+    close(agreed(ranks, ("fair", name)), fair(name), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "key", [("raise", f) for f in FAULTS] + [(m, f) for m in ("skip", "sharded") for f in list(FAULTS)[:2]]
+)
+def test_a_fault_on_one_rank_stops_or_skips_on_all(ranks, key):
+    outcome, ended = agreed(ranks, key)
+    assert outcome == ("error" if key[0] == "raise" else "skipped")
+    close(ended, ddp("FLProximal"))
+
+
+@pytest.mark.parametrize("opt_out", [True, False])
+def test_a_process_can_work_alone(ranks, opt_out):
+    for rank, results in enumerate(ranks):
+        data = tuple(t.chunk(2)[rank] for t in batch())
+        close(results["alone", opt_out], train(*fresh("FLAdam"), data=data))
+
+
+def test_the_example_runs_under_torchrun():
+    root = Path(__file__).parent.parent
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    command += [root / "examples" / "distributed.py", "--steps", "300"]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(root)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split()[-1]) < 0.08

@@ -1,0 +1,134 @@
+"""Every optimizer on layers whose backward passes are unusual."""
+
+import copy
+import logging
+
+import numpy as np
+import pytest
+import torch
+from optimizers import batch, every, fresh, network, problem, train, weights
+from support import close
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from torch_fl import FLProximal
+
+
+class NumpyTanh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.y = np.tanh(x.detach().numpy())
+        return torch.tensor(ctx.y)
+
+    @staticmethod
+    def backward(ctx, grad):
+        return torch.tensor(grad.detach().numpy() * (1 - ctx.y**2))
+
+
+class Model(nn.Module):
+    """With `plain`, the same function by ordinary means."""
+
+    def __init__(self, kind, plain):
+        super().__init__()
+        torch.manual_seed(1)
+        self.kind, self.plain = kind, plain
+        self.first, self.last = nn.Linear(4, 4), nn.Linear(4, 2)
+        self.middle = {
+            "lstm": lambda: nn.LSTM(2, 2, batch_first=True),
+            "attention": lambda: nn.MultiheadAttention(2, 1, batch_first=True),
+            "sparse": lambda: nn.Embedding(9, 4, sparse=not plain),
+            "checkpoint": self.noisy_block,
+            "reentrant": self.noisy_block,
+        }.get(kind, nn.Identity)()
+        self.double()
+
+    def noisy_block(self):
+        return nn.Sequential(nn.Linear(4, 4, bias=False), nn.BatchNorm1d(4), nn.Dropout(0.2))
+
+    def forward(self, x):
+        z = self.first(x)
+        if self.kind == "lstm":
+            z = self.middle(z.view(-1, 2, 2))[0].flatten(1)
+        elif self.kind == "attention":
+            z = self.middle(*[z.view(-1, 2, 2)] * 3, need_weights=self.plain)[0].flatten(1)
+        elif self.kind == "sparse":
+            z = z + self.middle(torch.arange(len(x)) % 5)
+        elif self.kind == "tied":
+            z = self.first(z.tanh())
+        elif self.kind != "numpy":
+            reentrant = self.kind == "reentrant"
+            z = self.middle(z) if self.plain else checkpoint(self.middle, z, use_reentrant=reentrant)
+        return self.last(NumpyTanh.apply(z) if self.kind == "numpy" and not self.plain else z.tanh())
+
+
+KINDS = ["lstm", "attention", "sparse", "tied", "numpy", "checkpoint", "reentrant"]
+NO_HESSIAN = {"attention", "numpy", "reentrant"}
+
+
+@every
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_same_weights_as_the_plain_model(name, kind, monkeypatch):
+    if name == "FLNewton" and kind in NO_HESSIAN:
+        with pytest.raises(ValueError, match="second derivatives.*FLQuasiNewton"):
+            train(*fresh(name, Model(kind, plain=False)))
+        return
+    ended = train(*fresh(name, Model(kind, plain=False)), 4)
+    monkeypatch.setattr("torch_fl._rows._CHUNK_ROWS", 1)
+    close(ended, train(*fresh(name, Model(kind, plain=True)), 4), 1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_step_matches_one_worked_out_with_plain_autograd(kind):
+    def gradient(pick):
+        model = Model(kind, plain=True)
+        value = pick(*problem(model, *batch()))
+        parts = torch.autograd.grad(value, list(model.parameters()))
+        return value.detach(), torch.cat([part.reshape(-1) for part in parts])
+
+    (_, g), (h, row) = gradient(lambda loss, _: loss), gradient(lambda _, c: c["eq"])
+    model = Model(kind, plain=False)
+    optimizer, start = FLProximal(model.parameters(), 0.1), weights(model)
+    loss, constraints = problem(model, *batch())
+    optimizer.backward(loss, eq=constraints["eq"], ineq=constraints["ineq"]["limits"] - 99)
+    optimizer.step()
+    close(weights(model), start - 0.1 * g - row * (h - 0.1 * row @ g) / (row @ row))
+
+
+@every
+@pytest.mark.parametrize("kind", ["checkpoint", "reentrant"])
+def test_batch_norm_counts_no_extra_batches(name, kind):
+    if (name, kind) == ("FLNewton", "reentrant"):
+        return
+    model, reference = Model(kind, plain=False), Model(kind, plain=False)
+    problem(reference, *batch())[0].backward()
+    train(*fresh(name, model), 1)
+    assert model.middle[1].num_batches_tracked == reference.middle[1].num_batches_tracked
+
+
+def test_rows_are_batched_and_a_failure_is_remembered(monkeypatch, caplog):
+    calls, grad = [], torch.autograd.grad
+    spy = lambda *a, **k: (calls.append(k["is_grads_batched"]), grad(*a, **k))[1]  # noqa: E731
+    monkeypatch.setattr(torch.autograd, "grad", spy)
+    train(*fresh("FLProximal"), 2)
+    assert calls == [True, True]
+    calls.clear()
+    with caplog.at_level(logging.INFO, "torch_fl"):
+        train(*fresh("FLProximal", Model("numpy", plain=False)), 2)
+    assert calls == [True] + [False] * 6 and len(caplog.records) == 1
+
+
+@every
+def test_compiled_after_a_plain_backward_and_with_a_shorter_last_batch(name):
+    eager = network()
+    compiled = torch.compile(copy.deepcopy(eager))
+    ends = []
+    for model in (eager, compiled):
+        _, optimizer = fresh(name, model)
+        problem(model, *batch())[0].backward()
+        if name == "FLNewton" and model is compiled:
+            with pytest.raises(ValueError, match="second derivatives"):
+                train(model, optimizer)
+            return
+        train(model, optimizer, 3)
+        ends.append(train(model, optimizer, 2, data=batch(size=11)))
+    close(*ends, 1e-7)
