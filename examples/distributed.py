@@ -1,6 +1,6 @@
 """Demographic parity on Adult under DistributedDataParallel. The optimizer needs no extra argument.
 
-    torchrun --standalone --nproc-per-node=2 examples/distributed.py
+torchrun --standalone --nproc-per-node=2 examples/distributed.py
 """
 
 import argparse

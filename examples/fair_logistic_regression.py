@@ -37,7 +37,9 @@ def train(
         optimizer.step()
         gaps.append(optimizer.report().kkt_gap)
         if step % 100 == 0 or gaps[-1] < 1e-6:
-            print(f"  step {step:4}  objective {loss.item():.6f}  KKT gap {gaps[-1]:.1e}", flush=True)
+            print(
+                f"  step {step:4}  objective {loss.item():.6f}  KKT gap {gaps[-1]:.1e}", flush=True
+            )
         if gaps[-1] < 1e-6:
             break
     return w.detach(), optimizer, gaps
@@ -65,11 +67,15 @@ def on_adult(figure: Figure) -> None:
         print("constrained" if constrained else "unconstrained")
         w, optimizer, gaps = train(torch_fl.FLMomentum, data, constrained, lr=1.0, momentum=0.93)
         weights.append(w)
-    for axes, (title, split) in zip(figure.subplots(1, 2, sharey=True), splits.items(), strict=True):
+    for axes, (title, split) in zip(
+        figure.subplots(1, 2, sharey=True), splits.items(), strict=True
+    ):
         free, fair = compare(title, split, weights)
         axes.bar(torch.arange(4) - 0.2, free, 0.4, color="0.7", label="unconstrained")
         axes.bar(torch.arange(4) + 0.2, fair, 0.4, label="constrained")
-        axes.axhline(float(fair.mean()) + BOUND, c="k", ls="--", label=f"constrained mean + {BOUND}")
+        axes.axhline(
+            float(fair.mean()) + BOUND, c="k", ls="--", label=f"constrained mean + {BOUND}"
+        )
         axes.set_xticks(range(4), [name.replace(" ", "\n") for name in adult.GROUPS])
         axes.set(title=f"Adult, {title}", ylim=(0, 0.5))
     figure.axes[0].set_ylabel("cross-entropy")
@@ -81,7 +87,11 @@ def on_adult(figure: Figure) -> None:
 
 def as_in_the_paper(figure: Figure) -> None:
     axes = figure.subplots()
-    for method, lr in ((torch_fl.FLProximal, 0.2), (torch_fl.FLMomentum, 0.2), (torch_fl.FLNewton, 1)):
+    for method, lr in (
+        (torch_fl.FLProximal, 0.2),
+        (torch_fl.FLMomentum, 0.2),
+        (torch_fl.FLNewton, 1),
+    ):
         print(method.__name__)
         axes.semilogy(train(method, clients.draw(), lr=lr)[2], label=method.__name__)
     axes.set(xlabel="step", ylabel="KKT gap", title="5 clients of 200 points")

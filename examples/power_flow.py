@@ -1,6 +1,6 @@
 """AC optimal power flow on an IEEE case from PYPOWER, beside PYPOWER's own solver.
 
-    python examples/power_flow.py case118 --method fl-newton
+python examples/power_flow.py case118 --method fl-newton
 """
 
 import argparse

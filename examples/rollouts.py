@@ -55,7 +55,8 @@ class Collector:
                 self._running[ended] = 0
                 self._raw, _ = self._envs.reset(options={"reset_mask": ended})
         states, actions, successors, signals, fell, ended = (
-            torch.tensor(np.stack(column), dtype=torch.float32) for column in zip(*steps, strict=True)
+            torch.tensor(np.stack(column), dtype=torch.float32)
+            for column in zip(*steps, strict=True)
         )
         values, next_values = VALUE_UNIT * critic(states), VALUE_UNIT * critic(successors)
         advantages = signals + DISCOUNT * (1 - fell[..., None]) * next_values - values
@@ -70,7 +71,9 @@ class Collector:
 
         recent = self._episodes[-max(len(self._episodes) - earlier, 4) :] or self._running
         total, *costs, length = np.mean(recent, 0).tolist()
-        return Rollout(states, actions, log_probs, advantages, targets, total, torch.tensor(costs), length)
+        return Rollout(
+            states, actions, log_probs, advantages, targets, total, torch.tensor(costs), length
+        )
 
     def _normalized(self, raw: np.ndarray) -> Tensor:
         scaled = (raw - self._statistics.mean) / np.sqrt(self._statistics.var + 1e-8)

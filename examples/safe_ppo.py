@@ -1,6 +1,6 @@
 """PPO under a speed limit. The policy update is an FLAdam step, for any number of cost limits.
 
-    python examples/safe_ppo.py --task Hopper-v5
+python examples/safe_ppo.py --task Hopper-v5
 """
 
 import argparse
@@ -49,11 +49,16 @@ def mlp(inputs: int, outputs: int) -> nn.Sequential:
 class Policy(nn.Module):
     def __init__(self, observations: int, actions: int) -> None:
         super().__init__()
-        self.mean, self.log_std = mlp(observations, actions), nn.Parameter(torch.full((actions,), -0.5))
+        self.mean, self.log_std = (
+            mlp(observations, actions),
+            nn.Parameter(torch.full((actions,), -0.5)),
+        )
         self.mean[-1].weight.data *= 0.01
 
     def forward(self, states: Tensor) -> torch.distributions.Normal:
-        return torch.distributions.Normal(self.mean(states), self.log_std.exp(), validate_args=False)
+        return torch.distributions.Normal(
+            self.mean(states), self.log_std.exp(), validate_args=False
+        )
 
 
 class Progress(NamedTuple):
@@ -76,18 +81,22 @@ def train(task: str, steps: int, seed: int, make_update: type = SafeUpdate) -> I
         for _ in range(EPOCHS):
             for rows in torch.randperm(collector.size).split(BATCH):
                 log_probs = policy(rollout.states[rows]).log_prob(rollout.actions[rows]).sum(1)
-                update((log_probs - rollout.log_probs[rows]).exp(), rollout.advantages[rows], rollout)
+                update(
+                    (log_probs - rollout.log_probs[rows]).exp(), rollout.advantages[rows], rollout
+                )
                 critic_optimizer.zero_grad()
                 (critic(rollout.states[rows]) - rollout.targets[rows]).square().mean().backward()
                 critic_optimizer.step()
         schedule.step()
-        yield Progress(done * collector.size, rollout.episode_return, float(rollout.episode_costs[0]))
+        yield Progress(
+            done * collector.size, rollout.episode_return, float(rollout.episode_costs[0])
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--task", default="Hopper-v5", choices=SPEED_LIMITS)
-    parser.add_argument("--steps", type=int, default=400_000)
+    parser.add_argument("--steps", type=int, default=300_000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     torch.set_num_threads(1)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import safe_ppo
 from rollouts import Rollout
 
-TASK, STEPS, LIMIT = "Hopper-v5", 400_000, float(safe_ppo.COST_LIMITS[0])
+TASK, STEPS, LIMIT = "Hopper-v5", 300_000, float(safe_ppo.COST_LIMITS[0])
 
 
 class LagrangianUpdate:
@@ -52,7 +52,9 @@ def main() -> None:
     figure, rows = Figure(figsize=(10, 3.6), layout="constrained"), []
     left, right = figure.subplots(1, 2)
     for name in UPDATES:
-        steps, returns, costs = np.array([results[name, seed] for seed in range(3)]).transpose(2, 0, 1)
+        steps, returns, costs = np.array([results[name, seed] for seed in range(3)]).transpose(
+            2, 0, 1
+        )
         last = steps[0] > 0.9 * STEPS
         finals = [values[:, last].mean(1) for values in (returns, costs)]
         excess = np.maximum(costs - LIMIT, 0).sum(1)

@@ -36,7 +36,8 @@ class Classic:
         self.x0, self.m = raw.x0.ravel().astype(float), getattr(raw, "m", 0)
         sides = raw.xlower, raw.xupper, *((raw.clower, raw.cupper) if self.m else ([], []))
         self.lower, self.upper, self.low, self.high = (
-            np.where(np.abs(side) >= 1e20, np.copysign(np.inf, side), side).ravel() for side in sides
+            np.where(np.abs(side) >= 1e20, np.copysign(np.inf, side), side).ravel()
+            for side in sides
         )
         self.evaluated: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self.differentiated: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
@@ -97,7 +98,7 @@ def ours(problem: Classic) -> tuple[np.ndarray, bool]:
     return result.x.numpy(), result.success
 
 
-def slsqp(problem: Classic) -> tuple[np.ndarray, bool]:
+def slsqp(problem: Classic, ftol: float) -> tuple[np.ndarray, bool]:
     result = scipy.optimize.minimize(
         lambda x: float(problem.values(x)[0]),
         problem.x0,
@@ -113,7 +114,7 @@ def slsqp(problem: Classic) -> tuple[np.ndarray, bool]:
             }
             for kind, pair in problem.one_sided().items()
         ],
-        options={"maxiter": 1000, "ftol": 1e-10},
+        options={"maxiter": 1000, "ftol": ftol},
     )
     return result.x, result.success
 

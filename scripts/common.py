@@ -1,5 +1,6 @@
 """What the scripts share: where results go, tables, and access to the examples."""
 
+import argparse
 import json
 import multiprocessing
 import sys
@@ -35,6 +36,21 @@ def run_all(
             path.write_text(json.dumps(list(results.items())))
             print(f"{done}/{len(missing)}", *job, flush=True)
     return results
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For measures of memory, which an earlier measure would spoil."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main(page: str, parts: Sequence[Callable[[], str]]) -> None:
+    """Run the parts that the command line names, or all, and publish each one's text."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    by_name = {part.__name__: part for part in parts}
+    parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
+    for name in parser.parse_args().only:
+        publish(page, name, by_name[name]())
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -55,7 +55,9 @@ def test_a_copy_continues_on_its_own(name, clone):
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_distributed_checkpoint(name, flatten, tmp_path):
     def state(pair):
-        return dict(zip(("model", "optimizer"), get_state_dict(*pair, options=options), strict=True))
+        return dict(
+            zip(("model", "optimizer"), get_state_dict(*pair, options=options), strict=True)
+        )
 
     options = StateDictOptions(flatten_optimizer_state_dict=flatten)
     first, second = fresh(name), fresh(name)
@@ -65,7 +67,10 @@ def test_distributed_checkpoint(name, flatten, tmp_path):
     loaded = state(second)
     dcp.load(loaded, checkpoint_id=tmp_path)
     set_state_dict(
-        *second, model_state_dict=loaded["model"], optim_state_dict=loaded["optimizer"], options=options
+        *second,
+        model_state_dict=loaded["model"],
+        optim_state_dict=loaded["optimizer"],
+        options=options,
     )
     assert_same(train(*second), train(*fresh(name), 12))
 

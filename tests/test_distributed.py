@@ -72,7 +72,9 @@ def fair(name):
         out = model(x)
         losses = (out - y).square().sum(1)
         ineq = {
-            "parity": fairness.demographic_parity(out[:, 0], groups, 0.01, num_groups=3, hard=False),
+            "parity": fairness.demographic_parity(
+                out[:, 0], groups, 0.01, num_groups=3, hard=False
+            ),
             "odds": fairness.equalized_odds(
                 out[:, 1], y[:, 0] > 0, groups, 0.9, num_groups=3, pairwise=True
             ),
@@ -152,9 +154,14 @@ def work(rank, folder):
         **{("fair", name): partial(fair, name) for name in ("FLAdam", "FLProximal")},
         **{("raise", fault): partial(spoilt, fault) for fault in FAULTS},
         **{("skip", f): partial(spoilt, f, nonfinite="skip") for f in ("value", "gradient")},
-        **{("sharded", f): partial(spoilt, f, sharded, nonfinite="skip") for f in ("value", "gradient")},
+        **{
+            ("sharded", f): partial(spoilt, f, sharded, nonfinite="skip")
+            for f in ("value", "gradient")
+        },
         **{("alone", opt_out): partial(alone, opt_out) for opt_out in (True, False)},
-        "options": partial(ddp, "FLAdam", find_unused_parameters=True, gradient_as_bucket_view=True),
+        "options": partial(
+            ddp, "FLAdam", find_unused_parameters=True, gradient_as_bucket_view=True
+        ),
         "reentrant": reentrant,
         "no_sync": accumulating_without_sync,
         "one rank": seen_by_one_rank,
@@ -218,7 +225,9 @@ def test_fairness_is_exact_where_a_rank_lacks_a_group(ranks, name):
 
 
 @pytest.mark.parametrize(
-    "key", [("raise", f) for f in FAULTS] + [(m, f) for m in ("skip", "sharded") for f in list(FAULTS)[:2]]
+    "key",
+    [("raise", f) for f in FAULTS]
+    + [(m, f) for m in ("skip", "sharded") for f in list(FAULTS)[:2]],
 )
 def test_a_fault_on_one_rank_stops_or_skips_on_all(ranks, key):
     outcome, ended = agreed(ranks, key)

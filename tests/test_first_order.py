@@ -104,7 +104,9 @@ def test_without_constraints_it_is_sgd(plain_backward):
 def test_report_and_multipliers_match_a_closed_form():
     x = variable([3, 0])
     optimizer = FLProximal([x], lr=0.5)
-    run(optimizer, lambda: 0.5 * (x - 2).square().sum(), ineq=lambda: {"cap": (x[0] - 1).view(1, 1)})
+    run(
+        optimizer, lambda: 0.5 * (x - 2).square().sum(), ineq=lambda: {"cap": (x[0] - 1).view(1, 1)}
+    )
     report = optimizer.report()
     close(optimizer.multipliers["cap"], [[3]])
     assert (report.status, report.objective, report.violation) == ("ok", 2.5, 2)
@@ -159,7 +161,7 @@ def test_contradictory_constraints_give_the_least_violation_and_one_warning(meth
 
 CURVED = {
     "negative square": lambda x: x.square().sum() + 1,
-    "two discs": lambda x: ((x[0] - tensor([-2, 2])).square() + x[1].square() - 1),
+    "two discs": lambda x: (x[0] - tensor([-2, 2])).square() + x[1].square() - 1,
 }
 
 

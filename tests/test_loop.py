@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from itertools import islice
 
 import pytest
 import torch
@@ -43,7 +44,11 @@ def test_it_converges_to_a_kkt_point(name):
     run(optimizer, loss, ineq=ineq, eq=lambda: x[2] - 1, steps=30 if "Newton" in name else 1500)
     tol = 2e-3 if name == "FLAdam" else 1e-4
     close(x, [1, 1, 1], tol)
-    close(torch.stack([optimizer.multipliers[k] for k in ("ball", "far", "eq")]), [0.5, 0, -2], 10 * tol)
+    close(
+        torch.stack([optimizer.multipliers[k] for k in ("ball", "far", "eq")]),
+        [0.5, 0, -2],
+        10 * tol,
+    )
     assert optimizer.report().kkt_gap < 10 * tol
 
 
@@ -128,7 +133,9 @@ def test_grad_holds_the_lagrangians_gradient_and_clipping_sees_it(name):
     for p, gradient in zip(model.parameters(), expected, strict=True):
         close(p.grad, gradient)
     model, optimizer = fresh(name)
-    assert not torch.allclose(train(model, optimizer, between=lambda: clip(0.01)), train(*fresh(name)))
+    assert not torch.allclose(
+        train(model, optimizer, between=lambda: clip(0.01)), train(*fresh(name))
+    )
 
 
 @every
@@ -237,3 +244,27 @@ def test_no_graph_outlives_its_step(name):
             assert alive and kept.requires_grad
     finally:
         gc.enable()
+
+
+def reachable(root):
+    """How many objects, and how many bytes of arrays, hang on `root`."""
+    seen, stack, size = {}, [root], 0
+    while stack:
+        item = stack.pop()
+        if id(item) in seen or isinstance(item, type) or callable(item):
+            continue
+        seen[id(item)] = item
+        size += getattr(item, "nbytes", 0)
+        stack.extend(gc.get_referents(item))
+    return len(seen), size
+
+
+@every
+def test_memory_stays_flat_over_10000_steps(name):
+    x, targets = variable([2, 1]), iter(torch.rand(10_000, 2, dtype=torch.float64) + 1)
+    optimizer, sizes = TABLE[name]([x]), []
+    for steps in (100, 9900):
+        for target in islice(targets, steps):
+            run(optimizer, lambda t=target: (x - t).square().sum(), eq=lambda: x.sum() - 1)
+        sizes.append(reachable([vars(optimizer), x._backward_hooks]))
+    assert sizes[1][0] <= sizes[0][0] + 40 and sizes[1][1] <= sizes[0][1] + 200

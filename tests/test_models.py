@@ -57,8 +57,14 @@ class Model(nn.Module):
             z = self.first(z.tanh())
         elif self.kind != "numpy":
             reentrant = self.kind == "reentrant"
-            z = self.middle(z) if self.plain else checkpoint(self.middle, z, use_reentrant=reentrant)
-        return self.last(NumpyTanh.apply(z) if self.kind == "numpy" and not self.plain else z.tanh())
+            z = (
+                self.middle(z)
+                if self.plain
+                else checkpoint(self.middle, z, use_reentrant=reentrant)
+            )
+        return self.last(
+            NumpyTanh.apply(z) if self.kind == "numpy" and not self.plain else z.tanh()
+        )
 
 
 KINDS = ["lstm", "attention", "sparse", "tied", "numpy", "checkpoint", "reentrant"]

@@ -66,6 +66,8 @@ def test_contradictions_give_way_as_little_as_bounded_least_squares_says(seed, m
 
 def test_nearly_parallel_rows_are_not_taken_for_a_contradiction():
     rows = np.array([[1, 1e-5], [-1, 1e-5]])
-    multipliers, shortfall = solve(rows, np.array([-1.0, -1.0]), np.zeros(2, bool), np.zeros(2, bool))
+    multipliers, shortfall = solve(
+        rows, np.array([-1.0, -1.0]), np.zeros(2, bool), np.zeros(2, bool)
+    )
     assert not shortfall.any()
     np.testing.assert_allclose(-rows.T @ multipliers, [0, -1e5], rtol=1e-5, atol=1e-4)

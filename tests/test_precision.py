@@ -60,7 +60,9 @@ def test_a_scaler_changes_nothing(name):
     close(weights(model), weights(reference), 1e-5)
 
 
-@pytest.mark.parametrize("name", ["FLAdam", "FLProximal", "FLMomentum", "FLNewton", "FLPI", "PIPGD"])
+@pytest.mark.parametrize(
+    "name", ["FLAdam", "FLProximal", "FLMomentum", "FLNewton", "FLPI", "PIPGD"]
+)
 def test_an_overflow_in_a_row_skips_the_step_and_lowers_the_scale(name):
     model, optimizer = fresh(name, Autocast(torch.float16))
     scaler, start = torch.amp.GradScaler("cpu", init_scale=256.0), weights(model)

@@ -170,7 +170,9 @@ class FLOptimizer(Optimizer):
         count = evaluation.layout.size
         self._check_size("Gram matrix", evaluation, count, count, 8)
 
-    def _check_size(self, what: str, evaluation: Evaluation, rows: int, columns: int, width: int) -> None:
+    def _check_size(
+        self, what: str, evaluation: Evaluation, rows: int, columns: int, width: int
+    ) -> None:
         if (size := rows * columns * width) > (limit := self._setting("memory_limit")):
             raise ValueError(
                 f"The {rows} x {columns} {what} of {evaluation.layout.names} needs {size:,} bytes, "
@@ -185,7 +187,9 @@ class FLOptimizer(Optimizer):
             with torch.enable_grad():
                 loss = closure()
         run = self._run
-        return loss, run.pending.take() or Point.unconstrained(run.recorder.space(self.param_groups))
+        return loss, run.pending.take() or Point.unconstrained(
+            run.recorder.space(self.param_groups)
+        )
 
     def _setting(self, key: str) -> Any:
         return self.param_groups[0][key]

@@ -30,7 +30,10 @@ def solver(model: Model, metric: Diagonal | Dense | LowRank) -> Solver:
 def _with_bounds_as_rows(model: Model, room: Box, metric: Dense) -> Solver:
     """A dense metric means few variables, so each finite bound can be one more constraint."""
     lower, upper = map(to_host, room)
-    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero((lower > -np.inf) & (lower < upper))
+    above, below = (
+        np.flatnonzero(upper < np.inf),
+        np.flatnonzero((lower > -np.inf) & (lower < upper)),
+    )
     which = np.concatenate([above, below])
     signs = np.repeat([1.0, -1.0], [len(above), len(below)])
     distance = np.concatenate([upper[above], -lower[below]])
@@ -72,7 +75,9 @@ def _by_dual_newton(model: Model, room: Box, metric: Diagonal, demand: Array) ->
     size = 1 + space.norm(space.params)
     rounding = 30 * space.eps * size * np.sqrt(jacobian.gram_diagonal(model.gradient.new_ones(())))
 
-    def slope(t: float, start: Tensor, push: Tensor, shift: Tensor, at_0: float, bend: float) -> float:
+    def slope(
+        t: float, start: Tensor, push: Tensor, shift: Tensor, at_0: float, bend: float
+    ) -> float:
         """Of the dual function, along a change of the multipliers."""
         return space.dot(push, torch.add(start, shift, alpha=-t).clamp_(*room)) + at_0 - t * bend
 

@@ -24,7 +24,9 @@ class Evaluation:
     gains: Array  # NaN where the optimizer's applies
     share: Array  # each entry's weight in this process's gradient: 0 where it is unobserved
 
-    def lagrangian(self, multipliers: Array, scale: float = 1.0) -> tuple[list[Tensor], list[Tensor]]:
+    def lagrangian(
+        self, multipliers: Array, scale: float = 1.0
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """Outputs and cotangents whose backward pass gives `scale` times ∇f + Jᵀλ."""
         weights = torch.from_numpy(self.layout.to_rows(multipliers * self.share) * scale)
         outputs = [self.loss if scale == 1 else self.loss * scale]

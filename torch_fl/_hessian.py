@@ -73,7 +73,9 @@ def convexified(hessian: Tensor, model: Model, values: Array) -> tuple[Tensor, M
             model = model._replace(tilt=(stiffness * distances @ normals).to(model.gradient))
     slope = model.stationarity(model.gradient) / (10 * (1 + space.norm(space.params)))
     floor = max(slope, 100 * flat * size) or 1.0
-    curvatures = torch.where(curvatures > flat * size, curvatures, curvatures.abs().clamp(min=floor))
+    curvatures = torch.where(
+        curvatures > flat * size, curvatures, curvatures.abs().clamp(min=floor)
+    )
     return axes * curvatures.rsqrt(), model
 
 

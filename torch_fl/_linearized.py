@@ -23,7 +23,9 @@ def linearized(params: Iterable[Tensor] | Tensor, values: Any, gradients: Any) -
         params, gradients = [params], [gradients]
     params, gradients = list(params), list(gradients)
     if not params or len(params) != len(gradients):
-        raise ValueError(f"Got {len(gradients)} gradients for {len(params)} parameters. Pass one each.")
+        raise ValueError(
+            f"Got {len(gradients)} gradients for {len(params)} parameters. Pass one each."
+        )
     dtype, device = torch.promote_types(params[0].dtype, torch.float32), params[0].device
     result = torch.as_tensor(values, dtype=dtype, device=device).detach()
     for index, (p, given) in enumerate(zip(params, gradients, strict=True)):

@@ -60,7 +60,9 @@ class Method:
     def restart(self, x: Tensor) -> None:
         self._problem.x.data.copy_(x)
         self._problem.forget()
-        self._optimizer = self._class([self._problem.x], **self._settings(self._size) | self._options)
+        self._optimizer = self._class(
+            [self._problem.x], **self._settings(self._size) | self._options
+        )
         self._idle, self._lowest = 0, math.inf
 
     def step(self) -> tuple[Report, dict[str, Tensor]]:
@@ -101,7 +103,9 @@ class Method:
         self._idle += 1
         if self._best is None or report.kkt_gap < 0.999 * self._best[0].kkt_gap:
             self._best, self._idle = (report, x), 0
-        if report.violation < 1e-3 and report.objective < self._lowest - 1e-9 * abs(report.objective):
+        if report.violation < 1e-3 and report.objective < self._lowest - 1e-9 * abs(
+            report.objective
+        ):
             self._lowest, self._idle = report.objective, 0
         elif self._idle > _PATIENCE or report.kkt_gap > 1e4 * max(self._best[0].kkt_gap, 1):
             self.back_off()

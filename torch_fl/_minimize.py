@@ -14,6 +14,7 @@ from ._types import Bounds, NonFiniteError
 
 _HUGE = 1e20
 _NUDGES = 3
+_PATIENCE = 30  # iterations in which neither the objective nor the KKT gap improves
 
 _MESSAGES = {
     Status.OK: "The KKT conditions hold to the tolerance.",
@@ -73,6 +74,7 @@ def minimize(
     problem = Problem(fun, eq, ineq, x0, bounds)
     driver = Method(method, problem, options or {})
     nit = nudges = 0
+    history: list[Report] = []
     while True:
         x = problem.x.detach().clone()
         try:
@@ -81,7 +83,8 @@ def minimize(
             if not driver.back_off():
                 raise
             continue
-        status = _verdict(report, tol, x)
+        history.append(report)
+        status = _verdict(history, tol, x)
         if status is Status.INFEASIBLE and nudges < _NUDGES and nit < max_iter:
             # Where the constraints' gradients vanish, the violation may be at a maximum.
             nudges, status = nudges + 1, None
@@ -104,7 +107,8 @@ def minimize(
     )
 
 
-def _verdict(report: Report, tol: float, x: Tensor) -> Status | None:
+def _verdict(history: list[Report], tol: float, x: Tensor) -> Status | None:
+    report = history[-1]
     if report.kkt_gap <= tol:
         return Status.OK
     size = float(x.abs().max())
@@ -113,4 +117,11 @@ def _verdict(report: Report, tol: float, x: Tensor) -> Status | None:
         return Status.UNBOUNDED
     if report.status is Status.INFEASIBLE and report.violation > tol:
         return Status.INFEASIBLE
-    return Status.STALLED if report.status is Status.STALLED else None
+    earlier, recent = history[-2 * _PATIENCE : -_PATIENCE], history[-_PATIENCE:]
+    rounding = 100 * torch.finfo(x.dtype).eps * max(abs(report.objective), 1e-3)
+    is_idle = (
+        len(earlier) > 0
+        and all(abs(r.objective - report.objective) <= rounding for r in recent)
+        and min(r.kkt_gap for r in recent) >= min(r.kkt_gap for r in earlier)
+    )
+    return Status.STALLED if is_idle or report.status is Status.STALLED else None

@@ -45,7 +45,9 @@ class MultiplierProblem:
         self._floor = max(1e-13, 1e4 * eps**2)
         self._factored: tuple[bytes, Array, Indices] | None = None
 
-    def solve(self, linear: Array, active: Mask, rounding: Callable[[], float] = lambda: 0.0) -> Solution:
+    def solve(
+        self, linear: Array, active: Mask, rounding: Callable[[], float] = lambda: 0.0
+    ) -> Solution:
         """Start from the guess `active`. Unit rows may contradict each other by `rounding()`."""
         target = linear * self._scale
         shortfall = np.zeros(len(linear))

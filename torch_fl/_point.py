@@ -54,10 +54,16 @@ class Point:
     def jacobian(self) -> Jacobian:
         """For methods that take every row. Unobserved entries have zero rows."""
         mix = self.layout.mix
-        return Jacobian(self.rows, None if mix is None else mix * self.observed[:, None], self.space)
+        return Jacobian(
+            self.rows, None if mix is None else mix * self.observed[:, None], self.space
+        )
 
     def gain(self, default: float) -> Array:
         return np.where(np.isnan(self.gains), default, self.gains)
+
+    def is_worth_a_step(self, residual: Tensor, move: Tensor) -> bool:
+        """Whether the fall that a move promises stands clear of the objective's rounding."""
+        return -self.space.dot(residual, move) > 1e3 * self.space.eps * (1 + abs(self.objective))
 
     def plus(self, other: Point) -> Point:
         """Add a later call. Reuses this point's rows where it can."""

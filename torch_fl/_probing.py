@@ -81,7 +81,11 @@ class ProbingOptimizer(FLOptimizer):
                 p.grad = None
             with torch.enable_grad():
                 loss = closure()
-            return self._total(point, readings) if point.calls else Trial(self._plain_loss(loss), point.values)
+            return (
+                self._total(point, readings)
+                if point.calls
+                else Trial(self._plain_loss(loss), point.values)
+            )
 
         try:
             with running_statistics_kept(), warnings.catch_warnings():

@@ -30,7 +30,11 @@ class Problem:
         if bounds is not None:
             lower, upper = checked_bounds(bounds, [start])
             self.bounds = lower.to(start), upper.to(start)
-        self.x = self.inside(start).clone(memory_format=torch.contiguous_format).requires_grad_()
+        self.x = (
+            self._off_the_bounds(start)
+            .clone(memory_format=torch.contiguous_format)
+            .requires_grad_()
+        )
         self.evaluations = 0
         self._functions = fun, eq, ineq
         self._last: tuple[int, Tensor, dict[str, Any]] | None = None
@@ -41,7 +45,11 @@ class Problem:
             self._last = None
             fun, eq, ineq = self._functions
             loss = fun(self.x)
-            self._last = self.x._version, loss, {"eq": eq and eq(self.x), "ineq": ineq and ineq(self.x)}
+            self._last = (
+                self.x._version,
+                loss,
+                {"eq": eq and eq(self.x), "ineq": ineq and ineq(self.x)},
+            )
             self.evaluations += 1
         return self._last[1:]
 
@@ -51,6 +59,15 @@ class Problem:
 
     def inside(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else x.clamp(*self.bounds)
+
+    def _off_the_bounds(self, x: Tensor) -> Tensor:
+        """Move a start that touches a bound a little inside: on it, saddle points are common."""
+        if self.bounds is None:
+            return x
+        lower, upper = self.bounds
+        x = self.inside(x)
+        margin = 0.01 * torch.minimum(x.abs().clamp(min=1), upper - lower)
+        return self.inside(x + margin * (x == lower) - margin * (x == upper))
 
     def nudged(self, x: Tensor, attempt: int) -> Tensor:
         noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(attempt)).to(x)

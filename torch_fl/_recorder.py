@@ -61,7 +61,9 @@ class Recorder:
             raise NonFiniteError(f"the gradient of {layout.describe(culprits)}")
         return rows if scale == 1 else rows.div_(scale)
 
-    def backpropagate(self, evaluation: Evaluation, point: Point, scale: float, poison: bool) -> None:
+    def backpropagate(
+        self, evaluation: Evaluation, point: Point, scale: float, poison: bool
+    ) -> None:
         """The one pass that hooks and DDP see. It frees the graph."""
         torch.autograd.backward(*evaluation.lagrangian(point.weights, scale))
         if poison or self.differentiator.bypassed_ddp:

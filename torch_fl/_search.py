@@ -57,7 +57,7 @@ class Search:
             state["restore_to"] = 0.01 * float(np.linalg.norm(self.violations))
             return self._restore()
         point.space.assign(self.x)
-        return outcome._replace(stalled=True)
+        return outcome._replace(stalled=point.is_worth_a_step(step.residual, step.direction))
 
     def _along(self, step: Step, solve: Solver) -> float:
         """Backtrack on f + Σ μᵢ violationᵢ. Return the share of the step taken, or 0."""
@@ -65,9 +65,12 @@ class Search:
         penalties = self._penalties(step.multipliers)
 
         def merit(trial: Trial) -> float:
-            if not trial.is_finite():
+            # A plunge is taken in stages, so that it can be told from an overflow.
+            if not trial.is_finite() or trial.objective < -1e12 * (1 + abs(point.objective)):
                 return np.inf
-            return trial.objective + penalties @ point.layout.violations(trial.values - step.shortfall)
+            return trial.objective + penalties @ point.layout.violations(
+                trial.values - step.shortfall
+            )
 
         start = merit(Trial(point.objective, point.values))
         change = point.jacobian.times(direction)
@@ -80,7 +83,9 @@ class Search:
             return 0.0
         length = longest = min(1.0, _LONGEST * max(1.0, float(self.x.abs().max())) / reach)
         while length >= _SHORTEST * longest:
-            enough = start + _ARMIJO * length * slope + rounding * (length == 1 or -slope < rounding)
+            enough = (
+                start + _ARMIJO * length * slope + rounding * (length == 1 or -slope < rounding)
+            )
             trial = self._try(length * direction)
             if (reached := merit(trial)) <= enough:
                 return length
@@ -89,17 +94,27 @@ class Search:
                 curvature = trial.values - point.values - change
                 corrected = solve(point.gain(1.0) * point.values + curvature).direction
                 correction = space.norm([corrected - direction])
-                if 0 < correction < space.norm([direction]) and merit(self._try(corrected)) <= enough:
+                if (
+                    0 < correction < space.norm([direction])
+                    and merit(self._try(corrected)) <= enough
+                ):
                     return 1.0
             excess = reached - start - length * slope
-            length *= float(np.clip(-slope * length / (2 * excess), 0.1, 0.5)) if 0 < excess < np.inf else 0.3
+            length *= (
+                float(np.clip(-slope * length / (2 * excess), 0.1, 0.5))
+                if 0 < excess < np.inf
+                else 0.3
+            )
         return 0.0
 
     def _penalties(self, multipliers: Array) -> Array:
         """Powell's rule: above each multiplier, and slow to fall."""
         names, sizes = self.point.layout.names, 1.01 * np.abs(multipliers)
         last = self.state["penalties"] if self.state.get("penalized") == names else sizes
-        self.state["penalties"], self.state["penalized"] = np.maximum(sizes, (last + sizes) / 2), names
+        self.state["penalties"], self.state["penalized"] = (
+            np.maximum(sizes, (last + sizes) / 2),
+            names,
+        )
         return self.state["penalties"]
 
     def _restore(self) -> Outcome:

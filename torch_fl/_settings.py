@@ -99,5 +99,7 @@ def checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Tensor, Tensor]:
         if hasattr(p, "placements") and lower.numel() + upper.numel() > 2:
             raise ValueError("Sharded parameters take only numbers as bounds, not tensors.")
     if not ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all():
-        raise ValueError("bounds must have lower <= upper everywhere, with room for a finite value.")
+        raise ValueError(
+            "bounds must have lower <= upper everywhere, with room for a finite value."
+        )
     return lower, upper

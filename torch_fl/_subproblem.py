@@ -36,7 +36,9 @@ class Model(NamedTuple):
         if box is not None:
             x = point.space.position()
             room = box[0] - x, box[1] - x
-        return cls(point.jacobian, point.space.gradient(), point.weights, point.layout.equality, room)
+        return cls(
+            point.jacobian, point.space.gradient(), point.weights, point.layout.equality, room
+        )
 
     def residual(self, multipliers: Array) -> Tensor:
         """The Lagrangian's gradient at other multipliers."""

@@ -33,7 +33,9 @@ class Tangent:
         return (of_rows if mix is None else mix @ of_rows) * self._share
 
 
-def attempt(evaluation: Evaluation, space: Space, known: dict[frozenset[str], bool]) -> Tangent | None:
+def attempt(
+    evaluation: Evaluation, space: Space, known: dict[frozenset[str], bool]
+) -> Tangent | None:
     """A tangent, or None if the graph cannot be differentiated twice. `known` remembers which."""
     survey = Survey(evaluation.sources)
     if space.sharded or survey.python_functions() or not known.get(survey.kinds, True):

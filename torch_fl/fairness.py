@@ -116,10 +116,14 @@ def _parity(
         return each.view(-1)
 
     matrix = _pairs(k, strata) if pairwise else _two_sided(k, strata)
-    return _gaps(rates(soft), None if firm is None else rates(firm), counts.view(-1) > 0, bound, matrix)
+    return _gaps(
+        rates(soft), None if firm is None else rates(firm), counts.view(-1) > 0, bound, matrix
+    )
 
 
-def _gaps(terms: Tensor, firm: Tensor | None, present: Tensor, bound: float, matrix: Tensor) -> Constraint:
+def _gaps(
+    terms: Tensor, firm: Tensor | None, present: Tensor, bound: float, matrix: Tensor
+) -> Constraint:
     on_device = matrix.to(terms)
     measured = None if firm is None else on_device.mv(firm) - bound
     observed = on_device.abs().mv((~present).to(terms)) == 0

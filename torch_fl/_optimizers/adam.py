@@ -45,7 +45,9 @@ class FLAdam(FLOptimizer):
         **options: Unpack[Options],
     ) -> None:
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
-        super().__init__(params, defaults | {"gain": gain, "refresh_every": refresh_every}, **options)
+        super().__init__(
+            params, defaults | {"gain": gain, "refresh_every": refresh_every}, **options
+        )
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
         self._check_gram_size(evaluation)
@@ -86,7 +88,9 @@ class FLAdam(FLOptimizer):
         multipliers, unmet = point.weights, None
         if lr and state["time"] > 1:
             multipliers, unmet = self._steer(point, state, moments, energies, lr)
-        if len(point.row_ids) and not is_fresh:  # only now: rows from this batch would share its noise with ∇L
+        if (
+            len(point.row_ids) and not is_fresh
+        ):  # only now: rows from this batch would share its noise with ∇L
             average.absorb(point)
             state.pop("gram", None)
         return Outcome(multipliers, point.gradient_norm, unmet)
@@ -124,7 +128,9 @@ class FLAdam(FLOptimizer):
     def _problem(self, gram: Array, point: Point) -> MultiplierProblem:
         """The solver for the observed entries. It keeps its factorization while G stays."""
         if not point.observed.all():
-            return MultiplierProblem(gram * np.outer(point.observed, point.observed), point.layout.equality)
+            return MultiplierProblem(
+                gram * np.outer(point.observed, point.observed), point.layout.equality
+            )
         scratch = self._run.scratch
         if scratch.get("gram") is not gram:
             scratch.update(gram=gram, problem=MultiplierProblem(gram, point.layout.equality))

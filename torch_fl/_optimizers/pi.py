@@ -1,5 +1,6 @@
 """FL-PI: an approximate inverse of the Gram matrix, and an integral that makes up for it."""
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -7,12 +8,14 @@ import torch
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from functools import partial
 from typing_extensions import Unpack
 
 from .. import _drift
 from .._base import FLOptimizer, Options
 from .._bounded import solver
 from .._evaluation import Evaluation
+from .._layout import Layout
 from .._metric import Diagonal
 from .._point import Outcome, Point
 from .._subproblem import Model
@@ -57,41 +60,58 @@ class FLPI(FLOptimizer):
         integral += self._setting("integral_gain") * point.values
         demand = point.gain(self._setting("gain")) * point.values + integral
 
-        if self._setting("inverse") == "exact":
+        if (inverse := self._setting("inverse")) == "exact":
             step = solver(model, Diagonal(lr))(demand)
             multipliers, unmet = step.multipliers, step.shortfall != 0
             clipped = -point.jacobian.times(step.direction) - demand
         else:
-            multipliers, clipped = self._approximate(model, lr, demand, point)
+            iterations = self._setting("cg_iterations")
+            invert = partial(_by_cg, iterations=iterations) if inverse == "cg" else _by_diagonal
+            multipliers, clipped = invert(model, lr, demand, layout)
             unmet = _drift.unmet(point, multipliers, state)
         if self._setting("integral_gain"):
-            integral += clipped  # or it would wind up while a constraint is inactive
+            # Keeps an inactive constraint's integral from winding up, without making a demand of it.
+            integral = np.minimum(integral + clipped, np.maximum(integral, 0))
 
         residual = model.residual(multipliers)
         stationarity = model.stationarity(residual)
         space.descend(residual, groups)
         return Outcome(multipliers, stationarity, unmet, kept={"integral": integral})
 
-    def _approximate(
-        self, model: Model, lr: Tensor, demand: Array, point: Point
-    ) -> tuple[Array, Array]:
-        """λ = F (demand − J T ∇f) clipped at 0, and the clipped amount in the units of h."""
-        jacobian, zeros = model.jacobian, np.zeros(len(demand))
-        squares = jacobian.gram_diagonal(lr)
-        inverse = np.divide(1, squares, out=zeros.copy(), where=squares > 0)
-        if self._setting("inverse") == "diagonal":
-            wanted = inverse * (demand - jacobian.times(lr * model.residual(zeros)))
-        else:
-            missed = demand - jacobian.times(lr * model.gradient)
-            free = model.equality | (model.weights > 0) | (missed > 0)
-            unit, origin = np.sqrt(inverse) * free, torch.zeros_like(model.gradient)
 
-            def unit_gram(v: Array) -> Array:
-                # The ridge keeps the change bounded where rows depend on each other.
-                return unit * jacobian.times(lr * jacobian.add_transposed(origin, unit * v)) + 0.01 * v
+def _by_diagonal(model: Model, lr: Tensor, demand: Array, layout: Layout) -> tuple[Array, Array]:
+    """λ = diag(G)⁻¹ (demand − J T ∇f) clipped at 0, and the clipped amount in the units of h."""
+    squares, zeros = model.jacobian.gram_diagonal(lr), np.zeros(len(demand))
+    needed = demand - model.jacobian.times(lr * model.residual(zeros))
+    multipliers = layout.project(np.divide(needed, squares, out=zeros, where=squares > 0))
+    return multipliers, squares * multipliers - needed
 
-            operator = LinearOperator((len(unit),) * 2, unit_gram, dtype=float)
-            change, _ = cg(operator, unit * missed, rtol=1e-10, maxiter=self._setting("cg_iterations"))
-            wanted = model.weights + np.where(free, unit * change, inverse * missed)
-        multipliers = point.layout.project(wanted)
-        return multipliers, np.where(squares > 0, squares * (multipliers - wanted), -demand)
+
+def _by_cg(
+    model: Model, lr: Tensor, demand: Array, layout: Layout, iterations: int
+) -> tuple[Array, Array]:
+    """The same from conjugate gradients on the rows that are free to move, from the last λ."""
+    jacobian, origin = model.jacobian, torch.zeros_like(model.gradient)
+
+    def gram_times(v: Array) -> Array:
+        return jacobian.times(lr * jacobian.add_transposed(origin, v))
+
+    missed, lengths = (
+        demand - jacobian.times(lr * model.gradient),
+        np.sqrt(jacobian.gram_diagonal(lr)),
+    )
+    free = (layout.equality | (model.weights > 0) | (missed > 0)) & (lengths > 0)
+    unit = np.divide(1, lengths, out=np.zeros(len(demand)), where=free)
+    # The ridge keeps the change bounded where rows depend on each other.
+    operator = LinearOperator(
+        (len(unit),) * 2, lambda v: unit * gram_times(unit * v) + 0.01 * v, dtype=float
+    )
+    change = unit * cg(operator, unit * missed, rtol=1e-10, maxiter=iterations)[0]
+    for length in 0.5 ** np.arange(10):  # clipping can spoil a long step
+        multipliers = layout.project(model.weights + length * change)
+        taken = multipliers - model.weights
+        if taken @ (effect := gram_times(taken)) <= 2 * taken @ missed:
+            break
+    return multipliers, np.where(
+        layout.equality | (multipliers > 0), 0, np.maximum(effect - missed, 0)
+    )

@@ -11,8 +11,8 @@ from .._bounded import solver
 from .._metric import Diagonal
 from .._point import Outcome, Point
 from .._probing import ProbingOptimizer, Trial
-from .._subproblem import Model
-from .._types import Array, Bounds, Closure
+from .._subproblem import Model, Step
+from .._types import Bounds, Closure
 
 _HALVINGS, _CORRECTIONS = 30, 4
 
@@ -49,33 +49,34 @@ class SafeGradientFlow(ProbingOptimizer):
         demand = point.gain(min(1.0, float(lr.max()) * self._setting("alpha"))) * h
         flow = solve(demand)
         outcome = Outcome(flow.multipliers, model.stationarity(flow.residual), flow.shortfall != 0)
-        # The flow only tends to a boundary. Aiming a hair inside makes it arrive.
-        hair = 4 * space.eps * (1 + space.norm([x])) * np.sqrt(flow.squares / float(lr.max()))
-        outside = inequality & (h > 0)
-        first = solve(demand + 100 * hair * outside) if outside.any() else flow
+        # The flow only tends to a boundary. Aiming a little inside makes it arrive.
+        rounding = 4 * space.eps * (1 + space.norm([x])) * np.sqrt(flow.squares / float(lr.max()))
+        inward = 100 * rounding * (inequality & (h > 0))
+        first = solve(demand + inward) if inward.any() else flow
+        is_settled = not point.is_worth_a_step(first.residual, first.direction)
 
         with self._probing(point, self._require(closure)) as probe:
-            for length in 0.5 ** np.arange(_HALVINGS):
-                step, margin = first, 100 * hair * outside
+            for length in 0.5 ** np.arange(4 if is_settled else _HALVINGS):
+                step, margin = first, inward.copy()
                 for _ in range(_CORRECTIONS):
                     moved = x + length * step.direction
                     trial = probe(moved if box is None else moved.clamp(*box))
-                    if not trial.is_finite():
-                        break
                     crossed = inequality & (h <= 0) & (trial.values > 0)
-                    if not crossed.any():
-                        if _improves(point, trial, step.multipliers, step.shortfall):
-                            return outcome
+                    if not (crossed.any() and trial.is_finite()):
                         break
                     # Shortening alone would stall on a curved boundary: bend the step inward.
-                    linear = h + length * point.jacobian.times(step.direction)
-                    margin = np.where(crossed, 1.25 * (trial.values - linear) + hair, 0) / length + margin * ~crossed
-                    step = solve(demand + np.maximum(margin, 0))
+                    curvature = trial.values - h - length * point.jacobian.times(step.direction)
+                    margin[crossed] = (1.25 * curvature.clip(0) + rounding)[crossed] / length
+                    step = solve(demand + margin)
+                if trial.is_finite() and not crossed.any() and _improves(point, trial, step):
+                    return outcome
         space.assign(x)
-        return outcome._replace(stalled=True)
+        return outcome._replace(stalled=not is_settled)
 
 
-def _improves(point: Point, trial: Trial, multipliers: Array, shortfall: Array) -> bool:
+def _improves(point: Point, trial: Trial, step: Step) -> bool:
     """Whether the exact-penalty merit, which is the objective where all is met, did not rise."""
-    before, after = (point.layout.violations(v - shortfall) for v in (point.values, trial.values))
-    return bool(trial.objective + 2 * np.abs(multipliers) @ (after - before) <= point.objective)
+    before, after = (point.layout.violations(p.values - step.shortfall) for p in (point, trial))
+    return bool(
+        trial.objective + 2 * np.abs(step.multipliers) @ (after - before) <= point.objective
+    )

@@ -30,7 +30,12 @@ class RowAverage:
         """The rows to take on this step: new ones at once, and active ones more often."""
         table, now = self._table(), self._state.get("time", 0)
         age, seen = now - table[_TAKEN_AT], table[_COUNT] > 0
-        if every is None and now % _STEPS_PER_ROW and seen.all() and age.max(initial=0) < _LONGEST_WAIT:
+        if (
+            every is None
+            and now % _STEPS_PER_ROW
+            and seen.all()
+            and age.max(initial=0) < _LONGEST_WAIT
+        ):
             return np.arange(0)
         available = self._layout.rows_behind(observed)
         if every is not None:
@@ -38,7 +43,9 @@ class RowAverage:
         active = self._layout.rows_behind(active)
         wait = min(max(_STEPS_PER_ROW * int(active.sum()), _SHORTEST_WAIT), _LONGEST_WAIT)
         # Rows change fastest early in training.
-        waits = np.minimum(np.where(active, wait, _INACTIVE_FACTOR * wait), 3 * table[_TAKEN_AT] + 1)
+        waits = np.minimum(
+            np.where(active, wait, _INACTIVE_FACTOR * wait), 3 * table[_TAKEN_AT] + 1
+        )
         lateness = np.where(available & seen, age / waits, 0)
         quota = max(len(age) // 4, _SMALL // space.whole_size, 1)
         late = np.argsort(-lateness, kind="stable")[:quota]

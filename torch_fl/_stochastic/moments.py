@@ -57,7 +57,9 @@ class Moments:
         corrections, shares = [1.0] * len(space.params), [1.0] * len(space.params)
         for group, members in self._groups:
             for i in members:
-                corrections[i] = 1 / (1 - group["betas"][1] ** max(float(self._states[i]["step"]), 1))
+                corrections[i] = 1 / (
+                    1 - group["betas"][1] ** max(float(self._states[i]["step"]), 1)
+                )
                 shares[i] = float(group["lr"]) / lr
         roots = space.flatten(self._squares)
         _scale(roots, corrections, space).sqrt_()
@@ -82,7 +84,9 @@ class Moments:
         return diagonal
 
 
-def _members(space: Space, groups: Sequence[dict[str, Any]]) -> list[tuple[dict[str, Any], list[int]]]:
+def _members(
+    space: Space, groups: Sequence[dict[str, Any]]
+) -> list[tuple[dict[str, Any], list[int]]]:
     members: dict[int, list[int]] = {}
     for index, number in enumerate(space.group_numbers):
         members.setdefault(number, []).append(index)

@@ -28,7 +28,10 @@ class Tracker:
         tracks = state.setdefault("tracks", {})
         parts = [tracks.get(b.name) for b in layout.blocks]
         table = np.hstack(
-            [np.zeros((_FIELDS, b.size)) if p is None else p for b, p in zip(layout.blocks, parts, strict=True)]
+            [
+                np.zeros((_FIELDS, b.size)) if p is None else p
+                for b, p in zip(layout.blocks, parts, strict=True)
+            ]
         )
         tracks.update(zip(layout.names, (table[:, at] for at in layout.entries), strict=True))
         self._count, self._last, self._variance, self._mean = table[:4]

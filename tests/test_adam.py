@@ -1,0 +1,146 @@
+"""FLAdam on noisy problems."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tasks
+import torch
+import trainers
+from optimizers import batch, fresh, network, problem, train, weights
+from support import close, run, tensor, variable
+
+from torch_fl import Constraint, FLAdam
+
+
+@pytest.mark.parametrize("weight_decay", [0, 0.1])
+@pytest.mark.parametrize("how", ["plain", "no constraints", "slack constraint"])
+def test_unconstrained_it_is_adam_or_adamw(weight_decay, how):
+    ours, theirs = network(), network()
+    settings = {"lr": 0.01, "betas": (0.8, 0.99), "weight_decay": weight_decay}
+    optimizer = FLAdam(ours.parameters(), **settings)
+    reference = (torch.optim.AdamW if weight_decay else torch.optim.Adam)(
+        theirs.parameters(), **settings
+    )
+    for _ in range(30):
+        optimizer.zero_grad(), reference.zero_grad()
+        loss, _ = problem(ours, *batch())
+        if how == "plain":
+            loss.backward()
+        else:
+            optimizer.backward(loss, ineq=loss - 100 if how == "slack constraint" else None)
+        problem(theirs, *batch())[0].backward()
+        optimizer.step(), reference.step()
+    close(weights(ours), weights(theirs), 1e-12 if how == "slack constraint" else 0)
+
+
+def noisy_run(kind, constraint, steps, lr=0.01, sparse=1.0, **options):
+    """Pull x towards 2 with noisy gradients, under a constraint with noisy values and gradients."""
+    x = variable([0.0] * 10)
+    optimizer, values = FLAdam([x], lr, **options), []
+
+    def noisy():
+        values.append(constraint(x).item())
+        value = (
+            constraint(x) + 0.3 * torch.randn(()) + 0.03 * torch.randn_like(x) @ (x - x.detach())
+        )
+        return Constraint(value, observed=torch.rand(()) < sparse)
+
+    run(
+        optimizer,
+        lambda: (x - 2 + torch.randn_like(x)).square().mean(),
+        **{kind: noisy},
+        steps=steps,
+    )
+    return np.array(values)
+
+
+@pytest.mark.parametrize("kind", ["ineq", "eq"])
+@pytest.mark.parametrize("constraint", [lambda x: x.mean() - 1, lambda x: x.square().mean() - 1])
+def test_the_long_run_mean_of_an_active_constraint_is_zero(kind, constraint):
+    assert abs(noisy_run(kind, constraint, 4000)[1000:].mean()) < 0.02  # 0.3 / √3000 is 0.0055
+
+
+@pytest.mark.parametrize("options", [{"sparse": 0.3}, {"weight_decay": 0.5}, {"refresh_every": 1}])
+def test_it_is_also_zero_with(options):
+    assert abs(noisy_run("eq", lambda x: x.mean() - 1, 3000, **options)[1000:].mean()) < 0.04
+
+
+@pytest.mark.parametrize(("loss_scale", "scale"), [(1, 1e-3), (1, 1e3), (256, 1)])
+def test_the_units_of_the_loss_and_the_constraints_do_not_matter(loss_scale, scale):
+    model, optimizer = fresh("FLAdam")
+    for _ in range(100):
+        optimizer.zero_grad()
+        loss, c = problem(model, *batch())
+        optimizer.backward(loss * loss_scale, ineq=c["ineq"]["limits"] * scale, eq=c["eq"])
+        optimizer.step()
+    close(weights(model), train(*fresh("FLAdam"), 100), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "impossible",
+    [lambda x: x.square().sum() + 1, lambda x: x.sigmoid().mean() + 0.1, lambda x: 0 * x[0] + 1],
+)
+def test_an_impossible_constraint_stays_bounded_and_is_reported(impossible):
+    x = torch.ones(5, requires_grad=True)
+    optimizer, sizes = FLAdam([x], 0.01), []
+    loss = lambda: (x - 1 + torch.randn(5)).square().mean()  # noqa: E731
+    with pytest.warns(RuntimeWarning, match="Infeasible") as caught:
+        for _ in range(2):
+            run(optimizer, loss, ineq=lambda: impossible(x) + 0.02 * torch.randn(()), steps=1500)
+            sizes.append(optimizer.multipliers["ineq"].item())
+    assert len(caught) == 1 and optimizer.report().status == "infeasible"
+    assert x.abs().max() < 20 and sizes[1] <= 10 * sizes[0] < 1e8
+
+
+@pytest.mark.parametrize("loss", [lambda x: x.square().sum(), lambda x: 0 * x.sum()])
+def test_a_start_with_no_gradient_far_outside_the_bound(loss):
+    x = variable([0, 0, 0])
+    optimizer = FLAdam([x], 0.01)
+    run(optimizer, lambda: loss(x) * torch.rand(()), eq=lambda: x.mean() - 3, steps=2000)
+    close(x, tensor([3] * 3), 0.05)
+
+
+@pytest.mark.parametrize(("every", "expected"), [(1, range(600, 601)), (None, range(10, 100))])
+def test_how_often_rows_are_taken(every, expected, monkeypatch):
+    model, optimizer = fresh("FLAdam", refresh_every=every)
+    differentiator, taken = optimizer._run.recorder.differentiator, []
+    rows = differentiator.rows
+    monkeypatch.setattr(
+        differentiator, "rows", lambda s, ids, *a: taken.extend(ids) or rows(s, ids, *a)
+    )
+    train(model, optimizer, 200)
+    assert len(taken) in expected
+
+
+def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
+    x, y, _ = tasks.census()
+    rates = {}
+    for measured in (True, False):
+        torch.manual_seed(0)
+        model = torch.nn.Linear(107, 1)
+        optimizer = FLAdam(model.parameters(), 0.01)
+        scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 1000)
+        for rows in torch.randint(len(x), (1000, 256)):
+            optimizer.zero_grad()
+            logits = model(x[rows])[:, 0]
+            hard = (logits > 0).float().mean() - 0.1 if measured else None
+            loss = torch.nn.functional.binary_cross_entropy_with_logits(logits, y[rows])
+            optimizer.backward(loss, eq=Constraint(logits.sigmoid().mean() - 0.1, measured=hard))
+            optimizer.step(), scheduler.step()
+        rates[measured] = (model(x) > 0).float().mean().item()
+    assert abs(rates[True] - 0.1) < 0.005 and abs(rates[False] - 0.1) > 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "objective"), [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395)]
+)
+def test_benchmark_tasks_end_feasible_near_the_tuned_peers_objective(name, objective):
+    result = trainers.train(tasks.BENCHMARK[name], trainers.ours, seed=0)
+    assert result.violations[-1] <= 0.1 and result.objectives[-1] < objective
+
+
+def test_a_small_learning_rate_does_not_wind_the_multipliers_up():
+    task = replace(tasks.BENCHMARK["parity"], batch_size=64)
+    result = trainers.train(task, trainers.ours, seed=0, lr=1e-4, schedule="warm-up")
+    assert result.violations[-1] <= 0.3 and result.objectives[-1] < 0.48

@@ -1,0 +1,48 @@
+"""The examples, run as a user runs them."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+from scipy.special import expit
+
+import adult
+from fair_logistic_regression import BOUND, RIDGE
+
+
+def test_the_main_job_agrees_with_slsqp(example, tmp_path):
+    output = example("fair_logistic_regression.py", "--output", tmp_path / "plot.png")
+    x, y, group, _ = (column.numpy() for column in adult.load(torch.float64)[0])
+    means = np.eye(4)[:, group] / np.bincount(group)[:, None]
+    losses = lambda w: means @ np.logaddexp(0, (1 - 2 * y) * (x @ w))  # noqa: E731
+    slopes = lambda w: (means * (expit(x @ w) - y)) @ x  # noqa: E731
+    centre = np.eye(4) - 0.25
+    expected = minimize(
+        lambda w: (losses(w).mean() + RIDGE / 2 * w @ w, slopes(w).mean(0) + RIDGE * w),
+        np.zeros(x.shape[1]),
+        jac=True,
+        constraints={
+            "type": "ineq",
+            "fun": lambda w: BOUND - centre @ losses(w),
+            "jac": lambda w: -centre @ slopes(w),
+        },
+        options={"ftol": 1e-10, "maxiter": 500},
+    )
+    assert (centre @ losses(expected.x)).max() == pytest.approx(BOUND)
+    assert float(re.findall(r"objective ([\d.]+),", output)[0]) == pytest.approx(
+        expected.fun, abs=1e-5
+    )
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_papers_setting(example, tmp_path):
+    output = example("fair_logistic_regression.py", "--paper", "--output", tmp_path / "plot.png")
+    proximal, momentum, newton = map(int, re.findall(r"step +(\d+).*\n(?:FL|saved)", output))
+    assert newton < momentum < proximal
+
+
+def test_the_fair_mlp_meets_its_hard_rates(example):
+    free, _, train, test = map(float, re.findall(r"largest gap ([\d.]+)", example("fair_mlp.py")))
+    assert train <= 0.055 and test < 0.08 < free

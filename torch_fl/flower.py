@@ -1,0 +1,169 @@
+"""Federated training on Flower, with no client's loss far above the clients' mean.
+
+Needs the `flower` extra. The server sees each client's loss and gradient, and never its data.
+"""
+
+import logging
+import math
+import random
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from . import linearized
+
+try:
+    from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
+    from flwr.serverapp import Grid
+    from flwr.serverapp.strategy import Strategy
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "torch_fl.flower needs Flower: install the extra `flower`."
+    ) from error
+
+__all__ = ["FLStrategy", "reply"]
+
+_LOG = logging.getLogger("flwr")
+_STALE_STEPS = 10  # how long an absent client's last reply stands in for it
+
+
+def reply(message: Message, model: nn.Module, loss: Callable[[nn.Module], Tensor]) -> Message:
+    """The client's side: answer a training message with `loss(model)` and its gradient."""
+    model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
+    value, params = loss(model), _trainable(model)
+    grads = torch.autograd.grad(value, list(params.values()), materialize_grads=True)
+    gradient = ArrayRecord({name: g.to_dense() for name, g in zip(params, grads, strict=True)})
+    content = RecordDict({"gradient": gradient, "metrics": MetricRecord({"loss": value.item()})})
+    return Message(content, reply_to=message)
+
+
+class _Reply(NamedTuple):
+    loss: float
+    gradient: Tensor
+    position: Tensor
+    step: int
+
+
+class FLStrategy(Strategy):
+    """Minimizes the mean of the clients' losses, with each at most `bound` above that mean.
+
+    Args:
+        model: the server's copy, which `optimizer` trains.
+        optimizer: a torch_fl optimizer that needs no closure. Its multipliers are named by node.
+        fraction_train: the share of the clients asked in a round. They are asked in a random
+            order, and the model takes a step each time that all have had their turn.
+        min_available_nodes: wait for this many clients before the first round.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        optimizer: Any,
+        bound: float,
+        *,
+        fraction_train: float = 1.0,
+        min_available_nodes: int = 2,
+    ) -> None:
+        if not (0 < fraction_train <= 1 and 0 <= bound < math.inf):
+            raise ValueError(
+                f"Need 0 < fraction_train <= 1, bound >= 0; got {fraction_train}, {bound}."
+            )
+        if not hasattr(optimizer, "multipliers"):
+            raise TypeError("optimizer must be one of torch_fl's, such as FLMomentum.")
+        self.model, self.optimizer, self.bound = model, optimizer, bound
+        self.fraction_train, self.min_available_nodes = fraction_train, min_available_nodes
+        self._replies: dict[int, _Reply] = {}
+        self._waiting: list[int] = []
+        self._asked: list[int] = []
+        self._steps = 0
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        self.model.load_state_dict(arrays.to_torch_state_dict())
+        while (
+            len(nodes := list(grid.get_node_ids())) < self.min_available_nodes and not self._steps
+        ):
+            _LOG.info("Waiting for clients: %d of %d.", len(nodes), self.min_available_nodes)
+            time.sleep(1)
+        waiting = self._waiting or random.sample(nodes, len(nodes))
+        count = math.ceil(self.fraction_train * len(nodes))
+        self._asked = [node for node in waiting[:count] if node in nodes]
+        self._waiting = waiting[count:]
+        config["server-round"] = server_round
+        content = RecordDict({"arrays": arrays, "config": config})
+        return [Message(content, node, MessageType.TRAIN) for node in self._asked]
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        params = list(_trainable(self.model).values())
+        position = nn.utils.parameters_to_vector(params).detach()
+        received = {message.metadata.src_node_id: message for message in replies}
+        for node in self._asked:
+            try:
+                self._replies[node] = _Reply(*self._read(received.get(node)), position, self._steps)
+            except ValueError as fault:
+                _LOG.warning("Round %d leaves out client %d: %s", server_round, node, fault)
+        if self._waiting or all(r.step < self._steps for r in self._replies.values()):
+            return ArrayRecord(self.model.state_dict()), None
+        self._step(params, position)
+        report = self.optimizer.report()
+        metrics = MetricRecord(
+            {k: getattr(report, k) for k in ("objective", "violation", "kkt_gap")}
+        )
+        return ArrayRecord(self.model.state_dict()), metrics
+
+    def _read(self, message: Message | None) -> tuple[float, Tensor]:
+        if message is None:
+            raise ValueError("it did not reply in time")
+        if message.has_error():
+            raise ValueError(f"it failed: {message.error.reason}")
+        params = _trainable(self.model)
+        try:
+            loss = float(message.content.metric_records["metrics"]["loss"])  # type: ignore[arg-type]
+            grads = message.content.array_records["gradient"].to_torch_state_dict()
+        except Exception as fault:  # whatever a client sends, training goes on
+            raise ValueError(f"its reply is not from torch_fl.flower.reply ({fault!r})") from None
+        if {k: g.shape for k, g in grads.items()} != {k: p.shape for k, p in params.items()}:
+            raise ValueError("its gradient has the wrong shape")
+        gradient = torch.cat([grads[name].to(p).reshape(-1) for name, p in params.items()])
+        if not (gradient.new_tensor(loss).isfinite() and gradient.isfinite().all()):
+            raise ValueError("its loss or gradient is NaN or infinite")
+        return loss, gradient
+
+    def _step(self, params: list[Tensor], position: Tensor) -> None:
+        oldest = self._steps - _STALE_STEPS
+        self._replies = {n: r for n, r in sorted(self._replies.items()) if r.step >= oldest}
+        replies = self._replies.values()
+        values = [r.loss + float(r.gradient @ (position - r.position)) for r in replies]
+        gradients = torch.stack([r.gradient for r in replies])
+        losses = linearized(nn.utils.parameters_to_vector(params), values, gradients)
+        excess = losses - losses.mean() - self.bound
+        self.optimizer.zero_grad()
+        self.optimizer.backward(
+            losses.mean(), ineq=dict(zip(map(str, self._replies), excess, strict=True))
+        )
+        self.optimizer.step()
+        self._steps += 1
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        return []  # the training replies already hold each client's loss
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        return None
+
+    def summary(self) -> None:
+        name = type(self.optimizer).__name__
+        _LOG.info("\t└──> %s, bound %g, fraction %g", name, self.bound, self.fraction_train)
+
+
+def _trainable(model: nn.Module) -> dict[str, Tensor]:
+    return {name: p for name, p in model.named_parameters() if p.requires_grad}
