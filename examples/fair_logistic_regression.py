@@ -21,7 +21,7 @@ def group_means(values: Tensor, group: Tensor) -> Tensor:
 
 def problem(w: Tensor, x: Tensor, y: Tensor, group: Tensor) -> tuple[Tensor, Tensor]:
     """The objective and the constraints of the FL paper's problem (22), with a ridge."""
-    losses = group_means(F.binary_cross_entropy_with_logits(x @ w, y, reduction="none"), group)
+    losses = group_means(F.binary_cross_entropy_with_logits(w @ x.T, y, reduction="none"), group)
     return losses.mean() + RIDGE / 2 * w.square().sum(), losses - losses.mean() - BOUND
 
 

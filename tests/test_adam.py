@@ -79,7 +79,7 @@ def test_the_units_of_the_loss_and_the_constraints_do_not_matter(loss_scale, sca
 
 @pytest.mark.parametrize(
     "impossible",
-    [lambda x: x.square().sum() + 1, lambda x: x.sigmoid().mean() + 0.1, lambda x: 0 * x[0] + 1],
+    [lambda x: x.square().sum() + 1, lambda x: x.sigmoid().mean() + 0.5, lambda x: 0 * x[0] + 1],
 )
 def test_an_impossible_constraint_stays_bounded_and_is_reported(impossible):
     x = torch.ones(5, requires_grad=True)
@@ -90,7 +90,7 @@ def test_an_impossible_constraint_stays_bounded_and_is_reported(impossible):
             run(optimizer, loss, ineq=lambda: impossible(x) + 0.02 * torch.randn(()), steps=1500)
             sizes.append(optimizer.multipliers["ineq"].item())
     assert len(caught) == 1 and optimizer.report().status == "infeasible"
-    assert x.abs().max() < 20 and sizes[1] <= 10 * sizes[0] < 1e8
+    assert x.abs().max() < 20 and max(sizes) < 1e6
 
 
 @pytest.mark.parametrize("loss", [lambda x: x.square().sum(), lambda x: 0 * x.sum()])

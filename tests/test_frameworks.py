@@ -46,7 +46,7 @@ def fit(module, batches, checkpoint=None, epochs=6, **options):
     trainer = lightning.Trainer(
         accelerator="cpu", max_epochs=epochs, enable_model_summary=False, **quiet, **options
     )
-    trainer.fit(module, batches, ckpt_path=checkpoint)
+    trainer.fit(module, torch.utils.data.DataLoader(batches, batch_size=None), ckpt_path=checkpoint)
     return trainer
 
 

@@ -37,6 +37,10 @@ class DenseBFGS:
                 self._state["scale"] = float(s @ y / (s @ s))
             hessian = self._identity() * self._state.get("scale", 1.0)
         bs = hessian @ s
+        # BFGS is slow to unlearn curvature that it overrates, so shrink the whole estimate.
+        ratio = float(s @ y / (s @ bs))
+        if 0 < ratio < 1:
+            hessian, bs = hessian * max(ratio, 0.8), bs * max(ratio, 0.8)
         y = _damped(s, y, bs)
         self._state["hessian"] = hessian - bs.outer(bs / (s @ bs)) + y.outer(y / (s @ y))
 

@@ -50,6 +50,12 @@ class Survey:
     def leaves(self) -> list[Tensor]:
         return [node.variable for node in self._nodes if hasattr(node, "variable")]
 
+    def tallest_left_factor(self) -> int:
+        """The most rows in any constant A of a product A @ w."""
+        products = (n for n in self._nodes if type(n).__name__ in ("MvBackward0", "MmBackward0"))
+        constant = (n for n in products if n.next_functions[0][0] is None)
+        return max((n._input_metadata[0].shape[0] for n in constant), default=0)
+
     def widest(self) -> int:
         """The most elements in any gradient that a backward pass forms."""
         shapes = (

@@ -4,10 +4,10 @@ At the solution the slack Gλ + c is ≥ 0 on inequality rows, and 0 wherever λ
 A negative slack is a linearized constraint that the step misses.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrs, dpstrf
@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from ._types import Array, Indices, Mask
 
-_EXCHANGES = 8  # active sets to try before solving from scratch
+_EXCHANGES = 12  # active sets to try before solving from scratch
 _THREADED_FROM = 48  # rows; BLAS runs smaller problems on one thread by itself
 
 
@@ -63,7 +63,7 @@ class MultiplierProblem:
 
     def _exchange(self, target: Array, active: Mask, rounding: Callable[[], float]) -> Array | None:
         """Block principal pivoting: quick from a good guess, and None if it does not settle."""
-        for _ in range(_EXCHANGES):
+        for attempt in range(_EXCHANGES):
             unit = self._solve_on(active, target)
             slack, tolerance = self._slack(unit, target)
             negative = (unit < 0) & ~self._equality
@@ -72,6 +72,9 @@ class MultiplierProblem:
                 missed = self._miss(slack) > tolerance + rounding() * active
             if not (negative | missed).any():
                 return unit
+            if attempt >= 2:  # rows that depend on each other can cycle if they all enter at once
+                missed &= np.arange(len(slack)) == np.argmax(self._miss(slack))
+                missed &= not negative.any()
             following = (unit > 0) | missed | (self._equality & self._live)
             if (following == active).all():
                 break
@@ -156,9 +159,18 @@ def _nnls(matrix: Array, goal: Array) -> Array:
     return nnls(matrix, goal, maxiter=30 * matrix.shape[1] + 100)[0]
 
 
-def _one_thread(rows: int) -> AbstractContextManager[Any]:
+@contextmanager
+def _one_thread(rows: int) -> Iterator[None]:
     """SciPy's idle BLAS threads spin, and would take the cores from torch's."""
-    return _openblas().limit(limits=1) if rows >= _THREADED_FROM else nullcontext()
+    pools = _openblas().lib_controllers if rows >= _THREADED_FROM else []
+    counts = [pool.num_threads for pool in pools]
+    for pool in pools:
+        pool.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for pool, count in zip(pools, counts, strict=True):
+            pool.set_num_threads(count)
 
 
 @cache

@@ -15,7 +15,7 @@ from ._types import Array, Indices
 _LOG = logging.getLogger("torch_fl")
 
 # A batched pass saves overhead, not arithmetic, so it stops paying once it outgrows the cache.
-_CHUNK_ELEMENTS = 2**21
+_CHUNK_ELEMENTS = 2**20
 _CHUNK_ROWS = 128
 
 
@@ -32,10 +32,8 @@ class Differentiator:
         survey = Survey(sources)
         self.bypassed_ddp = survey.reentrant and not space.sharded
         through_grad = survey.reentrant or space.sharded
-        chunk = 1
-        if not (through_grad or survey.compiled or survey.kinds in self._unbatchable):
-            width = max(space.size, survey.widest()) if len(ids) > 1 else space.size
-            chunk = max(1, min(_CHUNK_ROWS, _CHUNK_ELEMENTS // max(width, 1)))
+        loop = through_grad or survey.compiled or survey.kinds in self._unbatchable or len(ids) == 1
+        chunk = 1 if loop else _chunk(survey, space)
         start = 0
         with running_statistics_kept(), _explained_failures():
             while start < len(ids):
@@ -56,6 +54,13 @@ class Differentiator:
                     self._unbatchable.add(survey.kinds)
                     chunk = 1
         return rows
+
+
+def _chunk(survey: Survey, space: Space) -> int:
+    """From shapes alone, never from timings, so that runs are reproducible."""
+    if survey.tallest_left_factor() > 4096:  # torch batches the backward of A @ w very slowly
+        return 1
+    return max(1, min(_CHUNK_ROWS, _CHUNK_ELEMENTS // max(space.size, survey.widest())))
 
 
 def _cotangents(

@@ -34,6 +34,7 @@ class Space:
         self.size = sum(self.sizes)
         self.whole_size = sum(p.numel() for p in self.params)
         self.device = self.params[0].device
+        self._is_spread = any(p.device != self.device for p in self.params)
         self.dtype = reduce(torch.promote_types, (p.dtype for p in self.params), torch.float32)
         self.eps = torch.finfo(self.dtype).eps
         self.shard_groups = _shard_groups(self.params)
@@ -112,11 +113,14 @@ class Space:
         parts = parts or [torch.zeros(1, device=self.device)]
         for dtype in (self.dtype, torch.float64):  # squares can overflow where elements do not
             norms = torch._foreach_norm(parts, 2, dtype=dtype)
-            stacked = torch.stack([norm.to(self.device) for norm in norms])
-            square = float(self.total(stacked.dot(stacked)))
-            if square != math.inf:
+            if self._is_spread:
+                norms = tuple(norm.to(self.device) for norm in norms)
+            norm = math.hypot(*torch.stack(norms).tolist())
+            if self.sharded:
+                norm = math.sqrt(self.total(norms[0].new_tensor(norm, dtype=torch.float64) ** 2))
+            if norm != math.inf:
                 break
-        return math.sqrt(square)
+        return norm
 
 
 def _shard_groups(params: list[Tensor]) -> list[Any]:

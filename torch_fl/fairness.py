@@ -124,9 +124,8 @@ def _parity(
 def _gaps(
     terms: Tensor, firm: Tensor | None, present: Tensor, bound: float, matrix: Tensor
 ) -> Constraint:
-    on_device = matrix.to(terms)
-    measured = None if firm is None else on_device.mv(firm) - bound
-    observed = on_device.abs().mv((~present).to(terms)) == 0
+    measured = None if firm is None else matrix.to(firm).mv(firm) - bound
+    observed = None if present.all() else matrix.to(terms).abs().mv((~present).to(terms)) == 0
     return Constraint.linear(matrix, terms, bound, measured=measured, observed=observed)
 
 

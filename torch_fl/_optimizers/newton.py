@@ -1,11 +1,8 @@
 """FL-Newton: T is an inverse Hessian."""
 
-import math
 from typing import Any, Literal
 
-import numpy as np
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 

@@ -8,7 +8,6 @@ import torch
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from functools import partial
 from typing_extensions import Unpack
 
 from .. import _drift

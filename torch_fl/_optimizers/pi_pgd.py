@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-import math
 from typing_extensions import Unpack
 
 from .. import _drift, _tangent

@@ -7,12 +7,12 @@ import torch
 
 from .._layout import Layout
 from .._point import Point
-from .._space import Space
-from .._types import Array, Indices, Mask
+from .._types import Array, Indices
 
 _COUNT, _TAKEN_AT, _ENERGY, _PEAK_ENERGY = range(4)
+_WINDOW = 4  # steps between updates of λ, whose fixed cost would otherwise rival a small model's
 _STEPS_PER_ROW = 5  # a row costs about a backward pass, so this keeps the overhead near a tenth
-_SHORTEST_WAIT, _LONGEST_WAIT = 10, 100
+_SHORTEST_WAIT, _LONGEST_WAIT = 20, 100
 _INACTIVE_FACTOR = 4
 _NEW_WEIGHT = 0.15
 _SMALL = 2**20  # elements of fresh rows that do not count against memory
@@ -26,30 +26,35 @@ class RowAverage:
         self._owners = [[block.name, block.rows] for block in layout.blocks]
         self.is_aligned = state.get("row_owners") == self._owners
 
-    def due(self, active: Mask, observed: Mask, space: Space, every: int | None) -> Indices:
-        """The rows to take on this step: new ones at once, and active ones more often."""
-        table, now = self._table(), self._state.get("time", 0)
-        age, seen = now - table[_TAKEN_AT], table[_COUNT] > 0
-        if (
-            every is None
-            and now % _STEPS_PER_ROW
-            and seen.all()
-            and age.max(initial=0) < _LONGEST_WAIT
-        ):
+    def is_time_to_steer(self, ahead: int = 0) -> bool:
+        time = self._state.get("time", 0) + ahead
+        return time < _WINDOW or time % _WINDOW == 0
+
+    def due(self, point: Point, every: int | None) -> Indices:
+        """The rows to take for the coming step: new ones at once, and active ones more often."""
+        table, layout = self._table(), self._layout
+        now = self._state.get("time", 0) + 1
+        # Between updates of λ, look only for rows that were unobserved each time they were due.
+        is_routine = table[_TAKEN_AT].min(initial=now) > max(now - 5 * _LONGEST_WAIT, 0)
+        if every is None and is_routine and not self.is_time_to_steer(ahead=1):
             return np.arange(0)
-        available = self._layout.rows_behind(observed)
+        age, seen = now - table[_TAKEN_AT], table[_COUNT] > 0
+        available = layout.rows_behind(point.observed)
         if every is not None:
             return np.flatnonzero(available & (~seen | (age >= every)))
-        active = self._layout.rows_behind(active)
+        active = layout.rows_behind(layout.equality | (point.weights > 0) | (point.values > 0))
         wait = min(max(_STEPS_PER_ROW * int(active.sum()), _SHORTEST_WAIT), _LONGEST_WAIT)
         # Rows change fastest early in training.
         waits = np.minimum(
-            np.where(active, wait, _INACTIVE_FACTOR * wait), 3 * table[_TAKEN_AT] + 1
+            np.where(active, wait, _INACTIVE_FACTOR * wait), 3 * table[_TAKEN_AT] + 0.5
         )
         lateness = np.where(available & seen, age / waits, 0)
-        quota = max(len(age) // 4, _SMALL // space.whole_size, 1)
+        quota = max(len(age) // 4, _SMALL // point.space.whole_size, 1)
         late = np.argsort(-lateness, kind="stable")[:quota]
-        return np.union1d(late[lateness[late] >= 1], np.flatnonzero(available & ~seen))
+        chosen = available & ~seen
+        if lateness.max(initial=0) >= 1:  # rows that are nearly due share the pass
+            chosen[late[lateness[late] >= 0.7]] = True
+        return np.flatnonzero(chosen)
 
     def align(self, point: Point) -> None:
         """Carry rows over to a layout in which constraints appeared or vanished."""

@@ -69,17 +69,17 @@ class Moments:
         weight = sum(s * p.numel() for s, p in zip(shares, space.params, strict=True))
         return diagonal, (mean + eps) * weight
 
-    def descent_(self, diagonal: Tensor, lr: float) -> Tensor:
-        """Turn the metric into T ∇L plus the weight decay, in place."""
+    def velocity_(self, diagonal: Tensor, lr: float) -> Tensor:
+        """Turn the metric into T m plus the weight decay, in place."""
         parts = diagonal.split(self._space.sizes)
         for group, members in self._groups:
             decay = group["weight_decay"] * float(group["lr"]) / lr
             for i in members:
-                if (grad := self._grads[i]) is None:
-                    parts[i].zero_()
-                    continue
-                part = parts[i].view(grad.shape).mul_(grad.to(diagonal.device))
-                if decay:
+                momentum = local(self._states[i]["exp_avg"]).to(diagonal.device)
+                part = parts[i].view(momentum.shape).mul_(momentum)
+                if self._grads[i] is None:
+                    part.zero_()
+                elif decay:
                     part.add_(local(self._space.params[i]).to(diagonal.device), alpha=decay)
         return diagonal
 
@@ -99,26 +99,3 @@ def _scale(vector: Tensor, factors: list[float], space: Space) -> Tensor:
     elif factors[0] != 1:
         vector.mul_(factors[0])
     return vector
-
-
-def forgetting(state: dict[str, Any], energy: float, force: float, beta2: float) -> float:
-    """The factor by which v should shrink because the multipliers have fallen.
-
-    After λ overshoots, v would remember it for a thousand steps, and slow them all.
-
-    Args:
-        energy: this step's squared gradient norm.
-        force: the part of it that the multipliers alone would give.
-    """
-    weight, remembered, remembered_force, recent = state.get("energies", (0.0, 0.0, 0.0, energy))
-    weight = beta2 * weight + 1
-    remembered += (energy - remembered) / weight
-    remembered_force += (force - remembered_force) / weight
-    recent += (energy - recent) * max(0.1, 1 / weight)
-    factor = 1.0
-    if remembered_force > force and remembered > recent:
-        whole = max(remembered, remembered_force)
-        factor = max(recent / remembered, 1 - (remembered_force - force) / whole, 0.9)
-        remembered_force -= (1 - factor) * remembered_force
-    state["energies"] = [weight, remembered * factor, remembered_force, recent]
-    return factor
