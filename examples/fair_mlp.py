@@ -1,4 +1,4 @@
-"""An MLP on UCI Adult whose rate of positive predictions is within 0.05 of overall in each group."""
+"""An MLP on UCI Adult, with each group's rate of positive predictions within 0.05 of overall."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Experience for safe_ppo.py: parallel environments, and advantages for the reward and each cost."""
+"""Experience for safe_ppo.py: parallel environments, and advantages for reward and costs."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

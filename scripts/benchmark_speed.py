@@ -18,7 +18,7 @@ from trainers import PEERS, Evaluate, Step, Trainer, ours, plain_adam, prepare, 
 
 from torch_fl._multipliers import MultiplierProblem
 
-proximal = partial(ours, method="FLProximal")
+proximal = partial(ours, method="FLProximal", gain=1e-3)
 cooper = partial(with_cooper, dual_lr=0.01)
 
 
@@ -118,20 +118,10 @@ def upgrad(
     return optimizer, step
 
 
-def gentle(task: Task) -> Task:
-    """Constraints that an exact step can meet on every batch."""
-
-    def evaluate(model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
-        loss, ineq = task.evaluate(model, batch)
-        return loss, ineq - ineq.detach() + 1e-3 * (1 + torch.arange(len(ineq)).cos())
-
-    return Task(task.data, task.network, evaluate, task.batch_size, 1)
-
-
 def against_torchjd() -> str:
     races = {
         f"{size} parameters, m = {m}": race(
-            gentle(wide(width, m, 1000 if m > 10 else 256)),
+            wide(width, m, 1000 if m > 10 else 256),
             (proximal, upgrad),
             2000 // (m + 9) // cost,
             turn=2,
@@ -163,7 +153,7 @@ def multiplier_solve() -> str:
                 :, 0
             ]
 
-        step = proximal(model, evaluate, m, 0.01)[1]
+        step = ours(model, evaluate, m, 0.01, "FLProximal")[1]
         MultiplierProblem.solve = spy
         for _ in range(60):
             step(())
@@ -197,7 +187,7 @@ def time_to_feasible() -> str:
 
 def peak(trainer: Trainer, width: int, m: int) -> tuple[int, int]:
     """The process's peak resident bytes during 40 steps, and the number of parameters."""
-    task = gentle(wide(width, m, 32))
+    task = wide(width, m, 32)
     model, data = task.network(), task.data()
     step = prepare(task, trainer, model, 1e-4)[1]
     for rows in torch.randint(len(data[0]), (40, max(32, 4 * m))):
@@ -231,7 +221,7 @@ def memory() -> str:
 def growth() -> str:
     rows = []
     for size, width, m in (("0.1M", 265, 10), ("1M", 950, 10), ("0.1M", 265, 100)):
-        task = gentle(wide(width, m, 512))
+        task = wide(width, m, 512)
         seconds = *race(task, (plain_adam, ours), 300), *race(task, (proximal,), 6)
         rows.append([size, m, *(f"{1e3 * t:.1f}" for t in seconds)])
     return common.table(["parameters", "m", "Adam, ms", "FLAdam, ms", "FLProximal, ms"], rows)

@@ -22,7 +22,7 @@ def run_all(
     jobs: Sequence[tuple],
     keep: Callable[[tuple], bool] = lambda job: False,
 ) -> dict[tuple, Any]:
-    """`function(*job)` for each job, one thread a core. Results are saved in results/ as they come."""
+    """`function(*job)` for each job, one thread a core. Results are kept in results/."""
     path = ROOT / "results" / f"{name}.json"
     path.parent.mkdir(exist_ok=True)
     saved = json.loads(path.read_text()) if path.exists() else []

@@ -32,9 +32,9 @@ def plain_adam(
 
 
 def ours(
-    model: nn.Module, evaluate: Evaluate, m: int, lr: float, method: str = "FLAdam"
+    model: nn.Module, evaluate: Evaluate, m: int, lr: float, method: str = "FLAdam", **options: Any
 ) -> tuple[torch.optim.Optimizer, Step]:
-    optimizer = getattr(torch_fl, method)(model.parameters(), lr)
+    optimizer = getattr(torch_fl, method)(model.parameters(), lr, **options)
 
     def step(batch: Batch) -> None:
         optimizer.zero_grad()

@@ -84,7 +84,7 @@ def test_the_units_of_the_loss_and_the_constraints_do_not_matter(loss_scale, sca
 def test_an_impossible_constraint_stays_bounded_and_is_reported(impossible):
     x = torch.ones(5, requires_grad=True)
     optimizer, sizes = FLAdam([x], 0.01), []
-    loss = lambda: (x - 1 + torch.randn(5)).square().mean()  # noqa: E731
+    loss = lambda: (x - 1 + torch.randn(5)).square().mean()
     with pytest.warns(RuntimeWarning, match="Infeasible") as caught:
         for _ in range(2):
             run(optimizer, loss, ineq=lambda: impossible(x) + 0.02 * torch.randn(()), steps=1500)

@@ -1,4 +1,4 @@
-"""Two processes on gloo over loopback. They run every scenario once, and the tests read the results."""
+"""Two processes on gloo over loopback. They run each scenario once, for all the tests."""
 
 import copy
 import os
@@ -123,7 +123,8 @@ def fsdp(name, folder):
     dcp.save(states[0], checkpoint_id=folder / name)
     dcp.load(states[1], checkpoint_id=folder / name)
     set_state_dict(*other, model_state_dict=states[1]["m"], optim_state_dict=states[1]["o"])
-    return train(*pair, data=half(*batch())), train(*other, data=half(*batch()))
+    ends = [train(*each, data=half(*batch())) for each in (pair, other)]
+    return *ends, str(folder / name)
 
 
 def reduced_by_fsdp():
@@ -203,7 +204,18 @@ def test_fsdp_equals_one_process_and_resumes_bit_for_bit(ranks, name):
         assert "cannot work on FSDP shards" in result
     else:
         close(result[0], ddp(name), 1e-8)
-        assert_same(*result)
+        assert_same(*result[:2])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_an_fsdp_checkpoint_loads_on_one_process(ranks):
+    pair, reference = fresh("FLAdam"), fresh("FLAdam")
+    state = dict(zip("mo", get_state_dict(*pair), strict=True))
+    dcp.load(state, checkpoint_id=ranks[0]["fsdp", "FLAdam"][2])
+    set_state_dict(*pair, model_state_dict=state["m"], optim_state_dict=state["o"])
+    train(*reference)
+    close(pair[1].multipliers["eq"], reference[1].multipliers["eq"])
+    close(train(*pair, 1), train(*reference, 1))
 
 
 def test_fsdp_keeps_the_jacobian_sharded(ranks):

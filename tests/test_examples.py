@@ -16,8 +16,8 @@ def test_the_main_job_agrees_with_slsqp(example, tmp_path):
     output = example("fair_logistic_regression.py", "--output", tmp_path / "plot.png")
     x, y, group, _ = (column.numpy() for column in adult.load(torch.float64)[0])
     means = np.eye(4)[:, group] / np.bincount(group)[:, None]
-    losses = lambda w: means @ np.logaddexp(0, (1 - 2 * y) * (x @ w))  # noqa: E731
-    slopes = lambda w: (means * (expit(x @ w) - y)) @ x  # noqa: E731
+    losses = lambda w: means @ np.logaddexp(0, (1 - 2 * y) * (x @ w))
+    slopes = lambda w: (means * (expit(x @ w) - y)) @ x
     centre = np.eye(4) - 0.25
     expected = minimize(
         lambda w: (losses(w).mean() + RIDGE / 2 * w @ w, slopes(w).mean(0) + RIDGE * w),

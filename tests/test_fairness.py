@@ -72,7 +72,7 @@ def test_a_missing_group_changes_nothing_for_the_others(function, pairwise):
     ends = []
     for k in (3, 5):
         logits, labels, groups = sample()
-        ineq = lambda: call(function, logits, labels, groups, num_groups=k, pairwise=pairwise)  # noqa: B023, E731
+        ineq = lambda: call(function, logits, labels, groups, num_groups=k, pairwise=pairwise)  # noqa: B023
         run(FLProximal([logits], 1.0), lambda: (logits * groups).mean() * 100, ineq=ineq, steps=3)  # noqa: B023
         ends.append(logits)
     close(*ends, 1e-7)
@@ -82,7 +82,7 @@ def test_pairwise_bounds_cost_one_row_a_group():
     logits, labels, groups = sample(k=12)
     pairs = lambda: call(
         fairness.demographic_parity, logits, labels, groups, num_groups=12, pairwise=True
-    )  # noqa: E731
+    )
     optimizer = FLProximal([logits], 0.1, memory_limit=132 * 132 * 8)  # half of 132 rows
     run(optimizer, logits.sum, ineq=pairs)
     assert optimizer.multipliers["ineq"].shape == (132,)

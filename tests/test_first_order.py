@@ -152,7 +152,7 @@ def test_contradictory_constraints_give_the_least_violation_and_one_warning(meth
     x = variable([5, 5])
     optimizer = method([x], lr=0.1)
     with pytest.warns(RuntimeWarning, match="'low', 'high' cannot be met") as caught:
-        ineq = lambda: {"low": x[0], "high": 1 - x[0], "fine": x[1] - 9}  # noqa: E731
+        ineq = lambda: {"low": x[0], "high": 1 - x[0], "fine": x[1] - 9}
         run(optimizer, lambda: (x - 2).square().sum(), ineq=ineq, steps=300)
     assert len(caught) == 1 and optimizer.report().status == "infeasible"
     close(x, [0.5, 2], 1e-6)
@@ -197,7 +197,7 @@ def test_shared_rows_give_the_same_steps_as_the_full_jacobian(seed):
     ends = []
     for form in forms:
         x = variable([0.1] * 5)
-        ineq = lambda x=x, form=form: [x[0] - 0.3, form((a @ x).tanh())]  # noqa: E731
+        ineq = lambda x=x, form=form: [x[0] - 0.3, form((a @ x).tanh())]
         run(FLProximal([x], 0.02), lambda x=x: (x - 1).square().sum(), ineq=ineq, steps=5)
         ends.append(x)
     close(*ends, 1e-8)

@@ -45,7 +45,7 @@ def client_loss(model, client):
 
 def central(steps):
     model, optimizer = new_pair()
-    losses = lambda: torch.stack([client_loss(model, client) for client in range(4)])  # noqa: E731
+    losses = lambda: torch.stack([client_loss(model, client) for client in range(4)])
     path = []
     for _ in range(steps):
         run(optimizer, lambda: losses().mean(), ineq=lambda: losses() - losses().mean() - BOUND)
@@ -86,7 +86,7 @@ def outcomes():
     def simulate(grid, rounds, faulty=False, timeout=300, **options):
         (model, optimizer), path = new_pair(), []
         strategy = FLStrategy(model, optimizer, BOUND, min_available_nodes=4, **options)
-        note = lambda _, arrays: path.append(arrays.to_torch_state_dict()["weight"])  # noqa: E731
+        note = lambda _, arrays: path.append(arrays.to_torch_state_dict()["weight"])
         config = ConfigRecord({"faulty": faulty})
         strategy.start(
             grid, ArrayRecord(model.state_dict()), rounds, timeout, config, evaluate_fn=note

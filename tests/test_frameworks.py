@@ -68,7 +68,7 @@ def test_lightning_accumulates_and_clips(name):
         return
     fit(module, halves, **options)
     model, optimizer = fresh(name)
-    clip = lambda: torch.nn.utils.clip_grad_norm_(model.parameters(), 0.3)  # noqa: E731
+    clip = lambda: torch.nn.utils.clip_grad_norm_(model.parameters(), 0.3)
     close(weights(module), train(model, optimizer, between=clip))
 
 

@@ -39,8 +39,8 @@ SCHEDULES = {
 def test_it_converges_to_a_kkt_point(name):
     x = variable([3, 0, 2])
     optimizer = TABLE[name]([x], **({"prox": None} if name == "PIPGD" else {}))
-    ineq = lambda: {"ball": x.square().sum() - 3, "far": x[0] - 50}  # noqa: E731
-    loss = lambda: 0.5 * (x - tensor([2, 2, 0])).square().sum()  # noqa: E731
+    ineq = lambda: {"ball": x.square().sum() - 3, "far": x[0] - 50}
+    loss = lambda: 0.5 * (x - tensor([2, 2, 0])).square().sum()
     run(optimizer, loss, ineq=ineq, eq=lambda: x[2] - 1, steps=30 if "Newton" in name else 1500)
     tol = 2e-3 if name == "FLAdam" else 1e-4
     close(x, [1, 1, 1], tol)
@@ -57,7 +57,7 @@ def test_an_impossible_problem_is_reported_once_and_stays_finite(name):
     x = variable([3, 1])
     optimizer = TABLE[name]([x])
     with pytest.warns(RuntimeWarning, match="Infeasible") as caught:
-        ineq = lambda: torch.stack([x[0], 1 - x[0]])  # noqa: E731
+        ineq = lambda: torch.stack([x[0], 1 - x[0]])
         run(optimizer, lambda: x.square().sum(), ineq=ineq, steps=40 if "Newton" in name else 1200)
     assert len(caught) == 1 and optimizer.report().status == "infeasible"
     assert -0.01 < x[0] < 1.01 and optimizer.multipliers["ineq"].abs().max() < 1e4
@@ -118,7 +118,7 @@ def test_calls_with_different_constraints_add_up(name):
 @every
 def test_grad_holds_the_lagrangians_gradient_and_clipping_sees_it(name):
     model, optimizer = fresh(name)
-    clip = lambda limit: torch.nn.utils.clip_grad_norm_(model.parameters(), limit)  # noqa: E731
+    clip = lambda limit: torch.nn.utils.clip_grad_norm_(model.parameters(), limit)
     close(train(model, optimizer, between=lambda: clip(1e9)), train(*fresh(name)))
     loss, constraints = problem(model, *batch())
     values = constraints["ineq"] | {"eq": constraints["eq"]}
@@ -197,7 +197,7 @@ def test_constraints_appear_and_vanish(name):
     x = variable([2, 2])
     optimizer = TABLE[name]([x])
     for names in ("", "a", "ab", "b", "", "ba"):
-        eq = lambda names=names: {key: x["ab".index(key)] - 1 for key in names}  # noqa: E731
+        eq = lambda names=names: {key: x["ab".index(key)] - 1 for key in names}
         run(optimizer, lambda: x.square().sum(), eq=eq, steps=2)
         assert list(optimizer.multipliers) == list(names)
     run(optimizer, lambda: x.square().sum(), eq=eq, steps=20 if "Newton" in name else 600)
@@ -210,8 +210,8 @@ def test_an_unobserved_multiplier_holds(name):
     optimizer = TABLE[name]([x])
     run(optimizer, lambda: (x - 3).square().sum(), ineq=lambda: x - 1, steps=5)
     held = optimizer.multipliers["ineq"][1]
-    values = lambda: torch.stack([x[0] - 1, x[:0].mean()])  # noqa: E731
-    partly = lambda: Constraint(values(), observed=torch.tensor([True, False]))  # noqa: E731
+    values = lambda: torch.stack([x[0] - 1, x[:0].mean()])
+    partly = lambda: Constraint(values(), observed=torch.tensor([True, False]))
     run(optimizer, lambda: (x - 3).square().sum(), ineq=partly, steps=5)
     assert optimizer.multipliers["ineq"][1] == held > 0
 

@@ -49,8 +49,8 @@ def test_every_method_with_no_step_size_and_bounds_that_always_hold(method):
 def test_random_convex_problems_agree_with_slsqp(seed, options, boxed):
     rng = np.random.default_rng(seed)
     a, b, c, d = (tensor(rng.normal(size=size)) for size in ((12, 8), 12, (3, 8), (2, 8)))
-    loss = lambda x: (a @ x - 3 * b).exp().add(1).log().sum() + x.square().sum()  # noqa: E731
-    ineq = lambda x: (c @ x).square() + c @ x - 0.1  # noqa: E731
+    loss = lambda x: (a @ x - 3 * b).exp().add(1).log().sum() + x.square().sum()
+    ineq = lambda x: (c @ x).square() + c @ x - 0.1
     x0, bounds = rng.normal(size=8), (-0.3, 0.4) if boxed else None
     result = minimize(loss, x0, ineq=ineq, eq=lambda x: d @ x, bounds=bounds, options=options)
     expected = scipy.optimize.minimize(
@@ -113,7 +113,7 @@ def test_a_nan_at_a_trial_point_shortens_the_step(method):
 @searching
 def test_the_second_order_correction_keeps_full_steps_on_a_circle(method):
     """The example of the Maratos effect, in which a full step raises the merit function."""
-    loss = lambda x: 2 * (x.square().sum() - 1) - x[0]  # noqa: E731
+    loss = lambda x: 2 * (x.square().sum() - 1) - x[0]
     start = [np.cos(0.3), np.sin(0.3)]
     result = minimize(loss, start, eq=lambda x: x.square().sum() - 1, method=method, tol=1e-10)
     assert result.success and result.nit <= 6
@@ -161,7 +161,7 @@ def test_the_other_endings_have_their_own_status_and_message():
     def stop(x):
         raise StopIteration
 
-    wrong_gradient = lambda x: (2 * x.detach() - x).square().sum()  # noqa: E731
+    wrong_gradient = lambda x: (2 * x.detach() - x).square().sum()
     results = {
         "ok": minimize(rosenbrock, [-1.2, 1]),
         "max_iter": minimize(rosenbrock, [-1.2, 1], max_iter=3),

@@ -113,7 +113,7 @@ def test_batch_norm_counts_no_extra_batches(name, kind):
 
 def test_rows_are_batched_and_a_failure_is_remembered(monkeypatch, caplog):
     calls, grad = [], torch.autograd.grad
-    spy = lambda *a, **k: (calls.append(k["is_grads_batched"]), grad(*a, **k))[1]  # noqa: E731
+    spy = lambda *a, **k: (calls.append(k["is_grads_batched"]), grad(*a, **k))[1]
     monkeypatch.setattr(torch.autograd, "grad", spy)
     train(*fresh("FLProximal"), 2)
     assert calls == [True, True]

@@ -28,7 +28,7 @@ def ellipses(seed):
     rng = np.random.default_rng(seed)
     shapes, centres = tensor(rng.normal(size=(3, 4, 4))), tensor(rng.normal(size=(3, 4))) / 4
     target = 3 * tensor(rng.normal(size=4))
-    ineq = lambda x: (shapes @ x - centres).square().sum(1) - centres.square().sum(1) - 1  # noqa: E731
+    ineq = lambda x: (shapes @ x - centres).square().sum(1) - centres.square().sum(1) - 1
     return Problem(lambda x: 0.5 * (x - target).square().sum(), tensor([0] * 4), ineq)
 
 
@@ -190,7 +190,7 @@ def test_pi_pgd_with_inequalities_and_a_prox_for_each_group():
         {"params": [x], "prox": prox.L1(1)},
         {"params": [y], "prox": lambda v, _: v.clamp(max=0.5)},
     ]
-    loss = lambda: 0.5 * (torch.cat([x, y]) - tensor([4, 0.5, 2, -1])).square().sum()  # noqa: E731
+    loss = lambda: 0.5 * (torch.cat([x, y]) - tensor([4, 0.5, 2, -1])).square().sum()
     optimizer = PIPGD(groups, 0.3, 0.5, 1, 1)
     run(optimizer, loss, ineq=lambda: torch.stack([x[0] - 2, y[1] - 5]), steps=400)
     close(torch.cat([x, y]), [2, 0, 0.5, -1], 1e-7)

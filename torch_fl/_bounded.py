@@ -68,7 +68,7 @@ def _with_bounds_as_rows(model: Model, room: Box, metric: Dense) -> Solver:
 
 
 def _by_dual_newton(model: Model, room: Box, metric: Diagonal, demand: Array) -> Step:
-    """For fixed multipliers the move is a clipped gradient step, so search the multipliers alone."""
+    """For fixed multipliers the move is a clipped gradient step, so search for them alone."""
     jacobian, space, equality = model.jacobian, model.jacobian.space, model.equality
     squares = jacobian.gram_diagonal(metric.diagonal)
     multipliers, shortfall = model.weights, np.zeros(len(demand))
@@ -97,8 +97,8 @@ def _by_dual_newton(model: Model, room: Box, metric: Diagonal, demand: Array) ->
         gram[np.diag_indices_from(gram)] += model.ridge + 1e-9 * squares
         problem = MultiplierProblem(gram, equality)
         change = problem.solve(-excess - gram @ multipliers, multipliers != 0)[0] - multipliers
-        offset = change @ (demand - shortfall - model.ridge * multipliers)
-        curvature = change @ (model.ridge * change)
+        offset = float(change @ (demand - shortfall - model.ridge * multipliers))
+        curvature = float(change @ (model.ridge * change))
         push = jacobian.add_transposed(torch.zeros_like(move), change)
         line = (free_move, push, metric.apply(push), offset, curvature)
         if slope(1.0, *line) < 0 < slope(0.0, *line):
@@ -110,7 +110,7 @@ def _by_dual_newton(model: Model, room: Box, metric: Diagonal, demand: Array) ->
 
 
 def _on_a_face(model: Model, room: Box, metric: LowRank, demand: Array) -> Step:
-    """As in L-BFGS-B: a diagonal step picks the bounds that bind, the full metric moves the rest."""
+    """As in L-BFGS-B: a diagonal step picks the binding bounds, then the metric moves the rest."""
     safe = _by_dual_newton(model, room, Diagonal(metric.diagonal), demand)
     move, demand = safe.direction, demand - safe.shortfall
     fixed = (move == room[0]) | (move == room[1])

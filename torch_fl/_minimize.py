@@ -102,8 +102,17 @@ def minimize(
                 report, multipliers = driver.step()
                 break
     return MinimizeResult(
-        *(x, report.objective, multipliers, report.violation, report.kkt_gap),
-        *(nit, problem.evaluations, driver.steps, status is Status.OK, status, _MESSAGES[status]),
+        x=x,
+        fun=report.objective,
+        multipliers=multipliers,
+        violation=report.violation,
+        kkt_gap=report.kkt_gap,
+        nit=nit,
+        nfev=problem.evaluations,
+        njev=driver.steps,
+        success=status is Status.OK,
+        status=status,
+        message=_MESSAGES[status],
     )
 
 

@@ -85,8 +85,17 @@ class Point:
             _add_rows(rows, np.searchsorted(row_ids, ids[0]), self.rows)
         _add_rows(rows, np.searchsorted(row_ids, ids[1]), other.rows)
         return Point(
-            *(self.space, layout, self.objective + other.objective, values, observed, gains),
-            *(weights, row_ids, rows, self.extras + other.extras, self.calls + other.calls),
+            self.space,
+            layout,
+            self.objective + other.objective,
+            values,
+            observed,
+            gains,
+            weights,
+            row_ids,
+            rows,
+            extras=self.extras + other.extras,
+            calls=self.calls + other.calls,
             skipped=self.skipped or other.skipped,
         )
 

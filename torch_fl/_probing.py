@@ -72,7 +72,8 @@ class ProbingOptimizer(FLOptimizer):
 
         def probe(x: Tensor) -> Trial:
             space.assign(x)
-            scratch["readings"] = readings = []
+            readings: list[Point] = []
+            scratch["readings"] = readings
             cpu, devices = scratch["random"]  # the same dropout masks at every point
             torch.set_rng_state(cpu)
             if devices[0]:
@@ -108,8 +109,8 @@ class ProbingOptimizer(FLOptimizer):
             if total.layout.blocks == point.layout.blocks:
                 return Trial(total.objective, total.values)
         raise ValueError(
-            f"{type(self).__name__} needs a closure that evaluates the whole problem, with the same "
-            "constraints each time. For gradient accumulation, loop inside the closure."
+            f"{type(self).__name__} needs a closure that evaluates the whole problem, with the "
+            "same constraints each time. For gradient accumulation, loop inside the closure."
         )
 
     def _plain_loss(self, loss: Any) -> float:

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from enum import Enum
+from enum import StrEnum
 
 
-class Status(str, Enum):
+class Status(StrEnum):
     """A string, so `status == "ok"` works."""
 
     NOT_STARTED = "not_started"
@@ -17,9 +17,6 @@ class Status(str, Enum):
     UNBOUNDED = "unbounded"
     MAX_ITER = "max_iter"
     STOPPED = "stopped"
-
-    def __str__(self) -> str:
-        return self.value
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Search:
         self.violations = self.point.layout.violations(self.point.values)
 
     def run(self, metrics: list[Callable[[], Diagonal | Dense | LowRank]]) -> Outcome:
-        """Step in the first metric that gives a descent. Failing that, only reduce the violation."""
+        """Step in the first metric that gives a descent, or else only reduce the violation."""
         point, state = self.point, self.state
         if np.linalg.norm(self.violations) > state.get("restore_to", np.inf):
             return self._restore()
@@ -68,13 +68,12 @@ class Search:
             # A plunge is taken in stages, so that it can be told from an overflow.
             if not trial.is_finite() or trial.objective < -1e12 * (1 + abs(point.objective)):
                 return np.inf
-            return trial.objective + penalties @ point.layout.violations(
-                trial.values - step.shortfall
-            )
+            violations = point.layout.violations(trial.values - step.shortfall)
+            return trial.objective + float(penalties @ violations)
 
         start = merit(Trial(point.objective, point.values))
         change = point.jacobian.times(direction)
-        descent = space.dot(self.model.gradient, direction) - point.weights @ change
+        descent = space.dot(self.model.gradient, direction) - float(point.weights @ change)
         slope = min(merit(Trial(point.objective + descent, point.values + change)) - start, 0)
         # Near a solution the decrease drowns in rounding, and the full step is the best guess.
         rounding = 10 * space.eps * (abs(start) + penalties @ self._noise())

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 # Anything with one number a constraint is a float64 NumPy array on the host.
 # Anything with one number a parameter is a tensor on the parameters' device.
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 

@@ -1,10 +1,9 @@
 """FLAdam: Adam on the Lagrangian, with the FL step's multipliers approached a little at a time."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .._base import FLOptimizer, Options
 from .._evaluation import Evaluation

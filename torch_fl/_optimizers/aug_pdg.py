@@ -1,10 +1,9 @@
 """Aug-PDG: the augmented primal-dual gradient method of Meng and Li, equation (7)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .. import _drift
 from .._base import FLOptimizer, Options

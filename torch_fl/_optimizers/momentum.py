@@ -1,9 +1,8 @@
 """FL-momentum: the FL-proximal step, taken from w = x + β(x − x⁻)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .._base import FLOptimizer, Options
 from .._point import Outcome, Point

@@ -1,10 +1,9 @@
 """FL-Newton: T is an inverse Hessian."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import torch
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .. import _hessian
 from .._base import Options

@@ -1,14 +1,13 @@
 """FL-PI: an approximate inverse of the Gram matrix, and an integral that makes up for it."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .. import _drift
 from .._base import FLOptimizer, Options
@@ -42,8 +41,8 @@ class FLPI(FLOptimizer):
         bounds: Bounds = None,
         **options: Unpack[Options],
     ) -> None:
-        defaults = {"lr": lr, "gain": gain, "integral_gain": integral_gain, "inverse": inverse}
-        defaults |= {"cg_iterations": cg_iterations, "bounds": bounds}
+        defaults: dict[str, Any] = {"lr": lr, "gain": gain, "integral_gain": integral_gain}
+        defaults |= {"inverse": inverse, "cg_iterations": cg_iterations, "bounds": bounds}
         super().__init__(params, defaults, **options)
 
     def _check_gram_size(self, evaluation: Evaluation) -> None:
@@ -69,7 +68,7 @@ class FLPI(FLOptimizer):
             multipliers, clipped = invert(model, lr, demand, layout)
             unmet = _drift.unmet(point, multipliers, state)
         if self._setting("integral_gain"):
-            # Keeps an inactive constraint's integral from winding up, without making a demand of it.
+            # Keeps an inactive constraint's integral from winding up, but never past 0.
             integral = np.minimum(integral + clipped, np.maximum(integral, 0))
 
         residual = model.residual(multipliers)

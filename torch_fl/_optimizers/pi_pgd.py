@@ -1,13 +1,12 @@
 """PI-PGD: proximal gradient dynamics, with a PI controller for the multipliers."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .. import _drift, _tangent
 from .._base import FLOptimizer, Options
@@ -110,7 +109,7 @@ class PIPGD(FLOptimizer):
         return product
 
     def state_dict(self) -> dict[str, Any]:
-        """A prox is code, which `weights_only=True` would refuse: the loading optimizer has its own."""
+        """Leaves out the prox, which is code that `weights_only=True` would refuse."""
         state_dict = super().state_dict()
         for group in state_dict["param_groups"]:
             group["prox"] = None

@@ -1,10 +1,9 @@
 """FL-proximal: T = I."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .._base import FLOptimizer, Options
 from .._bounded import solver
@@ -50,12 +49,10 @@ def first_order_step(
     model, lr = Model.at(point, space.box(groups)), space.setting(groups, "lr")
     damping, gain = Damping(point, state, lr), point.gain(groups[0]["gain"])
     demand = gain * point.values
-    if optimizer._is_paused():
-        step = Step.standstill(model)
-    else:
-        step = solver(model, Diagonal(lr))(demand)
+    metric = Diagonal(lr)
+    step = Step.standstill(model) if optimizer._is_paused() else solver(model, metric)(demand)
     unmet = step.shortfall != 0
     if (ridge := gain * damping.ridge(step.squares)).any():
-        step = solver(model._replace(ridge=ridge), Diagonal(lr))(demand)
+        step = solver(model._replace(ridge=ridge), metric)(demand)
         unmet |= np.abs(ridge * step.multipliers) > 0.9 * np.abs(demand)
     return step, damping, Outcome(step.multipliers, model.stationarity(step.residual), unmet)

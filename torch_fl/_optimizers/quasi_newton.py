@@ -1,9 +1,8 @@
 """FL-quasi-Newton: T is the inverse of a BFGS estimate of the Lagrangian's Hessian."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .._base import Options
 from .._bfgs import DenseBFGS, LimitedBFGS

@@ -1,10 +1,9 @@
 """The safe gradient flow of Allibhoy and Cortés, equation (12), with checked Euler steps."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
 
 from .._base import Options
 from .._bounded import solver

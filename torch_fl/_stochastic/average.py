@@ -11,8 +11,8 @@ from .._types import Array, Indices
 
 _COUNT, _TAKEN_AT, _ENERGY, _PEAK_ENERGY = range(4)
 _WINDOW = 4  # steps between updates of λ, whose fixed cost would otherwise rival a small model's
-_STEPS_PER_ROW = 5  # a row costs about a backward pass, so this keeps the overhead near a tenth
-_SHORTEST_WAIT, _LONGEST_WAIT = 20, 100
+_STEPS_PER_ROW = 7  # a row costs about a backward pass, so this keeps the overhead near a tenth
+_SHORTEST_WAIT, _LONGEST_WAIT = 28, 100
 _INACTIVE_FACTOR = 4
 _NEW_WEIGHT = 0.15
 _SMALL = 2**20  # elements of fresh rows that do not count against memory
@@ -23,7 +23,7 @@ class RowAverage:
 
     def __init__(self, state: dict[str, Any], layout: Layout) -> None:
         self._state, self._layout = state, layout
-        self._owners = [[block.name, block.rows] for block in layout.blocks]
+        self._owners: list[list[Any]] = [[block.name, block.rows] for block in layout.blocks]
         self.is_aligned = state.get("row_owners") == self._owners
 
     def is_time_to_steer(self, ahead: int = 0) -> bool:
