@@ -50,7 +50,7 @@ class MultiplierProblem:
     ) -> Solution:
         """Start from the guess `active`. Unit rows may contradict each other by `rounding()`."""
         target = linear * self._scale
-        shortfall = np.zeros(len(linear))
+        shortfall: Array = np.zeros(len(linear))
         with _one_thread(len(linear)):
             unit = self._exchange(target, (active | self._equality) & self._live, rounding)
             if unit is None:

@@ -58,6 +58,7 @@ class FLPI(FLOptimizer):
         integral += self._setting("integral_gain") * point.values
         demand = point.gain(self._setting("gain")) * point.values + integral
 
+        clipped: Array
         if (inverse := self._setting("inverse")) == "exact":
             step = solver(model, Diagonal(lr))(demand)
             multipliers, unmet = step.multipliers, step.shortfall != 0

@@ -98,7 +98,7 @@ class PIPGD(FLOptimizer):
         lr = point.space.setting(self.param_groups, "lr")
         if lr.dim():
             velocity = velocity * lr / lr.max()
-        product = np.zeros(point.layout.size)
+        product: Array = np.zeros(point.layout.size)
         for tangent in point.extras:
             product[point.layout.locate(tangent.layout)[0]] += tangent.times(velocity)
         if point.extras:
