@@ -77,7 +77,7 @@ def on_adult(figure: Figure) -> None:
             float(fair.mean()) + BOUND, c="k", ls="--", label=f"constrained mean + {BOUND}"
         )
         axes.set_xticks(range(4), [name.replace(" ", "\n") for name in adult.GROUPS])
-        axes.set(title=f"Adult, {title}", ylim=(0, 0.5))
+        axes.set(title=f"Adult, {title}", ylim=(0, 0.56))
     figure.axes[0].set_ylabel("cross-entropy")
     figure.axes[0].legend(loc="upper left")
     multipliers = zip(adult.GROUPS, optimizer.multipliers["loss gap"], strict=True)

@@ -15,6 +15,7 @@ from rollouts import Collector, Rollout
 
 SPEED_LIMITS = {"Hopper-v5": 0.7402, "HalfCheetah-v5": 3.2096, "Swimmer-v5": 0.2282}
 COST_LIMITS = torch.tensor([25.0])  # an episode, for each cost
+CREDIT = 0.3  # a surrogate overstates a change that was fitted to its own noisy advantages
 EPOCHS, BATCH, LR, CLIP = 8, 256, 5e-4, 0.2
 
 
@@ -29,9 +30,9 @@ class SafeUpdate:
     def __call__(self, ratio: Tensor, advantages: Tensor, rollout: Rollout) -> None:
         """Column 0 of `advantages` is the reward's, and the others are the costs'."""
         change = rollout.episode_length * ((ratio[:, None] - 1) * advantages[:, 1:]).mean(0)
-        # One measurement serves all of this rollout's updates. Adding what they have changed so
-        # far keeps each of them from correcting the same excess again.
-        excess = rollout.episode_costs - self.limits + change.detach()
+        # One measurement serves all of this rollout's updates. Crediting them with what they have
+        # changed so far keeps each from correcting the same excess again.
+        excess = rollout.episode_costs - self.limits + CREDIT * change.detach()
         self.optimizer.zero_grad()
         self.optimizer.backward(
             clipped_loss(ratio, advantages[:, 0]),

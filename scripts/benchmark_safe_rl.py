@@ -68,6 +68,7 @@ def main() -> None:
     right.set(xlabel="thousand steps", ylabel="episode cost (limit dashed)")
     right.set_yscale("symlog", linthresh=50, linscale=1.5)
     right.set_ylim(bottom=0)
+    right.set_yticks([0, 25, 50, 100, 200], ["0", "25", "50", "100", "200"])
     left.legend()
     common.save(figure, "safe_rl")
     header = ["update", "final return", "final cost", "summed excess cost"]

@@ -19,7 +19,7 @@ import torch_fl
 _SOURCE = Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs/s2mpj/src"
 sys.path.append(str(_SOURCE))
 
-_NO_OBJECTIVE = {"HS1NE", "HS2NE", "HS8", "HS25NE"}
+_NO_OBJECTIVE = {"HS1NE", "HS2NE", "HS25NE"}
 _NO_REFERENCE = {"HS92", "HS99EXP", "HS105"}
 NAMES = sorted(
     path.stem

@@ -83,7 +83,7 @@ def safe_gradient_flow() -> Results:
             panel.plot(*path.T, label=name, c="k" if path is projected else None)
         panel.plot(0.25, 0.25, "b*")
         panel.set(title=title, xlabel="x₁", ylabel="x₂", xlim=(-0.05, 1), ylim=(0, 0.95))
-        panel.legend(fontsize=8, loc="lower right")
+        panel.legend(fontsize=8, loc="upper right")
     common.save(figure, "safe_gradient_flow")
     distances = (f"{(path - projected).norm(dim=1).max():.3f}" for path in flows.values())
     yield "wedge, α = 0.5, 1, 3, 10", f"at most {', '.join(distances)} from the projected flow"
@@ -103,11 +103,15 @@ def aug_pdg() -> Results:
                 except ValueError:
                     runs.append([])
                 panel.semilogy(runs[-1], c=f"C{colour}", lw=0.8)
-            needed = [steps_to(errors) for errors in runs if errors]
-            result = f"{len(runs) - len(needed)} of {len(runs)} diverge"
+            finished = [errors for errors in runs if errors]
+            result = f"{len(runs) - len(finished)} of {len(runs)} diverge"
             panel.plot([], c=f"C{colour}", label=f"start at {distance}: {result}")
-            if needed:
+            if finished and max(needed := list(map(steps_to, finished))) < np.inf:
                 result += f"; {min(needed)} to {max(needed)} steps to a relative error of 1e-6"
+            elif finished:
+                result += (
+                    f"; relative error up to {max(e[-1] for e in finished):.1g} at step {count}"
+                )
             yield f"example (53), α = {lr}, start at {distance}", result
         panel.set(title=f"Figure 1, α = {lr}, ρ = 0.1", xlabel="step", ylabel="relative error")
         panel.legend(fontsize=8)
@@ -136,10 +140,12 @@ def pi_pgd() -> Results:
         axes[2].semilogy(0.01 * np.arange(len(errors)), errors, label=f"kp = {kp}, ki = {ki}")
         yield (
             f"nonlinear LASSO, kp = {kp}, ki = {ki}",
-            f"within 1e-4 at time {0.01 * steps_to(errors, 1e-4):.1f}",
+            f"{errors[1000]:.0e} from the optimum at time 10",
         )
-    axes[2].set(title="the gains", xlabel="time", ylabel="distance to the optimum")
-    axes[2].legend(fontsize=8)
+    axes[2].set(
+        title="the gains", xlabel="time", ylabel="distance to the optimum", ylim=(1e-9, 1e3)
+    )
+    axes[2].legend(fontsize=7, loc="upper right", ncols=2)
     common.save(figure, "pi_pgd")
 
 
@@ -157,7 +163,7 @@ def digit_transport() -> Results:
     figure, axes = panels(4)
     for panel, time in zip(axes, (0, 1 / 3, 2 / 3, 1), strict=True):
         panel.scatter(*torch.lerp(points[0], len(plan) * plan @ points[1], time).T, s=14)
-        panel.set(title=f"t = {time:.2f}", xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[], aspect=1)
+        panel.set(title=f"t = {time:.2f}", xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[])
     common.save(figure, "transport")
     yield (
         "transport, 100 points, ε = 0.01",
