@@ -5,6 +5,7 @@ import resource
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import classic_problems as classic
@@ -21,6 +22,7 @@ import fair_logistic_regression
 import power_flow
 import torch_fl
 
+CASES = ("case39", "case118")
 SOLVERS = {
     "torch_fl": classic.ours,
     **{f"SLSQP, ftol {tol:g}": partial(classic.slsqp, ftol=tol) for tol in (1e-6, 1e-8, 1e-10)},
@@ -65,36 +67,31 @@ def classic_problems() -> str:
 
 
 def optimal_power_flow() -> str:
-    figure, rows = Figure(figsize=(9, 3.4), layout="constrained"), []
-    for axes, case in zip(figure.subplots(1, 2), ("case39", "case118"), strict=True):
+    rows = []
+    for case in CASES:
         grid, reference = power_flow.PowerFlow(case), power_flow.reference_cost(case)
         for method in ("fl-newton", "fl-quasi-newton"):
             seconds, result = timed(partial(grid.solve, method))
             error = abs(result.fun * power_flow.COST_UNIT / reference - 1)
             figures = f"{error:.0e}", f"{result.violation:.0e}", result.nit, f"{seconds:.1f}"
             rows.append([case, method, result.status, *figures])
+    header = ["case", "method", "status", "cost, relative to runopf's", "violation"]
+    return common.table([*header, "iterations", "seconds"], rows)
+
+
+def power_flow_curves() -> str:
+    figure, cautious = Figure(figsize=(9, 3.4), layout="constrained"), {"lr": 0.2, "gain": 0.2}
+    methods = {torch_fl.FLProximal: cautious, torch_fl.FLMomentum: cautious, torch_fl.FLNewton: {}}
+    for axes, case in zip(figure.subplots(1, 2), CASES, strict=True):
+        grid = power_flow.PowerFlow(case)
         problem = Problem(grid.cost, grid.flat_start, grid.overload, grid.balance)
-        lr = {"case39": 1.0, "case118": 0.3}[case]
-        for method, rate in (
-            (torch_fl.FLProximal, lr),
-            (torch_fl.FLMomentum, lr),
-            (torch_fl.FLNewton, 1),
-        ):
-            gaps = problem.gaps(150, method, rate, tol=1e-8, bounds=grid.bounds)
-            axes.semilogy(gaps, label=f"{method.__name__}, lr = {rate}")
+        for method, options in methods.items():
+            gaps = problem.gaps(150, method, tol=1e-8, bounds=grid.bounds, **options)
+            axes.semilogy(gaps, label=method.__name__)
         axes.set(title=case, xlabel="step", ylabel="KKT gap")
         axes.legend()
     common.save(figure, "power_flow")
-    header = [
-        "case",
-        "method",
-        "status",
-        "cost, relative to runopf's",
-        "violation",
-        "iterations",
-        "seconds",
-    ]
-    return common.table(header, rows)
+    return "![KKT gaps on two power grids](images/power_flow.png)"
 
 
 class AdultRace:
@@ -174,22 +171,18 @@ class AdultRace:
 
 
 def adult_race() -> str:
-    race, limit, settings = AdultRace(), 1000, {}
-    primals = {
-        f"Nesterov {lr}": partial(torch.optim.SGD, lr=lr, momentum=0.95, nesterov=True)
-        for lr in (1, 0.5)
-    } | {"Adam 0.03": partial(torch.optim.Adam, lr=0.03)}
-    for name, primal in primals.items():
-        for dual_lr, nupi in ((0.1, True), (0.3, True), (0.1, False), (1, False)):
-            label = f"Cooper, {name}, dual {'nuPI' if nupi else 'SGD'} {dual_lr}"
-            run = partial(race.cooper, primal, dual_lr, nupi, limit)
-            if (steps := run()) < limit:
-                limit, settings = steps + 1, {label: run}
-            print(label, steps, flush=True)
+    race, limit, best = AdultRace(), 1000, {}
+    for momentum, dual_lr, nupi in product((0.9, 0.95), (0.1, 0.3), (True, False)):
+        primal = partial(torch.optim.SGD, lr=1.0, momentum=momentum, nesterov=True)
+        label = f"Cooper, Nesterov {momentum}, dual {'nuPI' if nupi else 'SGD'} {dual_lr}"
+        seconds, steps = timed(partial(race.cooper, primal, dual_lr, nupi, limit))
+        if steps < limit:
+            limit, best = steps, {label: (seconds, steps)}
+        print(label, steps, flush=True)
     iterations = race.slsqp_iterations()
     runs = {method: partial(race.ours, method) for method in ("fl-quasi-newton", "fl-newton")}
-    runs |= {"SLSQP": lambda: race.slsqp(iterations).nit} | settings
-    results = {name: min(timed(run) for _ in range(3)) for name, run in runs.items()}
+    runs |= {"SLSQP": lambda: race.slsqp(iterations).nit}
+    results = {name: min(timed(run) for _ in range(3)) for name, run in runs.items()} | best
     ours = results["fl-quasi-newton"][0]
     rows = ([name, steps, f"{t:.2f}", f"{t / ours:.1f}"] for name, (t, steps) in results.items())
     return common.table(["solver", "iterations", "seconds", "time over the default method's"], rows)
@@ -229,4 +222,4 @@ def large() -> str:
 
 
 if __name__ == "__main__":
-    common.main("minimize.md", [classic_problems, optimal_power_flow, adult_race, large])
+    common.main("minimize.md", [classic_problems, optimal_power_flow, power_flow_curves, adult_race, large])

@@ -177,13 +177,14 @@ def test_curved_contradictions_settle_near_the_least_violation(method, name, gai
     assert x.norm() < 0.5
 
 
-def test_a_box_that_excludes_the_constraint_holds():
-    x = variable([0.5, 0.5])
+@pytest.mark.parametrize("n", [2, 2000])
+def test_a_box_that_excludes_the_constraint_holds(n):
+    x = variable([0.5] * n)
     optimizer = FLProximal([x], lr=0.1, bounds=(0, 1))
     with pytest.warns(RuntimeWarning, match="Infeasible"):
-        run(optimizer, lambda: x.square().sum(), eq=lambda: x.sum() - 3, steps=5)
-    close(x, [1, 1])
-    assert optimizer.multipliers["eq"].abs() < 100
+        run(optimizer, lambda: x.square().sum(), eq=lambda: x.sum() - 1.5 * n, steps=5)
+    close(x, [1] * n)
+    assert optimizer.multipliers["eq"].abs() < 1000
 
 
 @given(seeds)

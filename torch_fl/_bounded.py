@@ -1,5 +1,7 @@
 """The FL step inside a box. Bounds cost no autograd rows, and never give way."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.linalg import block_diag
@@ -8,11 +10,13 @@ from torch import Tensor
 
 from ._evaluation import to_host
 from ._jacobian import Jacobian
-from ._metric import Dense, Diagonal, LowRank
+from ._metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from ._multipliers import MultiplierProblem
 from ._space import Box
 from ._subproblem import Model, Solver, Step, unbounded
 from ._types import Array
+
+_NEWTON_STEPS = 20
 
 
 def solver(model: Model, metric: Diagonal | Dense | LowRank) -> Solver:
@@ -71,7 +75,7 @@ def _by_dual_newton(model: Model, room: Box, metric: Diagonal, demand: Array) ->
     """For fixed multipliers the move is a clipped gradient step, so search for them alone."""
     jacobian, space, equality = model.jacobian, model.jacobian.space, model.equality
     squares = jacobian.gram_diagonal(metric.diagonal)
-    multipliers, shortfall = model.weights, np.zeros(len(demand))
+    multipliers = model.weights
     size = 1 + space.norm(space.params)
     rounding = 30 * space.eps * size * np.sqrt(jacobian.gram_diagonal(model.gradient.new_ones(())))
 
@@ -81,31 +85,33 @@ def _by_dual_newton(model: Model, room: Box, metric: Diagonal, demand: Array) ->
         """Of the dual function, along a change of the multipliers."""
         return space.dot(push, torch.add(start, shift, alpha=-t).clamp_(*room)) + at_0 - t * bend
 
-    for attempt in range(60):
+    for _ in range(_NEWTON_STEPS):
         residual = model.residual(multipliers)
         free_move = -metric.apply(residual)
         move = free_move.clamp(*room)
-        excess = jacobian.times(move) + demand - shortfall - model.ridge * multipliers
+        excess = jacobian.times(move) + demand - model.ridge * multipliers
         missed = np.where(equality | (multipliers > 0), np.abs(excess), excess)
         if (missed <= rounding + 1e-10 * np.abs(demand))[squares > 0].all():
             break
-        if attempt == 30:  # the box leaves no way: ask only for what this move achieves
-            shortfall = np.where(equality, excess, np.maximum(excess, 0))
-            multipliers = model.weights
-            continue
         gram = jacobian.gram(metric.diagonal * (move == free_move))
         gram[np.diag_indices_from(gram)] += model.ridge + 1e-9 * squares
         problem = MultiplierProblem(gram, equality)
         change = problem.solve(-excess - gram @ multipliers, multipliers != 0)[0] - multipliers
-        offset = float(change @ (demand - shortfall - model.ridge * multipliers))
+        offset = float(change @ (demand - model.ridge * multipliers))
         curvature = float(change @ (model.ridge * change))
         push = jacobian.add_transposed(torch.zeros_like(move), change)
         line = (free_move, push, metric.apply(push), offset, curvature)
         if slope(1.0, *line) < 0 < slope(0.0, *line):
             change *= brentq(slope, 0, 1, line, xtol=1e-15, rtol=1e-4, disp=False)
         multipliers = multipliers + change
-    dead = np.where(equality, demand, np.maximum(demand, 0))
-    shortfall = np.where(squares > 0, shortfall * (np.abs(shortfall) > 2 * rounding), dead)
+    else:
+        if space.size <= DENSE_UP_TO and not space.sharded:
+            root = torch.diag(metric.diagonal.double().sqrt().expand(space.size))
+            return _with_bounds_as_rows(model, room, Dense(root))(demand)
+        if not np.any(model.ridge):  # the box leaves no way, so let the constraints give way
+            step = _by_dual_newton(model._replace(ridge=0.01 * squares), room, metric, demand)
+            return replace(step, shortfall=step.shortfall + 0.01 * squares * step.multipliers)
+    shortfall = np.where(equality, demand, np.maximum(demand, 0)) * (squares == 0)
     return Step(multipliers, shortfall, model.residual(multipliers), squares, lambda: move)
 
 

@@ -14,6 +14,8 @@ from ._jacobian import Jacobian
 from ._space import Space
 from ._types import Array
 
+DENSE_UP_TO = 1000  # parameters for which an n × n matrix is cheap
+
 
 class Metric(Protocol):
     def apply(self, vector: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._bounded import solver
-from ._metric import Dense, Diagonal, LowRank
+from ._metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from ._point import Outcome, Point
 from ._probing import Probe, Trial
 from ._space import Box
@@ -19,7 +19,6 @@ from ._types import Array
 _ARMIJO = 1e-4
 _LONGEST = 10  # times the size of x: keeps a poor metric from leaving the region that it models
 _SHORTEST = 1e-10
-DENSE_UP_TO = 1000  # parameters for which an n × n matrix is cheap
 
 
 @dataclass

@@ -6,9 +6,10 @@ from torch.optim.optimizer import ParamsT
 
 from .._base import Options
 from .._bfgs import DenseBFGS, LimitedBFGS
+from .._metric import DENSE_UP_TO
 from .._point import Outcome, Point
 from .._probing import ProbingOptimizer
-from .._search import DENSE_UP_TO, Search
+from .._search import Search
 from .._subproblem import Model
 from .._types import Bounds, Closure
 
