@@ -222,4 +222,6 @@ def large() -> str:
 
 
 if __name__ == "__main__":
-    common.main("minimize.md", [classic_problems, optimal_power_flow, power_flow_curves, adult_race, large])
+    common.main(
+        "minimize.md", [classic_problems, optimal_power_flow, power_flow_curves, adult_race, large]
+    )

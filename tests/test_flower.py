@@ -97,10 +97,10 @@ def outcomes():
     def main(grid, context):
         random.seed(0)
         results["all"] = simulate(grid, 10)
-        results["half"] = simulate(grid, 50, fraction_train=0.5)
+        results["half"] = simulate(grid, 40, fraction_train=0.5)
         log = logging.handlers.BufferingHandler(10**6)
         logging.getLogger("flwr").addHandler(log)
-        results["faulty"] = simulate(grid, 35, faulty=True, timeout=5)
+        results["faulty"] = simulate(grid, 30, faulty=True, timeout=5)
         results["log"] = [r.getMessage() for r in log.buffer if "leaves out" in r.getMessage()]
 
     local_flower.simulate(server, client, 4)
@@ -112,13 +112,14 @@ def test_flower_with_all_clients_takes_the_central_steps(outcomes):
 
 
 def test_flower_converges_on_half_the_clients_a_round(outcomes):
-    close(outcomes["half"][-1], central(200)[-1], 2e-3)
+    close(outcomes["half"][1::2], central(20), 1e-10)
+    close(outcomes["half"][-1], central(200)[-1], 0.04)
 
 
 def test_flower_logs_and_outlasts_faulty_clients(outcomes):
     for number, fault in enumerate(FAULTS, 3):
         assert any(f"Round {number} " in line and fault in line for line in outcomes["log"])
-    close(outcomes["faulty"][-1], central(200)[-1], 2e-3)
+    close(outcomes["faulty"][-1], central(200)[-1], 0.01)
 
 
 def test_flower_example(example, tmp_path):

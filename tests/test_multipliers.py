@@ -1,7 +1,7 @@
 """The multiplier solver, against its KKT conditions and SciPy."""
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
@@ -51,6 +51,8 @@ def test_kkt_conditions_at_every_rank_scale_order_and_guess(seed, m, rank, decad
 
 @settings(max_examples=400)
 @given(seeds, sizes, st.integers(0, 8))
+@example(1481, 22, 4)  # these two need a second attempt
+@example(4756, 9, 1)
 def test_contradictions_give_way_as_little_as_bounded_least_squares_says(seed, m, rank):
     _, rows, limits, equality = draw(seed, m, rank, feasible=False)
     multipliers, shortfall = solve(rows, limits, equality, np.zeros(m, bool))

@@ -89,13 +89,20 @@ class MultiplierProblem:
         rows = np.zeros((len(factor), len(target)))  # rowsᵀ rows is the unit Gram matrix
         rows[:, order] = np.triu(factor)
         for reach in (size, 1e4 * size):  # nearly parallel rows can put the answer far away
-            support = _least_distance(rows, target, self._equality, size, reach)
-            if (unit := self._exchange(target, support, rounding)) is not None:
+            support = _least_distance(rows, target, self._equality, 1e-10 * size, reach)
+            if (unit := self._exchange(target, support & self._live, rounding)) is not None:
                 return unit, np.zeros(len(target))
-        shortfall = size * _least_violation(rows, target / size, self._equality, self._firm)
-        relaxed = target + shortfall
-        unit = self._solve_on(_least_distance(rows, relaxed, self._equality, size, size), relaxed)
-        unit = np.where(self._equality, unit, np.maximum(unit, 0))
+        # The relaxed rows leave no room at all, and rounding can spoil the sharpest attempt.
+        for blur in (1e-12, 1e-11, 1e-10, 1e-9, 1e-8):
+            shortfall = size * _least_violation(
+                rows / blur**0.5, target / size, self._equality, self._firm
+            )
+            relaxed = target + shortfall
+            support = _least_distance(rows, relaxed, self._equality, 100 * blur * size, size)
+            unit = self._solve_on(support & self._live, relaxed)
+            unit = np.where(self._equality, unit, np.maximum(unit, 0))
+            if self._miss(self._slack(unit, relaxed)[0]).max() <= 1e-6 * size:
+                break
         return unit, np.where(np.abs(shortfall) > rounding() + 1e-8 * size, shortfall, 0)
 
     def _solve_on(self, active: Mask, target: Array) -> Array:
@@ -127,11 +134,13 @@ class MultiplierProblem:
         return np.where(self._equality, np.abs(slack), -slack)
 
 
-def _least_distance(rows: Array, target: Array, equality: Mask, size: float, reach: float) -> Mask:
+def _least_distance(
+    rows: Array, target: Array, equality: Mask, margin: float, reach: float
+) -> Mask:
     """The rows that bind the shortest z with rowsᵀz ≤ target (Lawson and Hanson's reduction)."""
     signs, owners = _one_sided(equality)
     # The margin keeps opposite rows from contradicting each other by rounding.
-    room = (signs * target[owners] + 1e-10 * size) / reach
+    room = (signs * target[owners] + margin) / reach
     matrix = np.vstack([rows[:, owners] * signs, -room]) / np.hypot(1, room)
     goal = np.zeros(len(matrix))
     goal[-1] = 1
@@ -141,10 +150,13 @@ def _least_distance(rows: Array, target: Array, equality: Mask, size: float, rea
 
 
 def _least_violation(rows: Array, target: Array, equality: Mask, firm: Mask | None) -> Array:
-    """The shortest s for which rowsᵀz ≤ target + s has a solution, from its dual."""
+    """The shortest s for which rowsᵀz ≤ target + s has a solution.
+
+    The dual minimizes ‖z‖² + ‖s‖², so pass `rows` magnified until z costs next to nothing.
+    """
     signs, owners = _one_sided(equality)
     give = np.ones(len(target)) if firm is None else np.where(firm, 1e-3, 1)
-    matrix = np.vstack([rows * 1e6, np.diag(give)])[:, owners] * signs
+    matrix = np.vstack([rows, np.diag(give)])[:, owners] * signs
     goal = np.concatenate([np.zeros(len(rows)), -np.minimum(target, 1e6) / give])
     return np.bincount(owners, signs * _nnls(matrix, goal), len(target)) * give**2
 

@@ -48,6 +48,10 @@ class SafeGradientFlow(ProbingOptimizer):
         demand = point.gain(min(1.0, float(lr.max()) * self._setting("alpha"))) * h
         flow = solve(demand)
         outcome = Outcome(flow.multipliers, model.stationarity(flow.residual), flow.shortfall != 0)
+        if flow.shortfall.any():  # only the constraints that are violated already may give way
+            is_violated = point.layout.violations(h) > 0
+            solve = solver(model._replace(ridge=flow.squares * is_violated), Diagonal(lr))
+            flow = solve(demand)
         # The flow only tends to a boundary. Aiming a little inside makes it arrive.
         rounding = 4 * space.eps * (1 + space.norm([x])) * np.sqrt(flow.squares / float(lr.max()))
         inward = 100 * rounding * (inequality & (h > 0))
