@@ -1,7 +1,6 @@
 """The tables of docs/minimize.md: classic problems, power flow, Adult, and a million variables."""
 
 import bisect
-import resource
 import time
 from collections.abc import Callable
 from functools import partial
@@ -202,9 +201,9 @@ def solve_large(n: int, bounded: bool) -> list[Any]:
         )
 
     run(target[:, :200])  # loads what a first call loads
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = common.peak_bytes()
     seconds, result = timed(partial(run, target))
-    grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024
+    grown = common.peak_bytes() - before
     return [f"{n:,}", bounded, result.status, result.nit, f"{seconds:.1f}", f"{grown / 8 / n:.0f}"]
 
 

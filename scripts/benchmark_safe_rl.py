@@ -69,7 +69,7 @@ def main() -> None:
     right.set_yscale("symlog", linthresh=50, linscale=1.5)
     right.set_ylim(bottom=0)
     right.set_yticks([0, 25, 50, 100, 200], ["0", "25", "50", "100", "200"])
-    left.legend()
+    left.legend(fontsize=8, loc="lower right", ncols=2)
     common.save(figure, "safe_rl")
     header = ["update", "final return", "final cost", "summed excess cost"]
     common.publish("safe-rl.md", "results", common.table(header, rows))

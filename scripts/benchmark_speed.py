@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 
 import common
 import numpy as np
@@ -192,10 +191,7 @@ def peak(trainer: Trainer, width: int, m: int) -> tuple[int, int]:
     step = prepare(task, trainer, model, 1e-4)[1]
     for rows in torch.randint(len(data[0]), (40, max(32, 4 * m))):
         step(tuple(column[rows] for column in data))
-    status = Path("/proc/self/status").read_text()
-    return 1024 * int(status.split("VmHWM:")[1].split()[0]), sum(
-        p.numel() for p in model.parameters()
-    )
+    return common.peak_bytes(), sum(p.numel() for p in model.parameters())
 
 
 def memory() -> str:

@@ -44,6 +44,11 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def peak_bytes() -> int:
+    """This process's peak resident memory, on Linux. `getrusage` would count its parent's too."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def main(page: str, parts: Sequence[Callable[[], str]]) -> None:
     """Run the parts that the command line names, or all, and publish each one's text."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)

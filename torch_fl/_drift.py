@@ -16,7 +16,7 @@ def unmet(point: Point, multipliers: Array, state: dict[str, Any]) -> Mask:
     watch = state.get("drift")
     if watch is None or watch["names"] != point.layout.names:
         watch = {"level": violations, "size": sizes, "steps": np.zeros(len(sizes))}
-    still = np.abs(violations - watch["level"]) < 1e-3 * violations
+    still = np.abs(violations - watch["level"]) < 1e-4 * violations
     steps = np.where(still, watch["steps"] + 1, 0.0)
     state["drift"] = {
         "names": point.layout.names,
