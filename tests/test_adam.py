@@ -140,6 +140,11 @@ def test_benchmark_tasks_end_feasible_near_the_tuned_peers_objective(name, objec
     assert result.violations[-1] <= 0.1 and result.objectives[-1] < objective
 
 
+def test_a_long_step_on_an_unbounded_lagrangian_does_not_run_away():
+    result = trainers.train(tasks.BENCHMARK["loss gap"], trainers.ours, seed=3, lr=1e-2)
+    assert max(result.violations) < 20 and result.objectives[-1] < 0.35
+
+
 def test_a_small_learning_rate_does_not_wind_the_multipliers_up():
     task = replace(tasks.BENCHMARK["parity"], batch_size=64)
     result = trainers.train(task, trainers.ours, seed=0, lr=1e-4, schedule="warm-up")

@@ -48,7 +48,7 @@ class Moments:
                 maximize=False,
             )
 
-    def shrink(self, factor: float) -> None:
+    def rescale(self, factor: float) -> None:
         torch._foreach_mul_(self._squares, factor)
 
     def metric(self, lr: float) -> tuple[Tensor, float]:

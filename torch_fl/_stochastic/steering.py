@@ -16,6 +16,7 @@ from .moments import Moments
 from .tracker import Tracker
 
 _RELAXATION = 0.3  # ρ: the share of the way to the FL step's multipliers, for each step
+_LONG_STEP = 0.01  # an lr at which a network soon leaves the linear range of its rows
 _RIDGE = 0.01
 _LARGEST_CHANGE = 0.3  # of JᵀΔλ for each step, relative to a typical gradient
 _CEILING = 300  # of a constraint's force, relative to the objective's
@@ -69,6 +70,7 @@ class Steering:
         if not free.all():
             gram = gram * np.outer(free, free)
         pace = (1 - (1 - _RELAXATION) ** self._span) * size
+        pace *= min(max(0.75 * _LONG_STEP / self._lr, 0.75), 1)  # or the loop would oscillate
         linear = -(pace * demand + gram @ multipliers) * free
         wanted = MultiplierProblem(gram, point.layout.equality).solve(linear, multipliers != 0)[0]
         change = (wanted - multipliers) * free
@@ -107,7 +109,8 @@ class Steering:
         """After λ overshoots, v would remember it for a thousand steps, and slow them all.
 
         So shrink v, as far as both the recent gradients and the fall in `force`, the multipliers'
-        part of their squared length, bear out.
+        part of their squared length, bear out. Likewise let it keep up with a rising λ where its
+        lag would make the steps long.
         """
         state, span = self._state, self._span
         energy = state.pop("energy") / span
@@ -116,9 +119,13 @@ class Steering:
         remembered += (energy - remembered) * span / weight
         remembered_force += (force - remembered_force) * span / weight
         recent += (energy - recent) * max(1 - 0.9**span, span / weight)
-        if remembered_force > force and remembered > recent:
+        factor, surge = 1.0, max(1.0, _LONG_STEP / max(self._lr, 1e-30)) ** 2 * remembered
+        if force > remembered_force > 0 and recent > surge > 0:
+            factor = min(recent / surge, force / remembered_force)
+        elif remembered_force > force and remembered > recent:
             explained = (remembered_force - force) / max(remembered, remembered_force)
             factor = max(recent / remembered, 1 - explained, 0.9**span)
-            moments.shrink(factor)
+        if factor != 1:
+            moments.rescale(factor)
             remembered, remembered_force = remembered * factor, remembered_force * factor
         state["energies"] = [weight, remembered, remembered_force, recent]
