@@ -1,6 +1,8 @@
 # Sourced by the other scripts: environment FOLDER EXTRAS PINS... builds a virtual environment at
 # the top of the checkout, unless one with the same requirements is there already.
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
+# Nothing is compiled at install time. Without a cache, each process would compile torch anew.
+unset PYTHONDONTWRITEBYTECODE
 
 environment() {
     local folder=$1 extras=$2

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# The tests. Arguments go to pytest. With --full first, they run in a second environment that has
-# a newer torch, torchvision, Flower and MuJoCo.
+# The tests. They use every core, unless you pass -n 0. Arguments go to pytest.
+# With --full first, they run in a second environment that has a newer torch, torchvision, Flower
+# and MuJoCo.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 if [ "${1:-}" = --full ]; then
@@ -11,4 +12,4 @@ else
     folder=.venv
     environment $folder test torch==2.13.0
 fi
-exec $folder/bin/python -m pytest "$@"
+exec $folder/bin/python -m pytest -n auto --dist loadgroup "$@"

@@ -14,7 +14,8 @@ torch.set_num_threads(1)
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    torch.manual_seed(0)
+    """Set TEST_SEED to check that no test hangs on one draw."""
+    torch.manual_seed(int(os.environ.get("TEST_SEED", 0)))
 
 
 @pytest.fixture

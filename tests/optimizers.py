@@ -76,6 +76,15 @@ def weights(model):
     return torch.cat([p.detach().reshape(-1) for p in whole])
 
 
+def drift(name):
+    """How far apart rounding may set two short float64 runs that add in different orders.
+
+    A step magnifies it by the condition of its metric. FLNewton keeps curvatures down to 1e-11 of
+    the largest; the other methods' Gram matrices and BFGS estimates are far milder.
+    """
+    return torch.finfo(torch.float64).eps * (1e12 if name == "FLNewton" else 1e9)
+
+
 def assert_same(a, b):
     """Exact equality of nested state."""
     if isinstance(a, dict):

@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from optimizers import TABLE, assert_same, every, fresh, network, train, weights
+from optimizers import TABLE, assert_same, drift, every, fresh, network, train, weights
 from support import close
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
-from torch_fl._checkpoint import FORMAT_VERSION
+import torch_fl
+from torch_fl._step.checkpoint import FORMAT_VERSION
 
 
 def through_a_file(state):
@@ -24,7 +25,6 @@ def through_a_file(state):
 
 @every
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
-@pytest.mark.filterwarnings("ignore:Infeasible")  # bf16 weights cannot get any closer
 def test_a_reloaded_run_continues_bit_for_bit(name, dtype):
     model, optimizer = fresh(name, network(dtype))
     train(model, optimizer, 12)
@@ -109,7 +109,38 @@ def test_every_released_format_loads_whole(name, version):
     assert_same(optimizer.multipliers, saved["multipliers"])
     if version == FORMAT_VERSION:
         assert_same(optimizer.state_dict(), saved["optimizer"])
-    close(train(model, optimizer, 2), saved["two steps later"], 1e-6)
+    close(train(model, optimizer, 2), saved["two steps later"], drift(name))
+
+
+def pickled(key):
+    """Release 0.1.0 made these, with `train(*fresh(name))` for each optimizer."""
+    sample = torch.load(released(1).with_name("pickles_0.1.0.pt"), weights_only=True)[key]
+    return pickle.loads(sample["pickle"]), sample
+
+
+@every
+def test_a_released_pickle_of_an_optimizer_opens_whole(name):
+    (model, optimizer), sample = pickled(name)
+    assert type(optimizer) is TABLE[name].func
+    assert_same(optimizer.multipliers, sample["multipliers"])
+    assert vars(optimizer.report()) == pytest.approx(sample["report"])
+    _, loaded = fresh(name)
+    loaded.load_state_dict(sample["state_dict"])
+    assert_same(optimizer.state_dict(), loaded.state_dict())
+    close(train(model, optimizer, 2), sample["two steps later"], drift(name))
+
+
+def test_other_released_pickles_open():
+    report, sample = pickled("Report")
+    assert report == torch_fl.Report(**sample["fields"]) and report.status is torch_fl.Status.OK
+    result, _ = pickled("MinimizeResult")
+    assert isinstance(result, torch_fl.MinimizeResult) and result.status is torch_fl.Status.OK
+    close(result.x, [0.5, 0.5], 1e-6), close(result.multipliers["ineq"], 3, 1e-6)
+    close((pickled("Constraint")[0] / 2).value, [0.75])
+    assert_same(train(*pickled("unstarted")[0]), train(*fresh("FLAdam")))
+    (model, optimizer), sample = pickled("shared rows")
+    assert_same(optimizer.multipliers, sample["multipliers"])
+    assert train(model, optimizer).isfinite().all()
 
 
 if __name__ == "__main__":  # writes the checkpoint of a new format version

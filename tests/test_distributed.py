@@ -12,7 +12,18 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from optimizers import TABLE, assert_same, batch, every, fresh, network, problem, train, weights
+from optimizers import (
+    TABLE,
+    assert_same,
+    batch,
+    drift,
+    every,
+    fresh,
+    network,
+    problem,
+    train,
+    weights,
+)
 from support import close, run
 from test_models import Model
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
@@ -136,7 +147,7 @@ def reduced_by_fsdp():
         train(model, optimizer, data=half(*batch()))
     finally:
         dist.all_reduce = all_reduce
-    return max(sizes), optimizer._run.memory.method["rows"].shape[1]
+    return max(sizes), optimizer._run.history.method["rows"].shape[1]
 
 
 def alone(opt_out):
@@ -194,7 +205,7 @@ def agreed(ranks, key):
 
 @every
 def test_two_halves_under_ddp_equal_the_whole_batch(ranks, name):
-    close(agreed(ranks, ("ddp", name)), ddp(name), 1e-6)
+    close(agreed(ranks, ("ddp", name)), ddp(name), drift(name))
 
 
 @every

@@ -10,6 +10,7 @@ from optimizers import (
     TABLE,
     assert_same,
     batch,
+    drift,
     every,
     fresh,
     network,
@@ -97,7 +98,7 @@ def test_gradient_accumulation(name):
         with pytest.raises(ValueError, match="cannot accumulate"):
             train(*fresh(name), parts=4)
     else:
-        close(train(*fresh(name), 12, parts=4), train(*fresh(name), 12), 1e-7)
+        close(train(*fresh(name), 12, parts=4), train(*fresh(name), 12), drift(name))
 
 
 @every
@@ -112,7 +113,7 @@ def test_calls_with_different_constraints_add_up(name):
 
     for _ in range(12):
         optimizer.step(closure)
-    close(weights(model), train(*fresh(name), 12), 1e-7)
+    close(weights(model), train(*fresh(name), 12), drift(name))
 
 
 @every

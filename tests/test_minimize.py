@@ -11,7 +11,7 @@ from support import close, tensor, variable
 
 import power_flow
 from torch_fl import FLQuasiNewton, SafeGradientFlow, minimize, prox
-from torch_fl._methods import _METHODS
+from torch_fl._minimize.step_size import _METHODS
 
 searching = pytest.mark.parametrize("method", ["fl-quasi-newton", "fl-newton"])
 

@@ -6,7 +6,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from optimizers import batch, every, fresh, network, problem, train, weights
+from optimizers import batch, drift, every, fresh, network, problem, train, weights
 from support import close
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -79,8 +79,8 @@ def test_the_same_weights_as_the_plain_model(name, kind, monkeypatch):
             train(*fresh(name, Model(kind, plain=False)))
         return
     ended = train(*fresh(name, Model(kind, plain=False)), 4)
-    monkeypatch.setattr("torch_fl._rows._CHUNK_ROWS", 1)
-    close(ended, train(*fresh(name, Model(kind, plain=True)), 4), 1e-6)
+    monkeypatch.setattr("torch_fl._autograd.rows._CHUNK_ROWS", 1)
+    close(ended, train(*fresh(name, Model(kind, plain=True)), 4), drift(name))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -137,4 +137,4 @@ def test_compiled_after_a_plain_backward_and_with_a_shorter_last_batch(name):
             return
         train(model, optimizer, 3)
         ends.append(train(model, optimizer, 2, data=batch(size=11)))
-    close(*ends, 1e-7)
+    close(*ends, drift(name))

@@ -5,7 +5,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
-from torch_fl._multipliers import MultiplierProblem
+from torch_fl._solve.multipliers import MultiplierProblem
 
 seeds, sizes = st.integers(0, 10**6), st.integers(1, 25)
 

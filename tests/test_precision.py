@@ -1,9 +1,11 @@
 """Autocast and GradScaler."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
-from optimizers import NEED_A_CLOSURE, batch, every, fresh, network, problem, train, weights
-from support import close
+from optimizers import NEED_A_CLOSURE, TABLE, batch, every, fresh, network, problem, train, weights
+from support import close, run
 from torch import nn
 
 
@@ -43,6 +45,23 @@ def test_autocast_gives_the_same_model_within_noise(name, dtype, whole_step):
         assert optimizer.report().violation < exact.report().violation + 0.05
     else:
         assert (ended - expected).norm() < 0.1 * (expected - start).norm()
+
+
+@pytest.mark.parametrize("name", ["FLNewton", "FLQuasiNewton"])
+@pytest.mark.parametrize("impossible", [False, True])
+def test_only_a_violation_beyond_autocasts_rounding_is_infeasible(name, impossible):
+    """No bf16 number is within 0.003 of 1.0039, and no square is negative."""
+    layer, x = nn.Linear(2, 1), torch.ones(1, 2)
+    optimizer = TABLE[name](layer.parameters())
+
+    def miss():
+        with torch.autocast("cpu", torch.bfloat16):
+            out = layer(x).float().sum()
+        return out.square() + 1 if impossible else out - 1.0039
+
+    with pytest.warns(RuntimeWarning, match="Infeasible") if impossible else nullcontext():
+        run(optimizer, lambda: sum(p.square().sum() for p in layer.parameters()), eq=miss, steps=30)
+    assert (optimizer.report().status == "infeasible") == impossible
 
 
 @every

@@ -1,9 +1,9 @@
 """Train PyTorch models under constraints, with multipliers computed by feedback linearization."""
 
 from . import fairness, prox
-from ._constraints import Constraint
-from ._linearized import linearized
-from ._minimize import MinimizeResult, minimize
+from ._autograd.linearized import linearized
+from ._constraints.constraint import Constraint
+from ._minimize.driver import MinimizeResult, minimize
 from ._optimizers.adam import FLAdam
 from ._optimizers.aug_pdg import AugPDG
 from ._optimizers.momentum import FLMomentum
@@ -13,7 +13,9 @@ from ._optimizers.pi_pgd import PIPGD
 from ._optimizers.proximal import FLProximal
 from ._optimizers.quasi_newton import FLQuasiNewton
 from ._optimizers.safe_flow import SafeGradientFlow
-from ._report import Report, Status
+from ._step.report import Report, Status
+
+__version__ = "0.2.0"
 
 __all__ = [
     "FLPI",

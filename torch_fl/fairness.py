@@ -14,8 +14,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ._constraints import Constraint
-from ._replicas import ProcessGroup, Replicas
+from ._constraints.constraint import Constraint
+from ._parameters.replicas import ProcessGroup, Replicas
 
 __all__ = ["demographic_parity", "equal_opportunity", "equalized_odds", "loss_gap"]
 

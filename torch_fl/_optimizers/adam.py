@@ -5,9 +5,9 @@ from typing import Any, Unpack
 import numpy as np
 from torch.optim.optimizer import ParamsT
 
-from .._base import FLOptimizer, Options
-from .._evaluation import Evaluation
-from .._point import Outcome, Point
+from .._constraints.evaluation import Evaluation
+from .._step.optimizer import FLOptimizer, Options
+from .._step.point import Outcome, Point
 from .._stochastic import tracker
 from .._stochastic.average import RowAverage
 from .._stochastic.moments import Moments
@@ -53,7 +53,7 @@ class FLAdam(FLOptimizer):
             # The ceiling follows the objective's own gradient, which `.grad` does not show.
             loss, first = [evaluation.loss], np.arange(1)
             row = self._run.recorder.averaged_rows(loss, first, np.array([scale]), point.space)
-            point.extras.append(point.space.norm([row]) / scale)
+            point.extras.append(point.space.norm([row.matrix]) / scale)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
         moments, layout = Moments(point.space, self.param_groups, self.state), point.layout

@@ -5,11 +5,11 @@ from typing import Any, Unpack
 import numpy as np
 from torch.optim.optimizer import ParamsT
 
-from .. import _drift
-from .._base import FLOptimizer, Options
-from .._evaluation import Evaluation
-from .._point import Outcome, Point
-from .._subproblem import Model
+from .._constraints.evaluation import Evaluation
+from .._exact import standstill
+from .._exact.subproblem import Model
+from .._step.optimizer import FLOptimizer, Options
+from .._step.point import Outcome, Point
 from .._types import Array, Bounds, Closure
 
 
@@ -59,9 +59,9 @@ class AugPDG(FLOptimizer):
         model = Model.at(point, space.box(self.param_groups))
         stationarity = model.stationarity(model.gradient)
         space.descend(model.gradient, self.param_groups)
-        multipliers = self._run.memory.recall(point.layout, "multiplier")
+        multipliers = self._run.history.recall(point.layout, "multiplier")
         multipliers += rate * (point.weights - multipliers)
-        unmet = _drift.unmet(point, multipliers, state)
+        unmet = standstill.unmet(point, multipliers, state)
         return Outcome(multipliers, stationarity, unmet)
 
     def _dual_rate(self) -> float:

@@ -4,8 +4,8 @@ from typing import Any, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from .._base import FLOptimizer, Options
-from .._point import Outcome, Point
+from .._step.optimizer import FLOptimizer, Options
+from .._step.point import Outcome, Point
 from .._types import Bounds, Closure
 from .proximal import first_order_step
 

@@ -5,15 +5,15 @@ from typing import Any, Literal, Unpack
 import torch
 from torch.optim.optimizer import ParamsT
 
-from .. import _hessian
-from .._base import Options
-from .._bounded import solver
-from .._evaluation import Evaluation
-from .._metric import Dense
-from .._point import Outcome, Point
-from .._probing import ProbingOptimizer
-from .._search import Search
-from .._subproblem import Model
+from .._constraints.evaluation import Evaluation
+from .._exact import hessian
+from .._exact.box import solver
+from .._exact.line_search import Search
+from .._exact.subproblem import Model
+from .._solve.metric import Dense
+from .._step.optimizer import Options
+from .._step.point import Outcome, Point
+from .._step.probing import ProbingOptimizer
 from .._types import Bounds, Closure
 
 _COPIES = 8  # of the Hessian that a step holds at its peak
@@ -52,7 +52,7 @@ class FLNewton(ProbingOptimizer):
         self._check_hessian_size()
         super()._differentiate(evaluation, point, scale)
         weights = point.weights * (self._setting("hessian") == "lagrangian")
-        point.extras.append(_hessian.dense(self._run.recorder, evaluation, weights, point.space))
+        point.extras.append(hessian.dense(self._run.recorder, evaluation, weights, point.space))
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
         space = point.space
@@ -62,8 +62,8 @@ class FLNewton(ProbingOptimizer):
             return Outcome(point.weights, model.stationarity(model.gradient))
         if len(point.extras) < max(point.calls, 1):
             raise ValueError("FLNewton takes its Hessian in optimizer.backward(loss): call that.")
-        hessian = sum(point.extras[1:], point.extras[0])
-        root, model = _hessian.convexified(hessian, model, point.values)
+        curvature = sum(point.extras[1:], point.extras[0])
+        root, model = hessian.convexified(curvature, model, point.values)
         metric = Dense(root * lr.sqrt().reshape(-1, 1))
         if closure is None:
             step = solver(model, metric)(point.gain(1.0) * point.values)
@@ -71,7 +71,7 @@ class FLNewton(ProbingOptimizer):
             return Outcome(step.multipliers, model.stationarity(step.residual), step.shortfall != 0)
 
         def steepest() -> Dense:
-            size = max(float(hessian.abs().max()), 1.0)
+            size = max(float(curvature.abs().max()), 1.0)
             return Dense(torch.eye(len(root)).to(root) * (lr / size).sqrt())
 
         with self._probing(point, closure) as probe:

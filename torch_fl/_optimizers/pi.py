@@ -9,14 +9,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _drift
-from .._base import FLOptimizer, Options
-from .._bounded import solver
-from .._evaluation import Evaluation
-from .._layout import Layout
-from .._metric import Diagonal
-from .._point import Outcome, Point
-from .._subproblem import Model
+from .._constraints.evaluation import Evaluation
+from .._constraints.layout import Layout
+from .._exact import standstill
+from .._exact.box import solver
+from .._exact.subproblem import Model
+from .._solve.metric import Diagonal
+from .._step.optimizer import FLOptimizer, Options
+from .._step.point import Outcome, Point
 from .._types import Array, Bounds, Closure
 
 
@@ -54,7 +54,7 @@ class FLPI(FLOptimizer):
         model, lr = Model.at(point, space.box(groups)), space.setting(groups, "lr")
         if self._is_paused():
             return Outcome(point.weights, model.stationarity(model.gradient))
-        integral = self._run.memory.recall(layout, "integral") * point.observed
+        integral = self._run.history.recall(layout, "integral") * point.observed
         integral += self._setting("integral_gain") * point.values
         demand = point.gain(self._setting("gain")) * point.values + integral
 
@@ -67,7 +67,7 @@ class FLPI(FLOptimizer):
             iterations = self._setting("cg_iterations")
             invert = partial(_by_cg, iterations=iterations) if inverse == "cg" else _by_diagonal
             multipliers, clipped = invert(model, lr, demand, layout)
-            unmet = _drift.unmet(point, multipliers, state)
+            unmet = standstill.unmet(point, multipliers, state)
         if self._setting("integral_gain"):
             # Keeps an inactive constraint's integral from winding up, but never past 0.
             integral = np.minimum(integral + clipped, np.maximum(integral, 0))

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _drift, _tangent
-from .._base import FLOptimizer, Options
-from .._evaluation import Evaluation, to_host
-from .._graph import running_statistics_kept
-from .._point import Outcome, Point
-from .._types import Array, Closure
+from .._autograd import tangent
+from .._autograd.graph import running_statistics_kept
+from .._constraints.evaluation import Evaluation, to_host
+from .._exact import standstill
+from .._parameters import settings
+from .._step.optimizer import FLOptimizer, Options
+from .._step.point import Outcome, Point
+from .._types import Array, Bounds, Closure
 from ..prox import Prox
 
 
@@ -25,6 +27,7 @@ class PIPGD(FLOptimizer):
     Args:
         gamma: γ, below 2 over the Lipschitz constant of ∇f.
         prox: g's proximal operator, from `torch_fl.prox` or your own. Each group may have its own.
+        bounds: `(lower, upper)` for the parameters themselves. The prox must be elementwise.
     """
 
     def __init__(
@@ -35,23 +38,25 @@ class PIPGD(FLOptimizer):
         kp: float,
         ki: float,
         prox: Prox | None = None,
+        *,
+        bounds: Bounds = None,
         **options: Unpack[Options],
     ) -> None:
         defaults = {"lr": lr, "gamma": gamma, "kp": kp, "ki": ki, "prox": prox}
-        super().__init__(params, defaults, **options)
+        super().__init__(params, defaults | settings.if_given(bounds=bounds), **options)
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
         if not (self._setting("kp") and evaluation.observed.any()):
             return
-        tangent = None
+        product = None
         if scale == 1:  # unscaled fp16 tangents would underflow
             with torch.enable_grad(), running_statistics_kept():
                 known = self._run.recorder.twice_differentiable
-                tangent = _tangent.attempt(evaluation, point.space, known)
-        if tangent is None:
+                product = tangent.attempt(evaluation, point.space, known)
+        if product is None:
             self._take_rows(evaluation, point, np.arange(evaluation.layout.row_count), scale)
         else:
-            point.extras.append(tangent)
+            point.extras.append(product)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
         space, layout, groups = point.space, point.layout, self.param_groups
@@ -62,7 +67,7 @@ class PIPGD(FLOptimizer):
         velocity = target - x
 
         # An inequality is h + s = 0, with a slack s that its own prox keeps at or above 0.
-        slack = self._run.memory.recall(layout, "slack", np.nan)
+        slack = self._run.history.recall(layout, "slack", np.nan)
         slack = np.where(np.isnan(slack), np.maximum(-point.values, 0), slack) * ~layout.equality
         slack_velocity = (np.maximum(slack - gamma * point.weights, 0) - slack) * ~layout.equality
         change = self._jacobian_times(point, velocity) + slack_velocity
@@ -75,23 +80,25 @@ class PIPGD(FLOptimizer):
         negligible = moved.abs() <= 1e-6 * space.norm([shifted]) / math.sqrt(space.whole_size)
         space.assign(moved.masked_fill_((target == 0) & negligible & (lr > 0), 0))
         speed = np.hypot(space.norm([velocity]), np.linalg.norm(slack_velocity * point.observed))
-        unmet = _drift.unmet(point, multipliers, state)
+        unmet = standstill.unmet(point, multipliers, state)
         kept = {"slack": slack + rate * slack_velocity}
         return Outcome(multipliers, float(speed / gamma), unmet, kept=kept)
 
     def _prox(self, point: Point, shifted: Tensor) -> Tensor:
         space, results = point.space, []
         operators = space.per_parameter(self.param_groups, "prox")
+        box = space.box(self.param_groups)
         for (_, part), prox in zip(space.split(shifted), operators, strict=True):
-            if space.sharded and not getattr(prox, "elementwise", prox is None):
-                raise ValueError("Sharded parameters need a prox with `elementwise = True`.")
+            if (space.sharded or box) and not getattr(prox, "elementwise", prox is None):
+                raise ValueError("Bounds and shards need a prox with `elementwise = True`.")
             result = part if prox is None else prox(part.clone(), self._setting("gamma"))
             if getattr(result, "shape", None) != part.shape or not result.isfinite().all():
                 raise ValueError(
                     f"prox={prox!r} must return a finite tensor of shape {tuple(part.shape)}."
                 )
             results.append(result)
-        return space.flatten(results)
+        target = space.flatten(results)
+        return target if box is None else target.clamp_(*box)
 
     def _jacobian_times(self, point: Point, velocity: Tensor) -> Array:
         """J ẋ, where groups with a lower lr move in proportion."""
@@ -99,8 +106,8 @@ class PIPGD(FLOptimizer):
         if lr.dim():
             velocity = velocity * lr / lr.max()
         product: Array = np.zeros(point.layout.size)
-        for tangent in point.extras:
-            product[point.layout.locate(tangent.layout)[0]] += tangent.times(velocity)
+        for part in point.extras:
+            product[point.layout.locate(part.layout)[0]] += part.times(velocity)
         if point.extras:
             on_device = torch.from_numpy(product).to(velocity.device)
             product = to_host(self._run.recorder.replicas.average_(on_device))

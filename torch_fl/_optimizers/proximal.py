@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import numpy as np
 from torch.optim.optimizer import ParamsT
 
-from .._base import FLOptimizer, Options
-from .._bounded import solver
-from .._damping import Damping
-from .._metric import Diagonal
-from .._point import Outcome, Point
-from .._subproblem import Model, Step
+from .._exact.box import solver
+from .._exact.damping import Damping
+from .._exact.subproblem import Model, Step
+from .._solve.metric import Diagonal
+from .._step.optimizer import FLOptimizer, Options
+from .._step.point import Outcome, Point
 from .._types import Bounds, Closure
 
 

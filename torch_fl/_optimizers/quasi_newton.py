@@ -4,13 +4,13 @@ from typing import Any, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from .._base import Options
-from .._bfgs import DenseBFGS, LimitedBFGS
-from .._metric import DENSE_UP_TO
-from .._point import Outcome, Point
-from .._probing import ProbingOptimizer
-from .._search import Search
-from .._subproblem import Model
+from .._exact.line_search import Search
+from .._exact.subproblem import Model
+from .._solve.bfgs import DenseBFGS, LimitedBFGS
+from .._solve.metric import DENSE_UP_TO
+from .._step.optimizer import Options
+from .._step.point import Outcome, Point
+from .._step.probing import ProbingOptimizer
 from .._types import Bounds, Closure
 
 

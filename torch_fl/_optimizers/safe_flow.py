@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import numpy as np
 from torch.optim.optimizer import ParamsT
 
-from .._base import Options
-from .._bounded import solver
-from .._metric import Diagonal
-from .._point import Outcome, Point
-from .._probing import ProbingOptimizer, Trial
-from .._subproblem import Model, Step
+from .._exact.box import solver
+from .._exact.subproblem import Model, Step
+from .._solve.metric import Diagonal
+from .._step.optimizer import Options
+from .._step.point import Outcome, Point
+from .._step.probing import ProbingOptimizer, Trial
 from .._types import Bounds, Closure
 
 _HALVINGS, _CORRECTIONS = 30, 4

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._layout import Layout
-from .._point import Point
+from .._constraints.layout import Layout
+from .._step.point import Point
 from .._types import Array, Indices
 
 _COUNT, _TAKEN_AT, _ENERGY, _PEAK_ENERGY = range(4)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from .._space import Space, local
+from .._parameters.space import Space
+from .._torch_internals import local, multiply_
 
 _FLOOR = 0.1  # of the mean √v: an old row can be large where the recent gradients are not
 
@@ -49,7 +50,7 @@ class Moments:
             )
 
     def rescale(self, factor: float) -> None:
-        torch._foreach_mul_(self._squares, factor)
+        multiply_(self._squares, factor)
 
     def metric(self, lr: float) -> tuple[Tensor, float]:
         """T's diagonal per unit of `lr`, and the squared size of a typical gradient in it."""
@@ -95,7 +96,7 @@ def _members(
 
 def _scale(vector: Tensor, factors: list[float], space: Space) -> Tensor:
     if len(set(factors)) > 1:
-        torch._foreach_mul_(vector.split(space.sizes), factors)
+        multiply_(vector.split(space.sizes), factors)
     elif factors[0] != 1:
         vector.mul_(factors[0])
     return vector

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._jacobian import Jacobian
-from .._multipliers import MultiplierProblem
-from .._point import Point
+from .._solve.jacobian import Jacobian
+from .._solve.multipliers import MultiplierProblem
+from .._step.point import Point
 from .._types import Array
 from .average import RowAverage
 from .moments import Moments
@@ -41,7 +41,7 @@ class Steering:
         if is_first:
             average.absorb(point)
         energies, tracker = average.energies(), Tracker(state, point.layout, self._span)
-        self._forget(moments, force=float(multipliers**2 @ energies))
+        self._match_second_moment(moments, force=float(multipliers**2 @ energies))
         jacobian = Jacobian(state["rows"], point.layout.mix, point.space)
         velocity = None
         if self._lr:
@@ -105,7 +105,7 @@ class Steering:
         state["at_ceiling"] = bool((np.abs(multipliers) > 0.9 * ceiling).any())
         return np.clip(multipliers, -ceiling, ceiling) if state["at_ceiling"] else multipliers
 
-    def _forget(self, moments: Moments, force: float) -> None:
+    def _match_second_moment(self, moments: Moments, force: float) -> None:
         """After λ overshoots, v would remember it for a thousand steps, and slow them all.
 
         So shrink v, as far as both the recent gradients and the fall in `force`, the multipliers'

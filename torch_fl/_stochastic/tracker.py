@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._layout import Layout
-from .._point import Point
+from .._constraints.layout import Layout
+from .._step.point import Point
 from .._types import Array, Mask
 
 _WINDOW_FIELDS, _FIELDS = 4, 15

@@ -1,0 +1,77 @@
+"""What the scripts share: where results go, tables, and access to the examples."""
+
+import argparse
+import json
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+ROOT = Path(__file__).resolve().parents[2]
+sys.path.insert(0, str(ROOT / "examples"))
+
+
+def run_all(
+    name: str,
+    function: Callable[..., Any],
+    jobs: Sequence[tuple],
+    keep: Callable[[tuple], bool] = lambda job: False,
+) -> dict[tuple, Any]:
+    """`function(*job)` for each job, one thread a core. Results are kept in results/."""
+    path = ROOT / "results" / f"{name}.json"
+    path.parent.mkdir(exist_ok=True)
+    saved = json.loads(path.read_text()) if path.exists() else []
+    results = {tuple(job): result for job, result in saved if keep(tuple(job))}
+    missing = [job for job in jobs if job not in results]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool:
+        futures = [pool.submit(function, *job) for job in missing]
+        for done, (job, future) in enumerate(zip(missing, futures, strict=True), 1):
+            results[job] = future.result()
+            path.write_text(json.dumps(list(results.items())))
+            print(f"{done}/{len(missing)}", *job, flush=True)
+    return results
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For measures of memory, which an earlier measure would spoil."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_bytes() -> int:
+    """This process's peak resident memory, on Linux. `getrusage` would count its parent's too."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def main(page: str, parts: Sequence[Callable[[], str]]) -> None:
+    """Run the parts that the command line names, or all, and publish each one's text."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    by_name = {part.__name__: part for part in parts}
+    parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
+    for name in parser.parse_args().only:
+        publish(page, name, by_name[name]())
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Print `text`, and put it between the two `<!-- name -->` marks of a docs page."""
+    print(f"\n{text}\n", flush=True)
+    path, mark = ROOT / "docs" / page, f"<!-- {name} -->"
+    before, _, after = path.read_text().split(mark)
+    path.write_text(f"{before}{mark}\n\n{text}\n\n{mark}{after}")
+
+
+def save(figure: Figure, name: str) -> None:
+    path = ROOT / "docs" / "images" / f"{name}.png"
+    figure.savefig(path, dpi=100)
+    print("saved", path.relative_to(ROOT), flush=True)

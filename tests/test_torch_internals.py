@@ -1,0 +1,105 @@
+"""Each private part of torch that the package leans on. A failure here means that torch changed."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.tensor import Shard, distribute_tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_fl import _torch_internals as internals
+from torch_fl._autograd.graph import nodes
+
+
+def holds(output, test):
+    return any(map(test, nodes([output])))
+
+
+@pytest.fixture
+def x():
+    return torch.ones(3, requires_grad=True)
+
+
+@pytest.fixture
+def group(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    dist.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
+    yield
+    dist.destroy_process_group()
+
+
+def test_no_other_module_reaches_into_torch():
+    private = r"torch(\.\w+)*\._[a-z]|\._(version|local_tensor|input_metadata)\b|Backward\d*\""
+    package = Path(internals.__file__).parent
+    users = [path.name for path in package.rglob("*.py") if re.search(private, path.read_text())]
+    assert users == ["_torch_internals.py"]
+
+
+def test_shards(group, x):
+    sharded = distribute_tensor(x.detach(), dist.init_device_mesh("cpu", (1,)), [Shard(0)])
+    assert internals.is_sharded(sharded) and not internals.is_sharded(x)
+    assert type(internals.local(sharded)) is torch.Tensor and internals.local(x) is x
+    internals.local(sharded).zero_()
+    assert not sharded.full_tensor().any()
+
+
+def test_version():
+    tensor = torch.ones(2)
+    before = internals.version(tensor)
+    tensor.sum()
+    assert internals.version(tensor) == before != internals.version(tensor.zero_())
+
+
+def test_operations_on_lists():
+    tensors = [torch.tensor([3.0, 4.0]), torch.tensor([2.0])]
+    internals.multiply_(tensors, [2.0, 3.0])
+    norms = torch.stack(tuple(internals.norms(tensors, torch.float64)))
+    assert norms.tolist() == [10, 6] and norms.dtype == torch.float64
+
+
+def test_leaves_and_what_nodes_receive(x):
+    narrow, wide, accumulator = nodes([x.bfloat16().sum()])
+    assert internals.leaf(accumulator) is x and internals.leaf(wide) is None
+    assert [(tuple(shape), dtype) for shape, dtype in internals.incoming(wide)] == [
+        ((3,), torch.bfloat16)
+    ]
+    assert internals.kind(narrow) != internals.kind(wide)
+
+
+def test_products_with_a_constant(x):
+    constant, test = torch.ones(5, 3), internals.is_product_with_a_constant
+    assert holds(constant @ x, test) and holds(constant @ x[:, None], test)
+    assert not holds(x[None] @ constant.T, test)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpoints(x, reentrant):
+    output = checkpoint(torch.sin, x, use_reentrant=reentrant)
+    assert holds(output, internals.is_reentrant_checkpoint) == reentrant
+    assert holds(output, internals.is_python_function) == reentrant
+
+
+@pytest.mark.parametrize("static", [False, True])
+def test_static_ddp(group, x, static):
+    model = nn.parallel.DistributedDataParallel(nn.Linear(3, 1), static_graph=static)
+    assert holds(model(x), internals.is_static_ddp) == static
+
+
+def test_compiled_graphs_and_their_donated_buffers(x):
+    def twice():
+        torch.compiler.reset()
+        compiled = torch.compile(lambda x: (x @ x.outer(x)).sin().sum(), backend="aot_eager")
+        compiled(x).backward()
+        output = compiled(x)
+        assert holds(output, internals.is_compiled)
+        output.backward(retain_graph=True)
+
+    with torch._functorch.config.patch(donated_buffer=True, enable_autograd_cache=False):
+        with pytest.raises(RuntimeError) as caught:
+            twice()
+        assert internals.is_donated_buffer_error(caught.value)
+        internals.allow_repeated_compiled_backward()
+        twice()

@@ -1,0 +1,1 @@
+"""From the autograd graph to the Jacobian's rows."""

@@ -1,0 +1,87 @@
+"""What an autograd graph holds, as far as it decides how to differentiate it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import get_gradient_edge
+
+from .. import _torch_internals as internals
+from .._torch_internals import Node
+
+
+def nodes(outputs: Sequence[Tensor]) -> Iterator[Node]:
+    stack = [get_gradient_edge(output).node for output in outputs if output.requires_grad]
+    seen = set(stack)
+    while stack:
+        node = stack.pop()
+        yield node
+        for child, _ in node.next_functions:
+            if child is not None and child not in seen:
+                seen.add(child)
+                stack.append(child)
+
+
+def reaches(output: Tensor, params: Sequence[Tensor]) -> bool:
+    """A reentrant checkpoint hides its parameters, so it gets the benefit of the doubt."""
+    ours = set(map(id, params))
+    return any(
+        id(internals.leaf(node)) in ours or internals.is_reentrant_checkpoint(node)
+        for node in nodes([output])
+    )
+
+
+class Survey:
+    def __init__(self, outputs: Sequence[Tensor]) -> None:
+        self._nodes = list(nodes(outputs))
+        self.kinds = frozenset(map(internals.kind, self._nodes))
+        self.python_functions = list(filter(internals.is_python_function, self._nodes))
+        self.reentrant = any(map(internals.is_reentrant_checkpoint, self.python_functions))
+        self.compiled = any(map(internals.is_compiled, self.python_functions))
+        if any(map(internals.is_static_ddp, self.python_functions)):
+            raise ValueError(
+                "DistributedDataParallel(static_graph=True) allows one backward pass a step, and "
+                "the constraints' Jacobian needs more. Pass static_graph=False."
+            )
+
+    def leaves(self) -> list[Tensor]:
+        return [leaf for leaf in map(internals.leaf, self._nodes) if leaf is not None]
+
+    def tallest_left_factor(self) -> int:
+        """The most rows in any constant A of a product A @ w."""
+        products = filter(internals.is_product_with_a_constant, self._nodes)
+        return max((internals.incoming(node)[0][0][0] for node in products), default=0)
+
+    def widest(self) -> int:
+        """The most elements in any gradient that a backward pass forms."""
+        return max((math.prod(shape) for shape, _ in self._gradients), default=1)
+
+    def coarsest_eps(self) -> float:
+        """The rounding of the least precise dtype, which autocast hides from the outputs."""
+        dtypes = {dtype for _, dtype in self._gradients if dtype.is_floating_point}
+        return max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+
+    @cached_property
+    def _gradients(self) -> list[tuple[Sequence[int], torch.dtype]]:
+        return [gradient for node in self._nodes for gradient in internals.incoming(node)]
+
+
+@contextmanager
+def running_statistics_kept() -> Iterator[None]:
+    """Undo what extra forward passes, such as a checkpoint's replays, do to norm layers."""
+    saved: dict[Tensor, Tensor] = {}
+
+    def save(module: nn.Module, _: Any) -> None:
+        if module.training and getattr(module, "track_running_stats", False):
+            saved.update({b: b.clone() for b in module.buffers() if b not in saved})
+
+    with nn.modules.module.register_module_forward_pre_hook(save):
+        try:
+            yield
+        finally:
+            for buffer, before in saved.items():
+                buffer.data.copy_(before)  # .data: the graph may still need this version

@@ -1,0 +1,1 @@
+"""The full-batch step and its safeguards."""

@@ -1,0 +1,97 @@
+"""A dense Hessian, and a positive definite metric from it."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autograd.graph import Survey, running_statistics_kept
+from .._constraints.evaluation import Evaluation
+from .._parameters.space import Space
+from .._step.recorder import Recorder
+from .._types import Array, NonFiniteError
+from .subproblem import Model
+
+_NO_SECOND_DERIVATIVE = (
+    "FLNewton needs second derivatives, which this model does not give: compiled models, reentrant "
+    "checkpoints, fused attention and most custom functions have none. Use "
+    "FLQuasiNewton."
+)
+
+
+def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Space) -> Tensor:
+    """The Hessian of the loss plus `weights` times the constraints."""
+    outputs, cotangents = evaluation.lagrangian(weights)
+    survey = Survey(outputs)
+    if survey.compiled or survey.reentrant:
+        raise ValueError(_NO_SECOND_DERIVATIVE)
+    # A backward that leaves torch would drop its second derivative without a word.
+    cotangents = [cotangent.requires_grad_() for cotangent in cotangents]
+    try:
+        with torch.enable_grad(), running_statistics_kept(), ExitStack() as hooks:
+            for node in survey.python_functions:
+                hooks.enter_context(node.register_hook(_insist_on_a_graph))
+            grads = torch.autograd.grad(
+                outputs, space.params, cotangents, create_graph=True, allow_unused=True
+            )
+            gradient = space.flatten(grads)
+        every = np.arange(space.size)
+        rows = recorder.averaged_rows([gradient], every, np.ones(space.size), space).matrix
+    except RuntimeError as error:
+        raise ValueError(_NO_SECOND_DERIVATIVE) from error
+    if not math.isfinite(space.norm([rows])):
+        raise NonFiniteError("the Hessian")
+    return (rows.double() + rows.T) / 2
+
+
+def _insist_on_a_graph(results: Sequence[Tensor | None], _: object) -> None:
+    if not any(result is not None and result.requires_grad for result in results):
+        raise ValueError(_NO_SECOND_DERIVATIVE)
+
+
+def convexified(hessian: Tensor, model: Model, values: Array) -> tuple[Tensor, Model]:
+    """R with R Rᵀ = B⁻¹, for a positive definite B that changes the step as little as it can.
+
+    Only the curvature along the active constraints decides a step. So B first gains curvature
+    across them, for which the returned model's gradient makes up. What is still flat or negative
+    gets the size of its eigenvalue, or enough to keep the step within reach.
+    """
+    space = model.jacobian.space
+    flat = max(1e-11, space.eps)
+    curvatures, axes = torch.linalg.eigh(hessian)
+    size = float(curvatures.abs().max())
+    if curvatures[0] <= flat * size:
+        normals, distances = _active_normals(model, values)
+        for stiffness in (0.01 * size, size, 100 * size) if len(normals) else ():
+            stiffened = hessian + stiffness * normals.T @ normals
+            curvatures, axes = torch.linalg.eigh(stiffened)
+            if curvatures[0] > -flat * size:
+                break
+        if len(normals):
+            model = model._replace(tilt=(stiffness * distances @ normals).to(model.gradient))
+    slope = model.stationarity(model.gradient) / (10 * (1 + space.norm(space.params)))
+    floor = max(slope, 100 * flat * size) or 1.0
+    curvatures = torch.where(
+        curvatures > flat * size, curvatures, curvatures.abs().clamp(min=floor)
+    )
+    return axes * curvatures.rsqrt(), model
+
+
+def _active_normals(model: Model, values: Array) -> tuple[Tensor, Tensor]:
+    """Unit gradients of the constraints and bounds that bind, and how far each is violated."""
+    rows, mix = model.jacobian.rows.double(), model.jacobian.mix
+    if mix is not None:
+        rows = torch.from_numpy(mix).to(rows) @ rows
+    lengths = rows.norm(dim=1)
+    active = torch.from_numpy(model.equality | (model.weights > 0)).to(rows.device) & (lengths > 0)
+    normals = rows[active] / lengths[active, None]
+    distances = torch.from_numpy(values).to(rows)[active] / lengths[active]
+    if model.room is not None:
+        down, up = model.room
+        pressed = ((down > -1e-12) & (model.gradient > 0)) | ((up < 1e-12) & (model.gradient < 0))
+        walls = torch.diag(pressed.to(rows))[pressed]
+        normals, distances = torch.cat([normals, walls]), torch.cat([distances, 0 * walls[:, 0]])
+    return normals, distances

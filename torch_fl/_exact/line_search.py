@@ -1,0 +1,155 @@
+"""The line search of the Newton-type methods, and their way back to feasibility."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._parameters.space import Box
+from .._solve.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
+from .._step.point import Outcome, Point
+from .._step.probing import Probe, Trial
+from .._types import Array
+from .box import solver
+from .subproblem import Model, Solver, Step
+
+_ARMIJO = 1e-4
+_LONGEST = 10  # times the size of x: keeps a poor metric from leaving the region that it models
+_SHORTEST = 1e-10
+
+
+@dataclass
+class Search:
+    point: Point
+    model: Model
+    probe: Probe
+    box: Box | None
+    state: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        self.x = self.point.space.position()
+        self.violations = self.point.layout.violations(self.point.values)
+
+    def run(self, metrics: list[Callable[[], Diagonal | Dense | LowRank]]) -> Outcome:
+        """Step in the first metric that gives a descent, or else only reduce the violation."""
+        point, state = self.point, self.state
+        if np.linalg.norm(self.violations) > state.get("restore_to", np.inf):
+            return self._restore()
+        state.pop("restore_to", None)
+        for metric in metrics:
+            solve = solver(self.model, metric())
+            step = solve(point.gain(1.0) * point.values)
+            outcome = Outcome(step.multipliers, self.model.stationarity(step.residual))
+            length = self._along(step, solve)
+            if length:
+                stuck = length < 1e-3 and self._is_violated()
+                state["short_steps"] = (state.get("short_steps", 0) + 1) * stuck
+                if state["short_steps"] >= 5:
+                    state["restore_to"] = 0.01 * float(np.linalg.norm(self.violations))
+                left = point.layout.violations(point.values - step.shortfall).sum()
+                at_least = left <= 1e-6 * self.violations.sum()
+                return outcome._replace(unmet=(step.shortfall != 0) & at_least)
+        if self._is_violated():
+            state["restore_to"] = 0.01 * float(np.linalg.norm(self.violations))
+            return self._restore()
+        point.space.assign(self.x)
+        return outcome._replace(stalled=point.is_worth_a_step(step.residual, step.direction))
+
+    def _along(self, step: Step, solve: Solver) -> float:
+        """Backtrack on f + Σ μᵢ violationᵢ. Return the share of the step taken, or 0."""
+        point, space, direction = self.point, self.point.space, step.direction
+        penalties = self._penalties(step.multipliers)
+
+        def merit(trial: Trial) -> float:
+            # A plunge is taken in stages, so that it can be told from an overflow.
+            if not trial.is_finite() or trial.objective < -1e12 * (1 + abs(point.objective)):
+                return np.inf
+            violations = point.layout.violations(trial.values - step.shortfall)
+            return trial.objective + float(penalties @ violations)
+
+        start = merit(Trial(point.objective, point.values))
+        change = point.jacobian.times(direction)
+        descent = space.dot(self.model.gradient, direction) - float(point.weights @ change)
+        slope = min(merit(Trial(point.objective + descent, point.values + change)) - start, 0)
+        # Near a solution the decrease drowns in rounding, and the full step is the best guess.
+        rounding = 10 * space.eps * (abs(start) + penalties @ self._noise())
+        reach = float(direction.abs().max())
+        if not 0 < reach < np.inf:
+            return 0.0
+        length = longest = min(1.0, _LONGEST * max(1.0, float(self.x.abs().max())) / reach)
+        while length >= _SHORTEST * longest:
+            enough = (
+                start + _ARMIJO * length * slope + rounding * (length == 1 or -slope < rounding)
+            )
+            trial = self._try(length * direction)
+            if (reached := merit(trial)) <= enough:
+                return length
+            if length == 1 and trial.is_finite() and len(change):
+                # Second-order correction: the same step, with the curvature that it met taken off.
+                curvature = trial.values - point.values - change
+                corrected = solve(point.gain(1.0) * point.values + curvature).direction
+                correction = space.norm([corrected - direction])
+                if (
+                    0 < correction < space.norm([direction])
+                    and merit(self._try(corrected)) <= enough
+                ):
+                    return 1.0
+            excess = reached - start - length * slope
+            length *= (
+                float(np.clip(-slope * length / (2 * excess), 0.1, 0.5))
+                if 0 < excess < np.inf
+                else 0.3
+            )
+        return 0.0
+
+    def _penalties(self, multipliers: Array) -> Array:
+        """Powell's rule: above each multiplier, and slow to fall."""
+        names, sizes = self.point.layout.names, 1.01 * np.abs(multipliers)
+        last = self.state["penalties"] if self.state.get("penalized") == names else sizes
+        self.state["penalties"], self.state["penalized"] = (
+            np.maximum(sizes, (last + sizes) / 2),
+            names,
+        )
+        return self.state["penalties"]
+
+    def _restore(self) -> Outcome:
+        """A Levenberg-Marquardt step on the squared violations alone."""
+        point, space, state = self.point, self.point.space, self.state
+        zeros, size = np.zeros(point.layout.size), self.violations @ self.violations
+        model = self.model._replace(gradient=torch.zeros_like(self.x), weights=zeros)
+        one = self.x.new_ones(())
+        metric: Dense | Diagonal = Diagonal(one)
+        if self.box is not None and space.size <= DENSE_UP_TO:
+            metric = Dense(torch.eye(space.size, dtype=torch.float64, device=space.device))
+        scale = point.jacobian.gram_diagonal(one)[self.violations > 0].max()
+        ridge = state.get("ridge", 1e-6 * scale) / 10
+        outcome = Outcome(zeros, self.model.stationarity(self.model.residual(zeros)))
+        for key in ("penalized", "short_steps"):
+            state.pop(key, None)
+        while 0 < ridge < 1e12 * scale:
+            move = solver(model._replace(ridge=ridge), metric)(point.values).direction
+            expected = point.layout.violations(point.values + point.jacobian.times(move))
+            trial = self._try(move)
+            if trial.is_finite():
+                reached = point.layout.violations(trial.values)
+                if size - reached @ reached > max(0.1 * (size - expected @ expected), 1e-9 * size):
+                    state["ridge"] = max(ridge, 1e-12 * scale)
+                    return outcome
+            ridge *= 4
+        state.pop("ridge", None)
+        space.assign(self.x)
+        return outcome._replace(unmet=self.violations > 0, stalled=True)
+
+    def _try(self, move: Tensor) -> Trial:
+        moved = self.x + move
+        return self.probe(moved if self.box is None else moved.clamp_(*self.box))
+
+    def _noise(self) -> Array:
+        """The size of the terms behind each value, from which its rounding error follows."""
+        return np.sqrt(self.point.jacobian.gram_diagonal(self.x.square()))
+
+    def _is_violated(self) -> bool:
+        return bool((self.violations > 1e3 * self.point.space.eps * (self._noise() + 1)).any())

@@ -1,0 +1,1 @@
+"""The parameters as one vector, on one process or many."""

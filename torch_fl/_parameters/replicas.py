@@ -1,0 +1,72 @@
+"""Agreement between the processes of a data-parallel run."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._constraints.evaluation import Evaluation, to_host
+
+ProcessGroup: TypeAlias = "dist.ProcessGroup | Literal[False] | None"
+
+
+class Replicas:
+    """The processes that train one model: `None` is the default group, `False` this one alone."""
+
+    def __init__(self, group: ProcessGroup) -> None:
+        if not (group is None or group is False or isinstance(group, dist.ProcessGroup)):
+            raise TypeError(
+                f"process_group is {group!r}. Pass a group that this process belongs to, None for "
+                "the default group, or False to work alone."
+            )
+        self.group: Any = group
+
+    @property
+    def count(self) -> int:
+        if self.group is False or not (dist.is_available() and dist.is_initialized()):
+            return 1
+        return dist.get_world_size(self.group)
+
+    def sum_(self, tensor: Tensor) -> Tensor:
+        if self.count > 1:
+            dist.all_reduce(tensor, group=self.group)
+        return tensor
+
+    def average_(self, tensor: Tensor) -> Tensor:
+        return self.sum_(tensor).div_(self.count) if self.count > 1 else tensor
+
+    def agree(self, evaluation: Evaluation | None, device: torch.device) -> None:
+        """Replace the values by their means over the processes that observed them.
+
+        A process whose input was refused passes None, so that the others stop instead of waiting.
+        """
+        if self.count == 1:
+            return
+        digest = 0
+        if evaluation is not None:
+            described = repr(evaluation.layout.blocks).encode() + evaluation.gains.tobytes()
+            digest = zlib.crc32(described)
+        header = torch.tensor([evaluation is None, digest, -digest], device=device)
+        dist.all_reduce(header, dist.ReduceOp.MAX, group=self.group)
+        failed, highest, negated_lowest = header.tolist()
+        if evaluation is None:
+            return
+        if failed:
+            raise ValueError("Another process passed bad input to backward: see its error.")
+        if highest != -negated_lowest:
+            raise ValueError(
+                f"The processes pass different constraints (here {evaluation.layout.names}). Use "
+                "the same names, shapes and gains everywhere, and observed= for missing entries."
+            )
+        mine = np.concatenate([[evaluation.objective], evaluation.values, evaluation.share])
+        sums = to_host(self.sum_(torch.as_tensor(mine, device=device)))
+        values, observers = np.split(sums[1:], 2)
+        evaluation.objective = float(sums[0]) / self.count
+        evaluation.values = values / np.maximum(observers, 1)
+        evaluation.observed = observers > 0
+        evaluation.share = evaluation.share * self.count / np.maximum(observers, 1)

@@ -1,0 +1,115 @@
+"""The valid range of every setting."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._torch_internals import is_sharded
+
+Rule = tuple[Callable[[Any], bool], str]
+
+
+def _number(test: Callable[[float], bool], wording: str) -> Rule:
+    def valid(value: Any) -> bool:
+        is_number = isinstance(value, Real) or (isinstance(value, Tensor) and value.numel() == 1)
+        return is_number and test(float(value))
+
+    return valid, f"a number {wording}"
+
+
+def _one_of(*choices: str) -> Rule:
+    return (lambda value: value in choices), " or ".join(map(repr, choices))
+
+
+def _or_none(rule: Rule) -> Rule:
+    return (lambda value: value is None or rule[0](value)), f"None or {rule[1]}"
+
+
+_NON_NEGATIVE = _number(lambda x: 0 <= x < math.inf, ">= 0")
+_POSITIVE = _number(lambda x: 0 < x < math.inf, "> 0")
+_DECAY = _number(lambda x: 0 <= x < 1, "in [0, 1)")
+_COUNT: Rule = (lambda value: isinstance(value, Integral) and int(value) > 0), "an integer > 0"
+
+# A parameter group may have its own value of these.
+_PER_GROUP: dict[str, Rule] = {
+    "lr": _NON_NEGATIVE,
+    "momentum": _DECAY,
+    "betas": (
+        lambda pair: isinstance(pair, (tuple, list)) and [*map(_DECAY[0], pair)] == [True] * 2,
+        "two numbers in [0, 1)",
+    ),
+    "eps": _NON_NEGATIVE,
+    "weight_decay": _NON_NEGATIVE,
+    "prox": _or_none((callable, "a function (tensor, step) -> tensor")),
+}
+# These concern the constraints, which all groups share.
+_SHARED: dict[str, Rule] = {
+    "gain": _number(lambda x: 0 < x <= 1, "in (0, 1]"),
+    "integral_gain": _number(lambda x: 0 <= x <= 1, "in [0, 1]"),
+    "alpha": _POSITIVE,
+    "rho": _POSITIVE,
+    "gamma": _POSITIVE,
+    "kp": _NON_NEGATIVE,
+    "ki": _POSITIVE,
+    "hessian": _one_of("lagrangian", "objective"),
+    "inverse": _one_of("diagonal", "cg", "exact"),
+    "cg_iterations": _COUNT,
+    "refresh_every": _or_none(_COUNT),
+    "history": _or_none(_COUNT),
+    "nonfinite": _one_of("raise", "skip"),
+    "memory_limit": _number(lambda x: x > 0, "of bytes > 0"),
+}
+
+
+def check(group: dict[str, Any], defaults: dict[str, Any], first: dict[str, Any]) -> None:
+    for key, (valid, wording) in (_PER_GROUP | _SHARED).items():
+        if key in defaults and not valid(group[key]):
+            raise ValueError(f"Invalid {key}={group[key]!r}: it must be {wording}.")
+        if key in defaults and key in _SHARED and group[key] != first[key]:
+            raise ValueError(
+                f"{key} must be the same in all parameter groups, because they share the "
+                "constraints. Pass it to the optimizer instead."
+            )
+    if any(not p.is_floating_point() and p.requires_grad for p in group["params"]):
+        raise TypeError("Complex parameters are not supported. Use torch.view_as_real.")
+    if group.get("bounds") is not None:
+        group["bounds"] = checked_bounds(group["bounds"], group["params"])
+
+
+def if_given(**settings: Any) -> dict[str, Any]:
+    """Settings that are newer than an optimizer's first checkpoints get a key only if they are set.
+
+    `torch.distributed.checkpoint` refuses a checkpoint that lacks a key of the live groups.
+    """
+    return {
+        key: value for key, value in settings.items() if value is not None and value is not False
+    }
+
+
+def checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Turn `(lower, upper)` into tensors. None stands for no bound on that side."""
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise ValueError("bounds must be (lower, upper), each a number, a tensor or None.")
+    lower, upper = (
+        torch.as_tensor(missing if side is None else side, dtype=torch.float64).detach().clone()
+        for side, missing in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    for p in params:
+        try:
+            lower.expand(p.shape), upper.expand(p.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"bounds of shapes {tuple(lower.shape)} and {tuple(upper.shape)} do not broadcast "
+                f"to a parameter of shape {tuple(p.shape)}. Give it a group of its own."
+            ) from None
+        if is_sharded(p) and lower.numel() + upper.numel() > 2:
+            raise ValueError("Sharded parameters take only numbers as bounds, not tensors.")
+    if not ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all():
+        raise ValueError(
+            "bounds must have lower <= upper everywhere, with room for a finite value."
+        )
+    return lower, upper

@@ -1,0 +1,1 @@
+"""`backward` and `step`, and what lasts between them."""

@@ -1,0 +1,306 @@
+"""What all the optimizers share: `backward`, `step`, and their bookkeeping."""
+
+import copy
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self, SupportsIndex, TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from .._constraints.constraint import Constraints
+from .._constraints.evaluation import Evaluation
+from .._parameters import settings
+from .._parameters.replicas import ProcessGroup, Replicas
+from .._parameters.space import Space
+from .._torch_internals import allow_repeated_compiled_backward, is_sharded, local
+from .._types import Array, Closure, Indices, NonFiniteError
+from . import checkpoint, old_pickles
+from .held_point import HeldPoint
+from .history import History
+from .point import Outcome, Point, Record
+from .recorder import Recorder
+from .report import Report, Status
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that every optimizer takes."""
+
+    nonfinite: Literal["raise", "skip"]
+    memory_limit: float
+    process_group: ProcessGroup
+
+
+@dataclass
+class _Run:
+    """All that changes, behind one attribute: Lightning's wrapper keeps assignments to itself."""
+
+    recorder: Recorder
+    history: History = field(default_factory=History)
+    held: HeldPoint = field(default_factory=HeldPoint)
+    last: Record | Report = Report(Status.NOT_STARTED)
+    scratch: dict[str, Any] = field(default_factory=dict)  # a method's; never saved
+
+
+class FLOptimizer(Optimizer):
+    """A method implements `_update`, and may change what `backward` takes for it."""
+
+    def __init__(
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        *,
+        nonfinite: Literal["raise", "skip"] = "raise",
+        memory_limit: float = 2**32,
+        process_group: ProcessGroup = None,
+    ) -> None:
+        self._run = _Run(Recorder(Replicas(process_group)))
+        super().__init__(params, defaults | {"nonfinite": nonfinite, "memory_limit": memory_limit})
+        # Some loaders keep only the keys that the live groups have.
+        self.param_groups[0].update({checkpoint.HISTORY: None})
+        self.param_groups[0].update({checkpoint.VERSION: checkpoint.FORMAT_VERSION})
+        allow_repeated_compiled_backward()
+
+    def backward(
+        self,
+        loss: Tensor,
+        *,
+        ineq: Constraints = None,
+        eq: Constraints = None,
+        scaler: torch.amp.GradScaler | None = None,
+    ) -> None:
+        """Add the Lagrangian's gradient to `.grad`, and keep the constraints for `step`.
+
+        Args:
+            loss: a scalar. Do not scale it yourself for a `GradScaler`.
+            ineq: to be at most 0. A tensor of any shape, a `Constraint`, a list of these, or a
+                dict from names to these.
+            eq: to be 0, in the same forms.
+            scaler: the `GradScaler`, if there is one.
+        """
+        run, skip = self._run, self._setting("nonfinite") == "skip"
+        earlier = run.held.current()
+        run.held.clear()
+        try:
+            space = earlier.space if earlier else run.recorder.space(self.param_groups)
+            evaluation = run.recorder.read(loss, ineq, eq, space, run.history)
+            if earlier is not None:
+                earlier.layout.union(evaluation.layout)
+            scale = 1.0 if scaler is None else float(scaler.scale(space.no_rows.new_ones(())))
+            point = Point.of(evaluation, space, self._weights(evaluation, earlier))
+            overflow = False
+            try:
+                evaluation.check_finite()
+                self._differentiate(evaluation, point, scale)
+            except NonFiniteError:
+                overflow = scaler is not None and scaler.is_enabled() and evaluation.is_finite()
+                if not (skip or overflow):
+                    raise
+                point.skipped = True
+                run.last = Report(Status.SKIPPED)
+            run.recorder.backpropagate(evaluation, point, scale, poison=overflow)
+            earlier = point if earlier is None else earlier.plus(point)
+        finally:
+            if earlier is not None:
+                run.held.hold(earlier)
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step. A closure zeroes the gradients, calls `backward` and returns the loss."""
+        run = self._run
+        loss, point = self._evaluate(closure)
+        space = point.space
+        point.gradient_norm = space.norm([p.grad for p in space.params if p.grad is not None])
+        if not (point.skipped or math.isfinite(point.gradient_norm)):
+            if self._setting("nonfinite") == "raise":
+                every = np.ones(point.layout.size, bool)
+                suspects = f" or of {point.layout.describe(every)}" if len(every) else ""
+                raise NonFiniteError(f"the gradient of the loss{suspects}")
+            point.skipped = True
+        if point.skipped:
+            run.last = Report(Status.SKIPPED)
+            return loss
+        state = dict(self._method_state(space))
+        with torch.no_grad():
+            outcome = self._update(point, state, closure)
+            self._keep_in_bounds(self.param_groups)
+            if outcome.unmet is not None and outcome.unmet.any() and point.is_met_within_rounding():
+                outcome = outcome._replace(unmet=None)
+        torch.clear_autocast_cache()
+        self._commit(point, state, outcome)
+        return loss
+
+    @property
+    def multipliers(self) -> dict[str, Tensor]:
+        """The last step's λ, by name and in each constraint's shape, for `loss + λ·h`."""
+        history, like = self._run.history, self.param_groups[0]["params"][0]
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        kept = {name: history.constraints[name] for name in history.present}
+        return {
+            name: torch.tensor(c["multiplier"], dtype=dtype, device=like.device).view(c["shape"])
+            for name, c in kept.items()
+        }
+
+    def report(self) -> Report:
+        """Describe the point that the last step evaluated."""
+        last = self._run.last
+        return last if isinstance(last, Report) else last.report()
+
+    def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
+        """Move the parameters. `state` is the method's own, and is kept only on success."""
+        raise NotImplementedError
+
+    def _weights(self, evaluation: Evaluation, earlier: Point | None) -> Array:
+        """The multipliers with which the constraints enter `.grad`."""
+        return self._run.history.recall(evaluation.layout, "multiplier")
+
+    def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
+        """Put into `point` what the method needs from the graph: by default, every row."""
+        self._check_gram_size(evaluation)
+        self._take_rows(evaluation, point, np.arange(evaluation.layout.row_count), scale)
+
+    def _take_rows(self, evaluation: Evaluation, point: Point, ids: Indices, scale: float) -> None:
+        if len(ids):
+            count, space = evaluation.layout.row_count, point.space
+            columns = space.whole_size // space.shard_count
+            self._check_size("Jacobian", evaluation, count, columns, space.dtype.itemsize)
+            point.row_ids = ids
+            rows = self._run.recorder.rows(evaluation, ids, space, scale)
+            point.rows, point.eps, point.bypassed_ddp = rows
+
+    def _check_gram_size(self, evaluation: Evaluation) -> None:
+        count = evaluation.layout.size
+        self._check_size("Gram matrix", evaluation, count, count, 8)
+
+    def _check_size(
+        self, what: str, evaluation: Evaluation, rows: int, columns: int, width: int
+    ) -> None:
+        if (size := rows * columns * width) > (limit := self._setting("memory_limit")):
+            raise ValueError(
+                f"The {rows} x {columns} {what} of {evaluation.layout.names} needs {size:,} bytes, "
+                f"over the memory limit of {limit:,.0f}. Raise memory_limit=, merge constraints or "
+                "let them share rows with Constraint.linear, freeze parameters, or use AugPDG, "
+                "which needs no Jacobian."
+            )
+
+    def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        run = self._run
+        return loss, run.held.take() or Point.unconstrained(run.recorder.space(self.param_groups))
+
+    def _setting(self, key: str) -> Any:
+        return self.param_groups[0][key]
+
+    def _refuse_shards(self) -> None:
+        if is_sharded(self.param_groups[0]["params"][0]):
+            raise ValueError(
+                f"{type(self).__name__} couples all parameters, so it cannot work on FSDP shards. "
+                "Use DistributedDataParallel, or FLProximal or FLAdam."
+            )
+
+    def _is_paused(self) -> bool:
+        return not any(group["lr"] for group in self.param_groups)
+
+    def _method_state(self, space: Space) -> dict[str, Any]:
+        """A method's vectors mean nothing once parameters are added, frozen or thawed."""
+        history = self._run.history
+        return history.method if history.trainable == space.trainable else {}
+
+    def _commit(self, point: Point, state: dict[str, Any], outcome: Outcome) -> None:
+        history, layout = self._run.history, point.layout
+        history.store(
+            layout, point.observed, multiplier=outcome.multipliers, **(outcome.kept or {})
+        )
+        history.present, history.trainable, history.method = (
+            layout.names,
+            point.space.trainable,
+            state,
+        )
+        for p in point.space.params:
+            # torch.distributed.checkpoint takes a step itself on an optimizer with no state.
+            if not self.state[p]:
+                self.state[p]["step"] = torch.zeros(())
+        status = Status.STALLED if outcome.stalled else Status.OK
+        unmet = outcome.unmet if outcome.unmet is not None and outcome.unmet.any() else None
+        if unmet is not None:
+            status = Status.INFEASIBLE
+        self._run.last = Record(status, layout, point.objective, point.values, outcome)
+        if unmet is not None and not history.warned:
+            history.warned = True
+            warnings.warn(
+                f"Infeasible: {layout.describe(unmet)} cannot be met from here, so the steps only "
+                "keep the violation small. Check the bounds, the signs, and that the gradients are "
+                "not zero. This warning appears once; report().status tells of each step.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
+    @staticmethod
+    def _keep_in_bounds(groups: list[dict[str, Any]]) -> None:
+        for group in groups:
+            if group.get("bounds") is not None:
+                for p in group["params"]:
+                    if p.requires_grad:
+                        local(p).clamp_(*(side.to(local(p)) for side in group["bounds"]))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._run.held.clear()
+        super().zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        try:
+            settings.check(self.param_groups[-1], self.defaults, self.param_groups[0])
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+        with torch.no_grad():
+            self._keep_in_bounds(self.param_groups[-1:])
+
+    def state_dict(self) -> dict[str, Any]:
+        state_dict = super().state_dict()
+        checkpoint.pack(self, self._run.history, state_dict["param_groups"])
+        return state_dict
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        history, rest = checkpoint.unpack(self, state_dict)
+        super().load_state_dict(rest)
+        self._run.history, self._run.last = history, Report(Status.NOT_STARTED)
+        self._run.held.clear()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only public classes and plain data, so that pickles outlive changes to the rest."""
+        run = self._run
+        saved = checkpoint.Pickled(
+            version=checkpoint.FORMAT_VERSION,
+            history=vars(run.history),
+            report=self.report(),
+            process_group=run.recorder.replicas.group,
+        )
+        return super().__getstate__() | {checkpoint.HISTORY: saved}
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if self._run.recorder.replicas.group not in (None, False):
+            raise TypeError("A process group cannot be pickled. Save optimizer.state_dict().")
+        return super().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        group = self._run.recorder.replicas.group
+        memo[id(group)] = group  # a process group can be shared, though not copied
+        clone = memo[id(self)] = object.__new__(type(self))
+        clone.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return clone
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = old_pickles.upgraded(state)
+        saved = state.pop(checkpoint.HISTORY, None)  # `load_state_dict` comes here without it
+        super().__setstate__(state)
+        if saved is not None:
+            recorder = Recorder(Replicas(saved["process_group"]))
+            self._run = _Run(recorder, History(**saved["history"]), last=saved["report"])
+            allow_repeated_compiled_backward()

@@ -1,0 +1,95 @@
+"""The autograd work of `backward`, on one process or many."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autograd.graph import reaches
+from .._autograd.rows import Differentiator, Rows
+from .._constraints.constraint import Constraints
+from .._constraints.evaluation import Evaluation, evaluate
+from .._parameters.replicas import Replicas
+from .._parameters.space import Space
+from .._torch_internals import local
+from .._types import Array, Indices, NonFiniteError
+from .history import History
+from .point import Point
+
+
+class Recorder:
+    def __init__(self, replicas: Replicas) -> None:
+        self.replicas = replicas
+        self.differentiator = Differentiator()
+        self.twice_differentiable: dict[frozenset[str], bool] = {}
+        self._space: tuple[list[Any], Space] | None = None
+
+    def space(self, groups: Sequence[dict[str, Any]]) -> Space:
+        key = [[(id(p), p.requires_grad, p.dtype, p.device) for p in g["params"]] for g in groups]
+        if self._space is None or self._space[0] != key:
+            self._space = key, Space(groups)
+        return self._space[1]
+
+    def read(
+        self, loss: Tensor, ineq: Constraints, eq: Constraints, space: Space, history: History
+    ) -> Evaluation:
+        """Check the arguments, and give every process the same values or the same failure."""
+        evaluation = None
+        try:
+            checked = evaluate(loss, ineq, eq)
+            history.check(checked.layout)
+            if not space.sharded:  # FSDP2's graph ends at gathered copies of the parameters
+                _check_connected(checked, space, history)
+            evaluation = checked
+        finally:
+            self.replicas.agree(evaluation, space.device)
+        return checked
+
+    def rows(self, evaluation: Evaluation, ids: Indices, space: Space, scale: float) -> Rows:
+        layout = evaluation.layout
+        seeds = (evaluation.row_share() * scale)[ids]
+        rows = self.averaged_rows(evaluation.sources, ids, seeds, space)
+        if not math.isfinite(space.norm([rows.matrix])):
+            # One infinite derivative spoils all the rows of a batched pass, so look one by one.
+            spoilt = np.zeros(layout.size, bool)
+            for source, at in zip(evaluation.sources, layout.entries, strict=True):
+                alone = self.averaged_rows([source.sum()], np.arange(1), np.array([scale]), space)
+                spoilt[at] = not math.isfinite(space.norm([alone.matrix]))
+            culprits = spoilt if spoilt.any() else ~spoilt
+            raise NonFiniteError(f"the gradient of {layout.describe(culprits)}")
+        if scale != 1:
+            rows.matrix.div_(scale)
+        return rows
+
+    def backpropagate(
+        self, evaluation: Evaluation, point: Point, scale: float, poison: bool
+    ) -> None:
+        """The one pass that hooks and DDP see. It frees the graph."""
+        torch.autograd.backward(*evaluation.lagrangian(point.weights, scale))
+        if poison or point.bypassed_ddp:
+            grads = [local(p.grad) for p in point.space.params if p.grad is not None]
+            for grad in grads if point.bypassed_ddp else ():
+                self.replicas.average_(grad)
+            for grad in grads if poison else ():
+                grad.mul_(math.nan)  # a GradScaler looks only here
+
+    def averaged_rows(
+        self, sources: Sequence[Tensor], ids: Indices, seeds: Array, space: Space
+    ) -> Rows:
+        rows = self.differentiator.rows(sources, ids, seeds, space)
+        if not space.sharded:
+            self.replicas.average_(rows.matrix)
+        return rows
+
+
+def _check_connected(evaluation: Evaluation, space: Space, history: History) -> None:
+    for name, source in zip(evaluation.layout.names, evaluation.sources, strict=True):
+        is_new = name not in history.constraints
+        if is_new and source.requires_grad and source.numel() and not reaches(source, space.params):
+            raise ValueError(
+                f"Constraint {name!r} has no gradient with respect to this optimizer's trainable "
+                "parameters. Compute it from them, or pass Constraint(surrogate, measured=value)."
+            )
