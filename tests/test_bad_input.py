@@ -118,7 +118,7 @@ def test_a_refused_group_is_not_added():
     assert len(optimizer.param_groups) == 1
 
 
-@pytest.mark.parametrize("name", ["FLProximal", "FLAdam", "FLPI"])
+@pytest.mark.parametrize("name", ["FLProximal", "FLPI"])
 def test_a_jacobian_over_the_limit_is_refused_before_it_is_allocated(name):
     x = torch.zeros(10**7, requires_grad=True)  # with 20,000 rows: 800 GB
     with pytest.raises(ValueError, match="20000 x 10000000 Jacobian.*memory_limit.*AugPDG"):

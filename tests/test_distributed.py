@@ -138,16 +138,16 @@ def fsdp(name, folder):
     return *ends, str(folder / name)
 
 
-def reduced_by_fsdp():
-    """The sizes of what the optimizer itself all-reduces, and of the rows that it holds."""
+def reduced_by_fsdp(name):
+    """The most numbers that the optimizer itself all-reduces at once."""
     sizes, all_reduce = [], dist.all_reduce
     dist.all_reduce = lambda t, *a, **k: (sizes.append(t.numel()), all_reduce(t, *a, **k))[1]
     try:
-        model, optimizer = fresh("FLAdam", sharded(network()))
+        model, optimizer = fresh(name, sharded(network()))
         train(model, optimizer, data=half(*batch()))
     finally:
         dist.all_reduce = all_reduce
-    return max(sizes), optimizer._run.history.method["rows"].shape[1]
+    return max(sizes)
 
 
 def alone(opt_out):
@@ -177,7 +177,7 @@ def work(rank, folder):
         "reentrant": reentrant,
         "no_sync": accumulating_without_sync,
         "one rank": seen_by_one_rank,
-        "reduced": reduced_by_fsdp,
+        **{("reduced", n): partial(reduced_by_fsdp, n) for n in ("FLAdam", "FLProximal")},
         "static": partial(ddp, "FLAdam", static_graph=True),
     }
     results = {}
@@ -230,8 +230,8 @@ def test_an_fsdp_checkpoint_loads_on_one_process(ranks):
 
 
 def test_fsdp_keeps_the_jacobian_sharded(ranks):
-    (largest, first), (_, second) = (rank["reduced"] for rank in ranks)
-    assert largest == 3 * 3 and first + second == len(weights(network()))
+    assert agreed(ranks, ("reduced", "FLProximal")) == 4 * 4  # three rows and the gradient
+    assert agreed(ranks, ("reduced", "FLAdam")) == 2 * 4  # two norms of four tensors
 
 
 def test_ddp_variations(ranks):

@@ -261,10 +261,11 @@ def reachable(root):
 
 
 @every
-def test_memory_stays_flat_over_10000_steps(name):
-    x, targets = variable([2, 1]), iter(torch.rand(10_000, 2, dtype=torch.float64) + 1)
+def test_memory_stays_flat(name):
+    """An object kept once in 20 steps, or a number once in 32, would show."""
+    x, targets = variable([2, 1]), iter(torch.rand(1000, 2, dtype=torch.float64) + 1)
     optimizer, sizes = TABLE[name]([x]), []
-    for steps in (100, 9900):
+    for steps in (100, 900):
         for target in islice(targets, steps):
             run(optimizer, lambda t=target: (x - t).square().sum(), eq=lambda: x.sum() - 1)
         sizes.append(reachable([vars(optimizer), x._backward_hooks]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 # Anything with one number a constraint is a float64 NumPy array on the host.
 # Anything with one number a parameter is a tensor on the parameters' device.
@@ -14,6 +15,10 @@ Indices = NDArray[np.intp]
 
 Closure = Callable[[], Any]
 Bounds = tuple[Any, Any] | None  # (lower, upper): each a number, a tensor or None
+
+
+def to_host(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()
 
 
 class NonFiniteError(ValueError):

@@ -4,18 +4,22 @@ All functions take one number and one group index for each sample of a batch, an
 
     num_groups: k. Groups are numbered 0 to k − 1; one that the batch lacks is unobserved.
     pairwise: bound the gap of each ordered pair of groups, k (k − 1) entries in row-major order,
-        instead of each group's gap to the mean. Either way it costs k Jacobian rows.
+        instead of each group's gap to the mean. Either way an exact method takes k rows.
     process_group: as for the optimizers. Rates are those of all processes' batches together.
 """
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from ._constraints.constraint import Constraint
 from ._parameters.replicas import ProcessGroup, Replicas
+from ._types import Indices
 
 __all__ = ["demographic_parity", "equal_opportunity", "equalized_odds", "loss_gap"]
 
@@ -34,7 +38,7 @@ def loss_gap(
     sums, _, counts = _totals(losses, None, cells, num_groups, process_group)
     means, present = sums / counts.clamp(min=1), counts > 0
     if pairwise:
-        return _gaps(means, None, present, bound, _pairs(num_groups, 1))
+        return _gaps(means, None, present, bound, _pairs(num_groups, 1, means.device))
     return Constraint(means - means.sum() / present.sum().clamp(min=1) - bound, observed=present)
 
 
@@ -100,9 +104,8 @@ def _parity(
     logits, cells = _checked(logits, groups, bound, k)
     if labels is not None:
         labels = _column(labels, "labels", len(logits))
-        if ((labels != 0) & (labels != 1)).any():
-            raise ValueError("labels must be 0 or 1.")
-        cells = cells + k * (labels == 0)
+        stratum = (labels == 0).long().where((labels == 0) | (labels == 1), -1)
+        cells = cells + k * _in_range(stratum, 2, "labels must be 0 or 1.")
     strata = max(len(among), 1)
     decisions = (logits > 0).to(logits.dtype) if hard else None
     soft, firm, counts = _totals(logits.sigmoid(), decisions, cells, 2 * k, process_group)
@@ -115,31 +118,63 @@ def _parity(
             each = each - sums.sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1)
         return each.view(-1)
 
-    matrix = _pairs(k, strata) if pairwise else _two_sided(k, strata)
+    table = (_pairs if pairwise else _two_sided)(k, strata, logits.device)
     return _gaps(
-        rates(soft), None if firm is None else rates(firm), counts.view(-1) > 0, bound, matrix
+        rates(soft), None if firm is None else rates(firm), counts.view(-1) > 0, bound, table
     )
 
 
+class _Differences(NamedTuple):
+    """Entry e is terms[plus[e]] − terms[minus[e]], where a place past the end stands for 0."""
+
+    plus: Tensor
+    minus: Tensor
+    matrix: Tensor  # the same map, as a sparse matrix
+
+    def of(self, terms: Tensor) -> Tensor:
+        padded = F.pad(terms, (0, 1))
+        return padded.index_select(0, self.plus) - padded.index_select(0, self.minus)
+
+
 def _gaps(
-    terms: Tensor, firm: Tensor | None, present: Tensor, bound: float, matrix: Tensor
+    terms: Tensor, firm: Tensor | None, present: Tensor, bound: float, table: _Differences
 ) -> Constraint:
-    measured = None if firm is None else matrix.to(firm).mv(firm) - bound
-    observed = None if present.all() else matrix.to(terms).abs().mv((~present).to(terms)) == 0
-    return Constraint.linear(matrix, terms, bound, measured=measured, observed=observed)
+    present = F.pad(present, (0, 1), value=True)
+    constraint = Constraint(
+        table.of(terms) - bound,
+        measured=None if firm is None else table.of(firm) - bound,
+        observed=present.index_select(0, table.plus) & present.index_select(0, table.minus),
+    )
+    constraint._factors = table.matrix, terms
+    return constraint
 
 
 @lru_cache
-def _pairs(k: int, strata: int) -> Tensor:
-    with torch.inference_mode(False):
-        eye = torch.eye(k)
-        return torch.block_diag(*[(eye[:, None] - eye)[eye == 0]] * strata)
+def _pairs(k: int, strata: int, device: torch.device) -> _Differences:
+    places = np.arange(strata * k).reshape(strata, k)
+    first, second = np.nonzero(~np.eye(k, dtype=bool))
+    return _differences(places[:, first], places[:, second], places.size, device)
 
 
 @lru_cache
-def _two_sided(k: int, strata: int) -> Tensor:
+def _two_sided(k: int, strata: int, device: torch.device) -> _Differences:
+    places = np.arange(strata * k).reshape(strata, k)
+    zeros = np.full_like(places, places.size)
+    return _differences(np.hstack([places, zeros]), np.hstack([zeros, places]), places.size, device)
+
+
+def _differences(plus: Indices, minus: Indices, count: int, device: torch.device) -> _Differences:
+    columns = np.stack([plus.ravel(), minus.ravel()])
+    sides, rows = np.nonzero(columns < count)
     with torch.inference_mode(False):
-        return torch.block_diag(*[torch.cat([torch.eye(k), -torch.eye(k)])] * strata)
+        matrix = torch.sparse_coo_tensor(
+            torch.tensor(np.stack([rows, columns[sides, rows]])),
+            torch.tensor(1.0 - 2 * sides),
+            (plus.size, count),
+            check_invariants=True,
+        )
+        first, second = torch.tensor(columns, device=device)
+        return _Differences(first, second, matrix)
 
 
 def _totals(
@@ -149,7 +184,7 @@ def _totals(
     zeros = soft.new_zeros(count)
     sums = zeros.index_add(0, cells, soft)
     firm_sums = zeros if firm is None else zeros.index_add(0, cells, firm)
-    sizes = torch.bincount(cells, minlength=count).to(soft.dtype)
+    sizes = zeros.index_add(0, cells, torch.ones_like(soft))
     replicas = Replicas(process_group)
     if replicas.count > 1:
         total, firm_sums, sizes = replicas.sum_(torch.stack([sums.detach(), firm_sums, sizes]))
@@ -165,10 +200,17 @@ def _checked(numbers: Tensor, groups: Tensor, bound: float, k: int) -> tuple[Ten
     numbers = _column(numbers, "logits or losses (use reduction='none')", len(groups))
     if groups.is_floating_point():
         raise TypeError("groups must be integers from 0 to num_groups - 1. Use groups.long().")
-    cells = groups.long()
-    if len(cells) and not 0 <= int(cells.min()) <= int(cells.max()) < k:
-        raise ValueError(f"groups must lie in 0 to {k - 1}. Renumber them, or raise num_groups.")
+    advice = f"groups must lie in 0 to {k - 1}. Renumber them, or raise num_groups."
+    cells = _in_range(groups.long(), k, advice)
     return numbers.to(torch.promote_types(numbers.dtype, torch.float32)), cells
+
+
+def _in_range(ids: Tensor, count: int, message: str) -> Tensor:
+    """Lets torch's indexing check, as reading the result back would make a GPU wait."""
+    try:
+        return torch.arange(count, device=ids.device).index_select(0, ids)
+    except (IndexError, RuntimeError):
+        raise ValueError(message) from None
 
 
 def _column(tensor: Tensor, what: str, length: int) -> Tensor:

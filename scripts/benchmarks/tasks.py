@@ -1,9 +1,10 @@
-"""Constrained training tasks: the five of the benchmark, and others that test generality."""
+"""Nine training tasks with bounds on averages. workloads.py has six of other kinds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import pairwise
+from typing import Any
 
 import common  # noqa: F401  (puts the examples on the path)
 import torch
@@ -16,14 +17,45 @@ import torch_fl
 Batch = tuple[Tensor, ...]
 
 
+@dataclass
+class Workload:
+    """One model, ready to train."""
+
+    groups: list[dict[str, Any]]  # of parameters, each with its peak lr
+    draw: Callable[[], Batch]
+    evaluate: Callable[[Batch], tuple[Tensor, Tensor]]  # the loss and the constraints
+    judge: Callable[[], tuple[float, float]]  # the score, and the violation over the task's unit
+    steps: int = 1500
+    kind: str = "ineq"
+    for_torch_fl: Callable[[Batch], tuple[Tensor, Any]] | None = None
+
+
 @dataclass(frozen=True)
 class Task:
+    """Builds a workload that draws rows of a data set, and is judged on all of them."""
+
     data: Callable[[], Batch]
     network: Callable[[], nn.Module]
-    evaluate: Callable[[nn.Module, Batch], tuple[Tensor, Tensor]]  # the loss, and h <= 0
+    evaluate: Callable[[Any, Batch], tuple[Tensor, Tensor]]  # the loss, and h <= 0
     batch_size: int
-    bound: float  # violations are quoted as a share of this
-    for_torch_fl: Callable[[nn.Module, Batch], tuple[Tensor, torch_fl.Constraint]] | None = None
+    bound: float | Tensor  # violations are quoted as a share of this
+    for_torch_fl: Callable[[Any, Batch], tuple[Tensor, torch_fl.Constraint]] | None = None
+    lr: float = 3e-3
+
+    def __call__(self) -> Workload:
+        data, model = self.data(), self.network()
+
+        def draw() -> Batch:
+            rows = torch.randint(len(data[0]), (self.batch_size,))
+            return tuple(column.index_select(0, rows) for column in data)
+
+        def judge() -> tuple[float, float]:
+            loss, values = self.evaluate(model, data)
+            return float(loss), float((values / self.bound).max())
+
+        own = self.for_torch_fl and partial(self.for_torch_fl, model)
+        groups = [{"params": list(model.parameters()), "lr": self.lr}]
+        return Workload(groups, draw, partial(self.evaluate, model), judge, for_torch_fl=own)
 
 
 def mlp(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Module:
@@ -151,14 +183,12 @@ def _digits_mlp() -> nn.Module:
     return mlp(784, 32, 10)
 
 
-BENCHMARK = {
+TASKS = {
     "parity": Task(census, _census_mlp, parity, 256, 0.05),
     "loss gap": Task(census, _census_mlp, loss_gap, 256, 0.05),
     "pairwise": Task(census_by_age, _census_mlp, pairwise_parity, 512, 0.1, pairwise_shared),
     "class loss": Task(digits, _digits_mlp, class_loss, 250, 0.3),
     "weight norm": Task(digits, _digits_mlp, weight_norm, 250, 10),
-}
-FURTHER = {
     "one class, CNN": Task(digits, small_cnn, one_class, 100, 0.03),
     "minority error": Task(
         prices, lambda: mlp(10, 32, 32, 1, activation=nn.Tanh), minority_error, 128, 5000
@@ -166,12 +196,5 @@ FURTHER = {
     "sparse activity": Task(
         digits, lambda: mlp(784, 32, 10, activation=nn.Sigmoid), sparse_activity, 32, 0.02
     ),
-    "tight parity": replace(
-        BENCHMARK["parity"],
-        network=lambda: mlp(107, 1),
-        evaluate=lambda model, batch: parity(model, batch, 0.02),
-        batch_size=1024,
-        bound=0.02,
-    ),
+    "tight parity": Task(census, partial(mlp, 107, 1), partial(parity, bound=0.02), 1024, 0.02),
 }
-TASKS = BENCHMARK | FURTHER

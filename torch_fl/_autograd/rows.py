@@ -1,7 +1,7 @@
 """Jacobian rows from autograd: batched where that works and pays, one at a time otherwise."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -20,6 +20,9 @@ _LOG = logging.getLogger("torch_fl")
 _CHUNK_ELEMENTS = 2**20
 _CHUNK_ROWS = 128
 
+# For a span of rows: a (rows, elements) matrix for each source, or None if they do not involve it.
+Seeds = Callable[[slice], Sequence[Tensor | None]]
+
 
 class Rows(NamedTuple):
     matrix: Tensor
@@ -33,18 +36,18 @@ class Differentiator:
     def __init__(self) -> None:
         self._unbatchable: set[frozenset[str]] = set()
 
-    def rows(self, sources: Sequence[Tensor], ids: Indices, seeds: Array, space: Space) -> Rows:
-        """Row i is `seeds[i]` times the gradient of element `ids[i]` of the joined sources."""
-        rows = torch.empty(len(ids), space.size, dtype=space.dtype, device=space.device)
+    def rows(self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space) -> Rows:
+        """Each row is the gradient of the sources, weighted by that row's seeds."""
+        rows = torch.empty(count, space.size, dtype=space.dtype, device=space.device)
         survey = Survey(sources)
         through_grad = survey.reentrant or space.sharded
-        loop = through_grad or survey.compiled or survey.kinds in self._unbatchable or len(ids) == 1
+        loop = through_grad or survey.compiled or survey.kinds in self._unbatchable or count == 1
         chunk = 1 if loop else _chunk(survey, space)
         start = 0
         with running_statistics_kept(), _explained_failures():
-            while start < len(ids):
+            while start < count:
                 span = slice(start, start + chunk)
-                outputs, cotangents = _cotangents(sources, ids[span], seeds[span])
+                outputs, cotangents = _cotangents(sources, seeds(span))
                 try:
                     if not outputs:
                         rows[span] = 0
@@ -69,20 +72,31 @@ def _chunk(survey: Survey, space: Space) -> int:
     return max(1, min(_CHUNK_ROWS, _CHUNK_ELEMENTS // max(space.size, survey.widest())))
 
 
+def one_hot(sources: Sequence[Tensor], ids: Indices, factors: Array) -> Seeds:
+    """Row i is `factors[i]` times the gradient of element `ids[i]` of the joined sources."""
+
+    def seeds(span: slice) -> list[Tensor | None]:
+        matrices: list[Tensor | None] = []
+        places = ids[span]
+        for size in map(torch.numel, sources):
+            (mine,) = np.nonzero((places >= 0) & (places < size))
+            matrix = np.zeros((len(places), size if len(mine) else 0))
+            matrix[mine, places[mine]] = factors[span][mine]
+            matrices.append(torch.from_numpy(matrix) if len(mine) else None)
+            places = places - size
+        return matrices
+
+    return seeds
+
+
 def _cotangents(
-    sources: Sequence[Tensor], ids: Indices, seeds: Array
+    sources: Sequence[Tensor], matrices: Sequence[Tensor | None]
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """The sources that these rows come from, each with a batch of one-hot cotangents."""
-    outputs, cotangents, start = [], [], 0
-    for source in sources:
-        size = source.numel()
-        (mine,) = np.nonzero((ids >= start) & (ids < start + size))
-        if len(mine) and source.requires_grad:
-            one_hot = np.zeros((len(ids), size))
-            one_hot[mine, ids[mine] - start] = seeds[mine]
+    outputs, cotangents = [], []
+    for source, matrix in zip(sources, matrices, strict=True):
+        if matrix is not None and source.requires_grad:
             outputs.append(source)
-            cotangents.append(torch.from_numpy(one_hot).to(source).view(len(ids), *source.shape))
-        start += size
+            cotangents.append(matrix.to(source).view(len(matrix), *source.shape))
     return outputs, cotangents
 
 

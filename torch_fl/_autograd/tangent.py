@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._constraints.evaluation import Evaluation, to_host
+from .._constraints.evaluation import Evaluation
 from .._parameters.space import Space
-from .._types import Array
+from .._types import Array, to_host
 from .graph import Survey
 
 

@@ -20,9 +20,17 @@ class Constraint:
             a hard 0/1 rate, or an episode's cost, minus its bound.
         observed: False for the entries that this batch says nothing about. Their multipliers hold.
         gain: overrides the optimizer's gain, for all entries or entry by entry.
+        index, size: `value[k]` is entry `index[k]` of a constraint with `size` entries, such as one
+            for each sample of a data set. Only `FLAdam` takes this form.
+        may_miss: the share of an indexed constraint's entries that may give way, if they are the
+            hardest to meet. Set it a little above the share of mislabelled samples.
 
     Dividing by a positive number divides `value` and `measured`, for gradient accumulation.
     """
+
+    index: Any = None  # pickles of release 0.1.0 lack these
+    size: int | None = None
+    may_miss: float = 0.0
 
     def __init__(
         self,
@@ -31,7 +39,15 @@ class Constraint:
         measured: Tensor | float | None = None,
         observed: Tensor | bool | None = None,
         gain: Tensor | float | None = None,
+        index: Tensor | Sequence[int] | None = None,
+        size: int | None = None,
+        may_miss: float = 0.0,
     ) -> None:
+        if index is None and (size is not None or may_miss):
+            raise ValueError("size= and may_miss= describe an indexed Constraint: pass index= too.")
+        if not 0 <= may_miss < 1:
+            raise ValueError(f"Invalid may_miss={may_miss!r}: it must be a share in [0, 1).")
+        self.index, self.size, self.may_miss = index, size, may_miss
         self.value = value
         self.measured = measured
         self.observed = observed

@@ -1,7 +1,8 @@
 """The arguments of one `backward` call, checked and flattened."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import is_sharded
-from .._types import Array, Mask, NonFiniteError
+from .._types import Array, Mask, NonFiniteError, to_host
 from .constraint import Constraint, Constraints, named
 from .layout import Block, Layout, layout_of
+from .samples import Observations, Samples, checked_index
 
 
 @dataclass
@@ -19,24 +21,46 @@ class Evaluation:
     loss: Tensor
     sources: list[Tensor]  # a tensor for each block, with an element for each of its rows
     layout: Layout
-    objective: float
-    values: Array  # the measured ones where given; 0 where unobserved
-    observed: Mask
     gains: Array  # NaN where the optimizer's applies
-    share: Array  # each entry's weight in this process's gradient: 0 where it is unobserved
+    shown: Tensor  # `values`, still on the device
+    seen: Tensor | None  # `observed` likewise; None if all are
+    samples: list[Samples]  # the indexed constraints, which the layout leaves out
+    # `read` sets the rest.
+    objective: float = field(init=False)
+    values: Array = field(init=False)  # the measured ones where given; 0 where unobserved
+    observed: Mask = field(init=False)
+    share: Array = field(init=False)  # each entry's weight in this process's gradient
+    observations: list[Observations] = field(init=False)  # of the samples, by all processes
 
-    def lagrangian(
-        self, multipliers: Array, scale: float = 1.0
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        """Outputs and cotangents whose backward pass gives `scale` times ∇f + Jᵀλ."""
-        weights = torch.from_numpy(self.layout.to_rows(multipliers * self.share) * scale)
+    def read(self, *others: Tensor) -> Array:
+        """Bring the numbers to the host in one transfer, and return `others` from it, joined."""
+        parts = [self.loss.detach().reshape(1), self.shown]
+        if self.seen is not None:
+            parts.append(self.seen)
+        host, size = to_host(torch.cat([*parts, *others])), self.layout.size
+        self.objective, self.values = float(host[0]), host[1 : size + 1]
+        self.observed = np.ones(size, bool) if self.seen is None else host[size + 1 :][:size] != 0
+        self.share = self.observed.astype(float)
+        self.observations = [samples.observations() for samples in self.samples]
+        return host[sum(map(len, parts)) :]
+
+    def lagrangian(self, weights: Tensor, scale: float = 1.0) -> tuple[list[Tensor], list[Tensor]]:
+        """Outputs and cotangents whose backward pass gives `scale` times ∇f + rowsᵀ`weights`."""
         outputs = [self.loss if scale == 1 else self.loss * scale]
         cotangents = [torch.ones_like(self.loss)]
-        for source, at in zip(self.sources, self.layout.rows, strict=True):
+        weighted = [(s, weights[at]) for s, at in zip(self.sources, self.layout.rows, strict=True)]
+        weighted += [(s.source, torch.from_numpy(s.weights * s.share)) for s in self.samples]
+        for source, part in weighted:
             if source.requires_grad:
                 outputs.append(source)
-                cotangents.append(weights[at].to(source).view(source.shape))
+                cotangents.append(
+                    (part if scale == 1 else part * scale).to(source).view(source.shape)
+                )
         return outputs, cotangents
+
+    def on_rows(self, multipliers: Array) -> Tensor:
+        """The weights of this process's rows that amount to `multipliers` on the entries."""
+        return torch.from_numpy(self.layout.to_rows(multipliers * self.share))
 
     def row_share(self) -> Array:
         """The weight of each row in this process's Jacobian."""
@@ -45,18 +69,18 @@ class Evaluation:
             return self.share
         return ((mix != 0) * self.share[:, None]).max(0, initial=0)
 
-    def is_finite(self) -> bool:
-        return math.isfinite(self.objective) and bool(np.isfinite(self.values).all())
-
-    def check_finite(self) -> None:
+    def fault(self) -> NonFiniteError | None:
         finite = np.isfinite(self.values)
         if not finite.all():
-            raise NonFiniteError(f"the value of {self.layout.describe(~finite)}")
-        if not math.isfinite(self.objective):
-            raise NonFiniteError("the value of the loss")
+            return NonFiniteError(f"the value of {self.layout.describe(~finite)}")
+        for seen in self.observations:
+            if not np.isfinite(seen.values).all():
+                return NonFiniteError(f"the value of constraint {seen.name!r}")
+        return None if math.isfinite(self.objective) else NonFiniteError("the value of the loss")
 
 
-def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints) -> Evaluation:
+def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool) -> Evaluation:
+    """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
     constraints = [
         (name, constraint, equality)
@@ -64,36 +88,56 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints) -> Evaluation:
         if given is not None
         for name, constraint in named(given, kind)
     ]
-    blocks, sources, numbers = [], [], [loss.detach().reshape(1)]
-    for name, constraint, equality in constraints:
-        value = _whole(constraint.value)
-        matrix, source = constraint._factors or (None, value)
-        frozen = None if matrix is None else to_host(matrix).tobytes()
-        blocks.append(Block(name, tuple(value.shape), equality, source.numel(), frozen))
-        sources.append(source)
-        numbers.append(value.detach().reshape(-1).to(loss.device))
-    layout = layout_of(tuple(blocks))
-    if len(set(layout.names)) < len(blocks):
-        twice = next(name for name in layout.names if layout.names.count(name) > 1)
+    names = [name for name, _, _ in constraints]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"The constraint name {twice!r} is used twice. Give each its own name.")
 
-    host = to_host(torch.cat(numbers))
-    values, observed, gains = host[1:], np.ones(layout.size, bool), np.full(layout.size, np.nan)
-    for (name, constraint, _), at in zip(constraints, layout.entries, strict=True):
-        _apply_options(name, constraint, values[at], observed[at], gains[at])
-    values[~observed] = 0
+    blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
+    for name, constraint, equality in constraints:
+        value = _whole(constraint.value)
+        numbers, observed = _numbers(name, constraint, value, loss.device)
+        gain = _gains(name, constraint)
+        if constraint.index is not None:
+            mask = np.ones(len(numbers), bool) if observed is None else to_host(observed) != 0
+            size, index = checked_index(name, constraint, mask)
+            kind = (name, size, equality, constraint.may_miss)
+            samples.append(Samples(*kind, value, index, to_host(numbers), gain, mask * 1.0))
+            continue
+        matrix, source = (
+            constraint._factors if share_rows and constraint._factors else (None, value)
+        )
+        frozen = None if matrix is None else to_host(matrix.to_dense()).tobytes()
+        blocks.append(Block(name, tuple(value.shape), equality, source.numel(), frozen))
+        sources.append(source)
+        shown.append(numbers)
+        seen.append(observed)
+        gains.append(gain)
     return Evaluation(
-        loss, sources, layout, float(host[0]), values, observed, gains, observed.astype(float)
+        loss,
+        sources,
+        layout_of(tuple(blocks)),
+        np.concatenate(gains) if gains else np.zeros(0),
+        _joined(shown) if shown else loss.new_zeros(0),
+        _joined_masks(seen, shown),
+        samples,
     )
 
 
-def to_host(tensor: Tensor) -> Array:
-    return tensor.detach().cpu().double().numpy()
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(tuple(parts))
 
 
-def _whole(tensor: Tensor) -> Tensor:
+def _joined_masks(masks: list[Tensor | None], values: list[Tensor]) -> Tensor | None:
+    if all(mask is None for mask in masks):
+        return None
+    pairs = zip(masks, values, strict=True)
+    return _joined([torch.ones_like(v, dtype=torch.bool) if m is None else m for m, v in pairs])
+
+
+def _whole(tensor: Any) -> Tensor:
     """A value computed from sharded parameters is itself sharded, until gathered."""
-    return tensor.full_tensor() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
 
 
 def _checked_loss(loss: object) -> Tensor:
@@ -112,41 +156,50 @@ def _checked_loss(loss: object) -> Tensor:
     return _whole(loss)
 
 
-def _apply_options(
-    name: str, constraint: Constraint, values: Array, observed: Mask, gains: Array
-) -> None:
-    value = constraint.value
-    if constraint.observed is not None:
-        observed[:] = _spread(constraint.observed, value.shape, name, "observed") != 0
-    if constraint.gain is not None:
-        gains[:] = _spread(constraint.gain, value.shape, name, "gain")
-        if not ((gains > 0) & (gains <= 1)).all():
-            raise ValueError(
-                f"The gain of constraint {name!r} must be in (0, 1]: it is the share of a "
-                "violation that one step removes."
-            )
-    if constraint.measured is not None:
-        measured = _spread(constraint.measured, value.shape, name, "measured", broadcast=False)
-        values[:] = np.where(np.isfinite(values), measured, values)  # a NaN surrogate is a fault
+def _numbers(
+    name: str, constraint: Constraint, value: Tensor, device: torch.device
+) -> tuple[Tensor, Tensor | None]:
+    """The flat values to be driven to zero, and which are observed if not all."""
     if value.is_complex():
         raise TypeError(f"Constraint {name!r} is complex. Pass torch.view_as_real(value).")
-    if not value.requires_grad and observed.any():
+    dtype = torch.promote_types(value.dtype, torch.float32)
+    numbers, observed = value.detach().reshape(-1).to(device, dtype), None
+    if constraint.measured is not None:
+        measured = _spread(constraint.measured, value.shape, name, "measured", broadcast=False)
+        numbers = measured.to(numbers).where(numbers.isfinite(), numbers)  # NaN surrogates count
+    if constraint.observed is not None:
+        observed = _spread(constraint.observed, value.shape, name, "observed").bool().to(device)
+        numbers = numbers.where(observed, 0)
+    if not value.requires_grad and len(numbers) and (observed is None or observed.any()):
         raise ValueError(
             f"Constraint {name!r} has no gradient: it is detached, or made by a hard threshold. "
             "Pass Constraint(smooth_surrogate, measured=hard_value)."
         )
+    return numbers, observed
+
+
+def _gains(name: str, constraint: Constraint) -> Array:
+    if constraint.gain is None:
+        return np.full(constraint.value.numel(), np.nan)
+    gains = to_host(_spread(constraint.gain, constraint.value.shape, name, "gain"))
+    if not ((gains > 0) & (gains <= 1)).all():
+        raise ValueError(
+            f"The gain of constraint {name!r} must be in (0, 1]: it is the share of a "
+            "violation that one step removes."
+        )
+    return gains
 
 
 def _spread(
     option: Any, shape: tuple[int, ...], name: str, what: str, broadcast: bool = True
-) -> Array:
-    array = to_host(option) if isinstance(option, Tensor) else np.asarray(option, dtype=float)
-    if array.shape == shape or array.size == math.prod(shape) == 1:
-        return array.ravel()
-    ends = zip(array.shape[::-1], shape[::-1], strict=False)
-    if broadcast and array.ndim <= len(shape) and all(a in (1, b) for a, b in ends):
-        return np.broadcast_to(array, shape).ravel()
+) -> Tensor:
+    given = option.detach() if isinstance(option, Tensor) else torch.tensor(np.array(option, float))
+    if given.shape == shape or given.numel() == math.prod(shape) == 1:
+        return given.reshape(-1)
+    ends = zip(given.shape[::-1], shape[::-1], strict=False)
+    if broadcast and given.dim() <= len(shape) and all(a in (1, b) for a, b in ends):
+        return given.expand(shape).reshape(-1)
     raise ValueError(
-        f"Constraint {name!r} has shape {tuple(shape)}, but its {what}= has shape {array.shape}. "
-        "Give both the same shape."
+        f"Constraint {name!r} has shape {tuple(shape)}, but its {what}= has shape "
+        f"{tuple(given.shape)}. Give both the same shape."
     )

@@ -65,7 +65,7 @@ class Layout:
     def describe(self, entries: Mask) -> str:
         """Name the constraints that hold any of the marked entries."""
         hit = [n for n, at in zip(self.names, self.entries, strict=True) if entries[at].any()]
-        return f"constraint{'s' * (len(hit) != 1)} " + ", ".join(map(repr, hit))
+        return describe(hit)
 
     def union(self, other: Layout) -> Layout:
         blocks = {block.name: block for block in self.blocks}
@@ -85,6 +85,10 @@ class Layout:
             for spans in (self.entries, self.rows)
         )
         return entries, rows
+
+
+def describe(names: list[str]) -> str:
+    return f"constraint{'s' * (len(names) != 1)} " + ", ".join(map(repr, names))
 
 
 @lru_cache(maxsize=16)

@@ -8,12 +8,11 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from torch import Tensor
 
-from .._constraints.evaluation import to_host
 from .._parameters.space import Box
 from .._solve.jacobian import Jacobian
 from .._solve.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from .._solve.multipliers import MultiplierProblem
-from .._types import Array
+from .._types import Array, to_host
 from .subproblem import Model, Solver, Step, unbounded
 
 _NEWTON_STEPS = 20

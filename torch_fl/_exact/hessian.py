@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._autograd.graph import Survey, running_statistics_kept
+from .._autograd.rows import one_hot
 from .._constraints.evaluation import Evaluation
 from .._parameters.space import Space
 from .._step.recorder import Recorder
@@ -24,7 +25,7 @@ _NO_SECOND_DERIVATIVE = (
 
 def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Space) -> Tensor:
     """The Hessian of the loss plus `weights` times the constraints."""
-    outputs, cotangents = evaluation.lagrangian(weights)
+    outputs, cotangents = evaluation.lagrangian(evaluation.on_rows(weights))
     survey = Survey(outputs)
     if survey.compiled or survey.reentrant:
         raise ValueError(_NO_SECOND_DERIVATIVE)
@@ -38,8 +39,8 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
                 outputs, space.params, cotangents, create_graph=True, allow_unused=True
             )
             gradient = space.flatten(grads)
-        every = np.arange(space.size)
-        rows = recorder.averaged_rows([gradient], every, np.ones(space.size), space).matrix
+        seeds = one_hot([gradient], np.arange(space.size), np.ones(space.size))
+        rows = recorder.averaged_rows([gradient], space.size, seeds, space).matrix
     except RuntimeError as error:
         raise ValueError(_NO_SECOND_DERIVATIVE) from error
     if not math.isfinite(space.norm([rows])):

@@ -8,6 +8,7 @@ from torch.optim.optimizer import ParamsT
 from .._constraints.evaluation import Evaluation
 from .._exact import standstill
 from .._exact.subproblem import Model
+from .._parameters.space import Space
 from .._step.optimizer import FLOptimizer, Options
 from .._step.point import Outcome, Point
 from .._types import Array, Bounds, Closure
@@ -34,7 +35,7 @@ class AugPDG(FLOptimizer):
         super().__init__(params, {"lr": lr, "rho": rho, "bounds": bounds}, **options)
         self._dual_rate()
 
-    def _weights(self, evaluation: Evaluation, earlier: Point | None) -> Array:
+    def _weights(self, evaluation: Evaluation, earlier: Point | None, space: Space) -> Array:
         """a = [ρh + λ]₊"""
         layout = evaluation.layout
         if earlier is not None and (repeated := set(layout.names) & set(earlier.layout.names)):
@@ -42,7 +43,9 @@ class AugPDG(FLOptimizer):
                 f"AugPDG cannot accumulate {sorted(repeated)} over several backward calls: its "
                 "gradient depends on the whole value. Sum it first, or use FLProximal or FLAdam."
             )
-        pushed = super()._weights(evaluation, earlier) + self._setting("rho") * evaluation.values
+        pushed = (
+            super()._weights(evaluation, earlier, space) + self._setting("rho") * evaluation.values
+        )
         return layout.project(pushed)
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:

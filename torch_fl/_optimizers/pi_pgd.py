@@ -10,12 +10,12 @@ from torch.optim.optimizer import ParamsT
 
 from .._autograd import tangent
 from .._autograd.graph import running_statistics_kept
-from .._constraints.evaluation import Evaluation, to_host
+from .._constraints.evaluation import Evaluation
 from .._exact import standstill
 from .._parameters import settings
 from .._step.optimizer import FLOptimizer, Options
 from .._step.point import Outcome, Point
-from .._types import Array, Bounds, Closure
+from .._types import Array, Bounds, Closure, to_host
 from ..prox import Prox
 
 

@@ -10,7 +10,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._constraints.evaluation import Evaluation, to_host
+from .._constraints.evaluation import Evaluation
+from .._constraints.samples import joined
+from .._types import to_host
 
 ProcessGroup: TypeAlias = "dist.ProcessGroup | Literal[False] | None"
 
@@ -49,7 +51,8 @@ class Replicas:
             return
         digest = 0
         if evaluation is not None:
-            described = repr(evaluation.layout.blocks).encode() + evaluation.gains.tobytes()
+            kinds = evaluation.layout.blocks, [seen[:4] for seen in evaluation.observations]
+            described = repr(kinds).encode() + evaluation.gains.tobytes()
             digest = zlib.crc32(described)
         header = torch.tensor([evaluation is None, digest, -digest], device=device)
         dist.all_reduce(header, dist.ReduceOp.MAX, group=self.group)
@@ -70,3 +73,9 @@ class Replicas:
         evaluation.values = values / np.maximum(observers, 1)
         evaluation.observed = observers > 0
         evaluation.share = evaluation.share * self.count / np.maximum(observers, 1)
+        if evaluation.samples:
+            everyone: list[Any] = [None] * self.count
+            dist.all_gather_object(everyone, evaluation.observations, self.group)
+            evaluation.observations = joined(sum(everyone, []))
+            for samples in evaluation.samples:  # their gradients add up, where the others' average
+                samples.share = samples.share * self.count

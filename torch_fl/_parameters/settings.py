@@ -74,6 +74,12 @@ def check(group: dict[str, Any], defaults: dict[str, Any], first: dict[str, Any]
                 f"{key} must be the same in all parameter groups, because they share the "
                 "constraints. Pass it to the optimizer instead."
             )
+    for key in ("capturable", "differentiable"):
+        if group.get(key):
+            raise ValueError(
+                f"{key}=True is not supported, as the multipliers are worked out on the host, "
+                "outside autograd and CUDA graphs. Leave it out."
+            )
     if any(not p.is_floating_point() and p.requires_grad for p in group["params"]):
         raise TypeError("Complex parameters are not supported. Use torch.view_as_real.")
     if group.get("bounds") is not None:
@@ -85,9 +91,7 @@ def if_given(**settings: Any) -> dict[str, Any]:
 
     `torch.distributed.checkpoint` refuses a checkpoint that lacks a key of the live groups.
     """
-    return {
-        key: value for key, value in settings.items() if value is not None and value is not False
-    }
+    return {key: value for key, value in settings.items() if value is not None}
 
 
 def checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Tensor, Tensor]:

@@ -9,9 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._constraints.evaluation import to_host
 from .._torch_internals import is_sharded, local, norms
-from .._types import Array
+from .._types import Array, to_host
 
 Box = tuple[Tensor, Tensor]
 
@@ -28,7 +27,8 @@ class Space:
         self.group_numbers = [everything[at][1] for at in self.trainable]
         self.sizes = [local(p).numel() for p in self.params]
         self.size = sum(self.sizes)
-        self.whole_size = sum(p.numel() for p in self.params)
+        self.whole_sizes = [p.numel() for p in self.params]
+        self.whole_size = sum(self.whole_sizes)
         self.device = self.params[0].device
         self._is_spread = any(p.device != self.device for p in self.params)
         self.dtype = reduce(torch.promote_types, (p.dtype for p in self.params), torch.float32)
@@ -58,6 +58,9 @@ class Space:
 
     def gradient(self) -> Tensor:
         return self.flatten([p.grad for p in self.params])
+
+    def gradients(self) -> list[Tensor]:
+        return [grad for p in self.params if (grad := p.grad) is not None]
 
     def assign(self, vector: Tensor) -> None:
         for p, part in self.split(vector):
@@ -103,17 +106,21 @@ class Space:
     def dot(self, a: Tensor, b: Tensor) -> float:
         return float(self.total(torch.dot(a, b)))
 
+    def norms(self, tensors: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
+        """The Euclidean norm of each tensor's local part."""
+        parts = [t.coalesce().values() if t.is_sparse else local(t) for t in tensors]
+        each = norms(parts or [torch.zeros(1, device=self.device)], dtype or self.dtype)
+        return torch.stack(
+            [norm.to(self.device) for norm in each] if self._is_spread else tuple(each)
+        )
+
     def norm(self, tensors: Sequence[Tensor]) -> float:
         """The Euclidean norm of all the tensors together. Finite if all their elements are."""
-        parts = [t.coalesce().values() if t.is_sparse else local(t) for t in tensors]
-        parts = parts or [torch.zeros(1, device=self.device)]
         for dtype in (self.dtype, torch.float64):  # squares can overflow where elements do not
-            each = norms(parts, dtype)
-            if self._is_spread:
-                each = [norm.to(self.device) for norm in each]
-            norm = math.hypot(*torch.stack(tuple(each)).tolist())
+            each = self.norms(tensors, dtype)
+            norm = math.hypot(*each.tolist())
             if self.sharded:
-                norm = math.sqrt(self.total(each[0].new_tensor(norm, dtype=torch.float64) ** 2))
+                norm = math.sqrt(self.total(each.new_tensor(norm, dtype=torch.float64) ** 2))
             if norm != math.inf:
                 break
         return norm

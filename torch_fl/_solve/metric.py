@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constraints.evaluation import to_host
 from .._parameters.space import Space
-from .._types import Array
+from .._types import Array, to_host
 from .jacobian import Jacobian
 
 DENSE_UP_TO = 1000  # parameters for which an n × n matrix is cheap

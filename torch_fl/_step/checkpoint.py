@@ -17,10 +17,9 @@ from torch.optim import Optimizer
 from .._parameters.replicas import ProcessGroup
 from .._parameters.settings import if_given
 from .._torch_internals import is_sharded, local
-from .history import History
 from .report import Report
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HISTORY = "torch_fl"
 VERSION = "format_version"
 
@@ -34,17 +33,21 @@ class Pickled(TypedDict):
     process_group: ProcessGroup
 
 
-def pack(optimizer: Optimizer, history: History, groups: list[dict[str, Any]]) -> None:
-    """Add the history to the groups of a state dict."""
-    contents = _encode(vars(history)) | _identity(optimizer)
-    if (shard := _shard_key(optimizer)) is not None:
+def pack(
+    optimizer: Optimizer, history: dict[str, Any], groups: list[dict[str, Any]], whole: bool
+) -> None:
+    """Add the history to the groups of a state dict. `whole` says that no part is a shard."""
+    contents = _encode(history) | _identity(optimizer)
+    if not whole and (shard := _shard_key(optimizer)) is not None:
         # Each process has its own columns of the Jacobian, so they need a key of their own.
         groups[0][shard] = ({"sizes": _local_sizes(optimizer), "method": contents["method"]},)
         contents["method"] = {}
     groups[0] |= {HISTORY: (contents,), VERSION: FORMAT_VERSION}
 
 
-def unpack(optimizer: Optimizer, state_dict: dict[str, Any]) -> tuple[History, dict[str, Any]]:
+def unpack(
+    optimizer: Optimizer, state_dict: dict[str, Any], whole: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Check a state dict, and split it into the history and what torch loads."""
     first, *others = state_dict["param_groups"]
     if VERSION not in first or not first.get(HISTORY):
@@ -67,9 +70,9 @@ def unpack(optimizer: Optimizer, state_dict: dict[str, Any]) -> tuple[History, d
     (shard,) = first.get(_shard_key(optimizer), ({"sizes": None},))
     if shard["sizes"] == _local_sizes(optimizer):
         contents["method"] = shard["method"]
-    elif _shard_key(optimizer) is not None:
+    elif not whole and _shard_key(optimizer) is not None:
         contents["method"] = {}  # sharded differently: the method rebuilds its estimates
-    history = History(**_decode(contents, optimizer.param_groups[0]["params"][0].device))
+    history = _decode(contents, optimizer.param_groups[0]["params"][0].device)
     first = {k: v for k, v in first.items() if not k.startswith(HISTORY)} | {HISTORY: None}
     groups = [
         if_given(bounds=live.get("bounds")) | saved

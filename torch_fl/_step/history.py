@@ -1,12 +1,14 @@
 """What an optimizer remembers between steps, beside torch's per-parameter `state`."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .._constraints.evaluation import Evaluation
 from .._constraints.layout import Layout
-from .._types import Array, Mask
+from .._types import Array, Indices, Mask
 
 
 @dataclass
@@ -19,20 +21,39 @@ class History:
     method: dict[str, Any] = field(default_factory=dict)
     warned: bool = False
 
-    def check(self, layout: Layout) -> None:
-        for block in layout.blocks:
-            if (known := self.constraints.get(block.name)) is None:
+    def check(self, evaluation: Evaluation) -> None:
+        kinds = [(block.name, block.shape, block.equality) for block in evaluation.layout.blocks]
+        kinds += [(part.name, (part.size,), part.equality) for part in evaluation.samples]
+        for name, shape, equality in kinds:
+            if (known := self.constraints.get(name)) is None:
                 continue
-            if tuple(known["shape"]) != block.shape:
+            if tuple(known["shape"]) != shape:
                 raise ValueError(
-                    f"Constraint {block.name!r} changed shape from {tuple(known['shape'])} to "
-                    f"{block.shape}. Keep its shape and mask missing entries with "
-                    "Constraint(value, observed=...), or use a new name."
+                    f"Constraint {name!r} changed shape from {tuple(known['shape'])} to {shape}. "
+                    "Keep its shape and mask missing entries with Constraint(value, observed=...), "
+                    "give a batch's values their index= and size=, or use a new name."
                 )
-            if known["equality"] != block.equality:
+            if known["equality"] != equality:
                 raise ValueError(
-                    f"Constraint {block.name!r} moved between ineq= and eq=. Use a new name."
+                    f"Constraint {name!r} moved between ineq= and eq=. Use a new name."
                 )
+
+    def multipliers(self, name: str, size: int, ids: Indices | None = None) -> Array:
+        """Those of one constraint, or of some of its entries."""
+        if (kept := self.constraints.get(name)) is None:
+            return np.zeros(size if ids is None else len(ids))
+        return kept["multiplier"] if ids is None else kept["multiplier"][ids]
+
+    def kept(self, name: str, shape: tuple[int, ...], equality: bool) -> dict[str, Any]:
+        """One constraint's record, which this starts if need be."""
+        if name not in self.constraints:
+            zeros = np.zeros(math.prod(shape))
+            self.constraints[name] = {
+                "shape": list(shape),
+                "equality": equality,
+                "multiplier": zeros,
+            }
+        return self.constraints[name]
 
     def recall(self, layout: Layout, key: str, default: float = 0.0) -> Array:
         """One number for each entry of the layout."""
@@ -47,9 +68,6 @@ class History:
         if not observed.all():
             numbers = {k: np.where(observed, v, self.recall(layout, k)) for k, v in numbers.items()}
         for block, at in zip(layout.blocks, layout.entries, strict=True):
-            kept = self.constraints.get(block.name)
-            if kept is None:
-                kept = {"shape": list(block.shape), "equality": block.equality}
-                self.constraints[block.name] = kept
+            kept = self.kept(block.name, block.shape, block.equality)
             for key, array in numbers.items():
                 kept[key] = array[at]

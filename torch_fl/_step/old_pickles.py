@@ -5,7 +5,7 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from .checkpoint import HISTORY, Pickled
-from .report import Report, Status, report_on
+from .report import Record, Report, Status
 
 
 class _Attributes(SimpleNamespace):
@@ -44,9 +44,8 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         report = run.last
         if not isinstance(report, Report):
             status, layout, objective, values, (multipliers, stationarity, *_) = report
-            report = report_on(
-                status, objective, values, layout.equality, multipliers, stationarity
-            )
+            numbers = objective, stationarity, values, layout.equality, multipliers
+            report = Record(status, *numbers).report()
         (replicas,) = run.recorder.arguments
         state[HISTORY] = Pickled(
             version=1, history=vars(run.memory), report=report, process_group=replicas.arguments[0]

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, SupportsIndex, TypedDict
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation
+from .._constraints.samples import joined
 from .._parameters import settings
 from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Space
@@ -21,9 +22,9 @@ from .._types import Array, Closure, Indices, NonFiniteError
 from . import checkpoint, old_pickles
 from .held_point import HeldPoint
 from .history import History
-from .point import Outcome, Point, Record
+from .point import Outcome, Point
 from .recorder import Recorder
-from .report import Report, Status
+from .report import Record, Report, Status
 
 
 class Options(TypedDict, total=False):
@@ -47,6 +48,9 @@ class _Run:
 
 class FLOptimizer(Optimizer):
     """A method implements `_update`, and may change what `backward` takes for it."""
+
+    # Such a method keeps no rows: it takes indexed constraints, and its state is never sharded.
+    _is_stochastic = False
 
     def __init__(
         self,
@@ -81,27 +85,14 @@ class FLOptimizer(Optimizer):
             eq: to be 0, in the same forms.
             scaler: the `GradScaler`, if there is one.
         """
-        run, skip = self._run, self._setting("nonfinite") == "skip"
+        run = self._run
         earlier = run.held.current()
         run.held.clear()
         try:
             space = earlier.space if earlier else run.recorder.space(self.param_groups)
-            evaluation = run.recorder.read(loss, ineq, eq, space, run.history)
-            if earlier is not None:
-                earlier.layout.union(evaluation.layout)
-            scale = 1.0 if scaler is None else float(scaler.scale(space.no_rows.new_ones(())))
-            point = Point.of(evaluation, space, self._weights(evaluation, earlier))
-            overflow = False
-            try:
-                evaluation.check_finite()
-                self._differentiate(evaluation, point, scale)
-            except NonFiniteError:
-                overflow = scaler is not None and scaler.is_enabled() and evaluation.is_finite()
-                if not (skip or overflow):
-                    raise
-                point.skipped = True
+            point = self._record(self._check(loss, ineq, eq, space), space, earlier, scaler)
+            if point.skipped:
                 run.last = Report(Status.SKIPPED)
-            run.recorder.backpropagate(evaluation, point, scale, poison=overflow)
             earlier = point if earlier is None else earlier.plus(point)
         finally:
             if earlier is not None:
@@ -112,12 +103,10 @@ class FLOptimizer(Optimizer):
         run = self._run
         loss, point = self._evaluate(closure)
         space = point.space
-        point.gradient_norm = space.norm([p.grad for p in space.params if p.grad is not None])
+        point.refresh_gradient_norm()
         if not (point.skipped or math.isfinite(point.gradient_norm)):
             if self._setting("nonfinite") == "raise":
-                every = np.ones(point.layout.size, bool)
-                suspects = f" or of {point.layout.describe(every)}" if len(every) else ""
-                raise NonFiniteError(f"the gradient of the loss{suspects}")
+                raise point.gradient_fault()
             point.skipped = True
         if point.skipped:
             run.last = Report(Status.SKIPPED)
@@ -152,7 +141,41 @@ class FLOptimizer(Optimizer):
         """Move the parameters. `state` is the method's own, and is kept only on success."""
         raise NotImplementedError
 
-    def _weights(self, evaluation: Evaluation, earlier: Point | None) -> Array:
+    def _check(self, loss: Tensor, ineq: Constraints, eq: Constraints, space: Space) -> Evaluation:
+        run = self._run
+        return run.recorder.check(loss, ineq, eq, space, run.history, exact=not self._is_stochastic)
+
+    def _record(
+        self,
+        evaluation: Evaluation,
+        space: Space,
+        earlier: Point | None,
+        scaler: torch.amp.GradScaler | None,
+    ) -> Point:
+        """Do one call's autograd work. Nothing reaches `.grad` if the call is refused."""
+        self._run.recorder.values(evaluation)
+        if earlier is not None:  # these two refuse what cannot be added up
+            earlier.layout.union(evaluation.layout)
+            joined(earlier.samples + evaluation.observations)
+        scale = 1.0 if scaler is None else float(scaler.scale(space.no_rows.new_ones(())))
+        point = Point.of(evaluation, space, self._weights(evaluation, earlier, space))
+        fault, overflow = evaluation.fault(), False
+        if fault is None:
+            try:
+                self._differentiate(evaluation, point, scale)
+            except NonFiniteError:
+                overflow = scaler is not None and scaler.is_enabled()
+                if not (overflow or self._setting("nonfinite") == "skip"):
+                    raise
+                point.skipped = True
+        elif self._setting("nonfinite") == "skip":
+            point.skipped = True
+        else:
+            raise fault
+        self._run.recorder.backpropagate(evaluation, point, scale, poison=overflow)
+        return point
+
+    def _weights(self, evaluation: Evaluation, earlier: Point | None, space: Space) -> Array:
         """The multipliers with which the constraints enter `.grad`."""
         return self._run.history.recall(evaluation.layout, "multiplier")
 
@@ -181,8 +204,8 @@ class FLOptimizer(Optimizer):
             raise ValueError(
                 f"The {rows} x {columns} {what} of {evaluation.layout.names} needs {size:,} bytes, "
                 f"over the memory limit of {limit:,.0f}. Raise memory_limit=, merge constraints or "
-                "let them share rows with Constraint.linear, freeze parameters, or use AugPDG, "
-                "which needs no Jacobian."
+                "let them share rows with Constraint.linear, freeze parameters, or use AugPDG or "
+                "FLAdam at its default refresh_every, which keep no Jacobian."
             )
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:
@@ -216,11 +239,8 @@ class FLOptimizer(Optimizer):
         history.store(
             layout, point.observed, multiplier=outcome.multipliers, **(outcome.kept or {})
         )
-        history.present, history.trainable, history.method = (
-            layout.names,
-            point.space.trainable,
-            state,
-        )
+        history.present, history.trainable = point.names, point.space.trainable
+        history.method = state
         for p in point.space.params:
             # torch.distributed.checkpoint takes a step itself on an optimizer with no state.
             if not self.state[p]:
@@ -229,7 +249,12 @@ class FLOptimizer(Optimizer):
         unmet = outcome.unmet if outcome.unmet is not None and outcome.unmet.any() else None
         if unmet is not None:
             status = Status.INFEASIBLE
-        self._run.last = Record(status, layout, point.objective, point.values, outcome)
+        entries = [(point.values, layout.equality, outcome.multipliers)]
+        for seen in point.samples:
+            every = history.kept(seen.name, (seen.size,), seen.equality)["multiplier"]
+            entries.append((seen.values, np.full(len(seen.ids), seen.equality), every[seen.ids]))
+        numbers = map(np.concatenate, zip(*entries, strict=True)) if point.samples else entries[0]
+        self._run.last = Record(status, point.objective, outcome.stationarity, *numbers)
         if unmet is not None and not history.warned:
             history.warned = True
             warnings.warn(
@@ -262,13 +287,30 @@ class FLOptimizer(Optimizer):
         with torch.no_grad():
             self._keep_in_bounds(self.param_groups[-1:])
 
+    def _plain(self, state: dict[str, Any]) -> dict[str, Any]:
+        """A method's state as dicts, lists, arrays, tensors and numbers."""
+        return state
+
+    def _revived(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """The inverse of `_plain`, for every format version."""
+        return saved
+
+    def _saved_history(self) -> dict[str, Any]:
+        return vars(self._run.history) | {"method": self._plain(self._run.history.method)}
+
+    def _loaded_history(self, saved: dict[str, Any]) -> History:
+        return replace(History(**saved), method=self._revived(saved["method"]))
+
     def state_dict(self) -> dict[str, Any]:
         state_dict = super().state_dict()
-        checkpoint.pack(self, self._run.history, state_dict["param_groups"])
+        checkpoint.pack(
+            self, self._saved_history(), state_dict["param_groups"], self._is_stochastic
+        )
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        history, rest = checkpoint.unpack(self, state_dict)
+        saved, rest = checkpoint.unpack(self, state_dict, self._is_stochastic)
+        history = self._loaded_history(saved)
         super().load_state_dict(rest)
         self._run.history, self._run.last = history, Report(Status.NOT_STARTED)
         self._run.held.clear()
@@ -278,7 +320,7 @@ class FLOptimizer(Optimizer):
         run = self._run
         saved = checkpoint.Pickled(
             version=checkpoint.FORMAT_VERSION,
-            history=vars(run.history),
+            history=self._saved_history(),
             report=self.report(),
             process_group=run.recorder.replicas.group,
         )
@@ -302,5 +344,5 @@ class FLOptimizer(Optimizer):
         super().__setstate__(state)
         if saved is not None:
             recorder = Recorder(Replicas(saved["process_group"]))
-            self._run = _Run(recorder, History(**saved["history"]), last=saved["report"])
+            self._run = _Run(recorder, self._loaded_history(saved["history"]), last=saved["report"])
             allow_repeated_compiled_backward()

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .._constraints.evaluation import Evaluation
-from .._constraints.layout import Layout, layout_of
+from .._constraints.layout import Layout, describe, layout_of
+from .._constraints.samples import Observations, joined
 from .._parameters.space import Space
 from .._solve.jacobian import Jacobian
-from .._types import Array, Indices, Mask
-from .report import Report, Status, report_on
+from .._torch_internals import version
+from .._types import Array, Indices, Mask, NonFiniteError
 
 
 @dataclass
@@ -33,17 +34,21 @@ class Point:
     row_ids: Indices  # which of the layout's rows were taken
     rows: Tensor
     extras: list[Any] = field(default_factory=list)  # what the method took from each call
+    samples: list[Observations] = field(default_factory=list)  # of the indexed constraints
+    probes: dict[Any, Tensor] = field(default_factory=dict)  # other gradients, which add up by key
+    norms: dict[Any, Array] = field(default_factory=dict)  # theirs, if they were read already
     eps: float = 0.0  # as in `Rows`
     bypassed_ddp: bool = False
     calls: int = 1
     skipped: bool = False
-    gradient_norm: float = math.nan  # set by `step`
+    gradient_norm: float = math.nan
+    _normed: list[tuple[Tensor, int]] | None = None  # the gradients behind it, and their versions
 
     @classmethod
     def of(cls, e: Evaluation, space: Space, multipliers: Array) -> Point:
         """A point with no rows yet."""
         numbers = (e.objective, e.values, e.observed, e.gains, multipliers * e.observed)
-        return cls(space, e.layout, *numbers, np.arange(0), space.no_rows)
+        return cls(space, e.layout, *numbers, np.arange(0), space.no_rows, samples=e.observations)
 
     @classmethod
     def unconstrained(cls, space: Space) -> Point:
@@ -59,6 +64,28 @@ class Point:
         return Jacobian(
             self.rows, None if mix is None else mix * self.observed[:, None], self.space
         )
+
+    def know_gradient_norm(self, norm: float) -> None:
+        self.gradient_norm = norm
+        self._normed = [(grad, version(grad)) for grad in self.space.gradients()]
+
+    def refresh_gradient_norm(self) -> None:
+        """Read it from the device, unless `.grad` is as it was when `backward` did."""
+        grads, normed = self.space.gradients(), self._normed or []
+        is_known = len(grads) == len(normed) and all(
+            grad is old and version(grad) == count
+            for grad, (old, count) in zip(grads, normed, strict=True)
+        )
+        if not (is_known and math.isfinite(self.gradient_norm)):
+            self.gradient_norm = self.space.norm(grads)
+
+    @property
+    def names(self) -> list[str]:
+        return self.layout.names + [seen.name for seen in self.samples]
+
+    def gradient_fault(self) -> NonFiniteError:
+        suspects = f" or of {describe(self.names)}" if self.names else ""
+        return NonFiniteError(f"the gradient of the loss{suspects}")
 
     def gain(self, default: float) -> Array:
         return np.where(np.isnan(self.gains), default, self.gains)
@@ -93,6 +120,9 @@ class Point:
             rows = rows.new_zeros(len(row_ids), self.space.size)
             _add_rows(rows, np.searchsorted(row_ids, ids[0]), self.rows)
         _add_rows(rows, np.searchsorted(row_ids, ids[1]), other.rows)
+        probes = dict(self.probes)
+        for key, probe in other.probes.items():
+            probes[key] = probes[key].add_(probe) if key in probes else probe
         return Point(
             self.space,
             layout,
@@ -104,6 +134,8 @@ class Point:
             row_ids,
             rows,
             extras=self.extras + other.extras,
+            samples=joined(self.samples + other.samples),
+            probes=probes,
             eps=max(self.eps, other.eps),
             calls=self.calls + other.calls,
             skipped=self.skipped or other.skipped,
@@ -121,24 +153,3 @@ class Outcome(NamedTuple):
     unmet: Mask | None = None  # constraints that seem impossible to meet
     stalled: bool = False
     kept: dict[str, Array] | None = None  # other numbers to remember for each entry
-
-
-class Record(NamedTuple):
-    """The few numbers from which a report is made on demand."""
-
-    status: Status
-    layout: Layout
-    objective: float
-    values: Array
-    outcome: Outcome
-
-    def report(self) -> Report:
-        multipliers, stationarity = self.outcome.multipliers, self.outcome.stationarity
-        return report_on(
-            self.status,
-            self.objective,
-            self.values,
-            self.layout.equality,
-            multipliers,
-            stationarity,
-        )

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._autograd.graph import reaches
-from .._autograd.rows import Differentiator, Rows
+from .._autograd.rows import Differentiator, Rows, Seeds, one_hot
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation, evaluate
 from .._parameters.replicas import Replicas
 from .._parameters.space import Space
 from .._torch_internals import local
-from .._types import Array, Indices, NonFiniteError
+from .._types import Indices, NonFiniteError
 from .history import History
 from .point import Point
 
@@ -33,30 +33,51 @@ class Recorder:
             self._space = key, Space(groups)
         return self._space[1]
 
-    def read(
-        self, loss: Tensor, ineq: Constraints, eq: Constraints, space: Space, history: History
+    def check(
+        self,
+        loss: Tensor,
+        ineq: Constraints,
+        eq: Constraints,
+        space: Space,
+        history: History,
+        exact: bool,
     ) -> Evaluation:
-        """Check the arguments, and give every process the same values or the same failure."""
+        """Check the arguments. Several processes all get the same values, or the same failure."""
         evaluation = None
         try:
-            checked = evaluate(loss, ineq, eq)
-            history.check(checked.layout)
+            checked = evaluate(loss, ineq, eq, share_rows=exact)
+            if exact and checked.samples:
+                raise ValueError(
+                    f"Constraint {checked.samples[0].name!r} has an index, which only FLAdam "
+                    "takes. Use FLAdam, or pass all its entries, with observed= for missing ones."
+                )
+            history.check(checked)
             if not space.sharded:  # FSDP2's graph ends at gathered copies of the parameters
                 _check_connected(checked, space, history)
+            if self.replicas.count > 1:
+                checked.read()
             evaluation = checked
         finally:
             self.replicas.agree(evaluation, space.device)
         return checked
 
+    def values(self, evaluation: Evaluation) -> Evaluation:
+        """Have the values on the host. Several processes have read them already, to agree."""
+        if self.replicas.count == 1:
+            evaluation.read()
+        return evaluation
+
     def rows(self, evaluation: Evaluation, ids: Indices, space: Space, scale: float) -> Rows:
         layout = evaluation.layout
-        seeds = (evaluation.row_share() * scale)[ids]
-        rows = self.averaged_rows(evaluation.sources, ids, seeds, space)
+        seeds = one_hot(evaluation.sources, ids, (evaluation.row_share() * scale)[ids])
+        rows = self.averaged_rows(evaluation.sources, len(ids), seeds, space)
         if not math.isfinite(space.norm([rows.matrix])):
             # One infinite derivative spoils all the rows of a batched pass, so look one by one.
             spoilt = np.zeros(layout.size, bool)
             for source, at in zip(evaluation.sources, layout.entries, strict=True):
-                alone = self.averaged_rows([source.sum()], np.arange(1), np.array([scale]), space)
+                alone = self.averaged_rows(
+                    [source.sum()], 1, lambda _: [torch.tensor([[scale]])], space
+                )
                 spoilt[at] = not math.isfinite(space.norm([alone.matrix]))
             culprits = spoilt if spoilt.any() else ~spoilt
             raise NonFiniteError(f"the gradient of {layout.describe(culprits)}")
@@ -68,7 +89,7 @@ class Recorder:
         self, evaluation: Evaluation, point: Point, scale: float, poison: bool
     ) -> None:
         """The one pass that hooks and DDP see. It frees the graph."""
-        torch.autograd.backward(*evaluation.lagrangian(point.weights, scale))
+        torch.autograd.backward(*evaluation.lagrangian(evaluation.on_rows(point.weights), scale))
         if poison or point.bypassed_ddp:
             grads = [local(p.grad) for p in point.space.params if p.grad is not None]
             for grad in grads if point.bypassed_ddp else ():
@@ -77,16 +98,17 @@ class Recorder:
                 grad.mul_(math.nan)  # a GradScaler looks only here
 
     def averaged_rows(
-        self, sources: Sequence[Tensor], ids: Indices, seeds: Array, space: Space
+        self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space
     ) -> Rows:
-        rows = self.differentiator.rows(sources, ids, seeds, space)
+        rows = self.differentiator.rows(sources, count, seeds, space)
         if not space.sharded:
             self.replicas.average_(rows.matrix)
         return rows
 
 
 def _check_connected(evaluation: Evaluation, space: Space, history: History) -> None:
-    for name, source in zip(evaluation.layout.names, evaluation.sources, strict=True):
+    dense = zip(evaluation.layout.names, evaluation.sources, strict=True)
+    for name, source in [*dense, *((part.name, part.source) for part in evaluation.samples)]:
         is_new = name not in history.constraints
         if is_new and source.requires_grad and source.numel() and not reaches(source, space.params):
             raise ValueError(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,15 +44,18 @@ class Report:
     kkt_gap: float = math.nan
 
 
-def report_on(
-    status: Status,
-    objective: float,
-    values: Array,
-    equality: Mask,
-    multipliers: Array,
-    stationarity: float,
-) -> Report:
-    violation = float(np.where(equality, np.abs(values), values).max(initial=0))
-    complementarity = abs(float((multipliers * values)[~equality].sum()))
-    parts = (violation, stationarity, complementarity)
-    return Report(status, objective, *parts, kkt_gap=float(np.max(parts)))
+class Record(NamedTuple):
+    """The few numbers from which a report is made on demand."""
+
+    status: Status
+    objective: float
+    stationarity: float
+    values: Array
+    equality: Mask
+    multipliers: Array
+
+    def report(self) -> Report:
+        violation = float(np.where(self.equality, np.abs(self.values), self.values).max(initial=0))
+        complementarity = abs(float((self.multipliers * self.values)[~self.equality].sum()))
+        parts = (violation, self.stationarity, complementarity)
+        return Report(self.status, self.objective, *parts, kkt_gap=float(np.max(parts)))

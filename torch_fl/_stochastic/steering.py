@@ -1,131 +1,137 @@
-"""One update of FLAdam's multipliers, from the window of steps since the last."""
+"""FLAdam's state beside Adam's moments and the multipliers, and the law over all constraints."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._solve.jacobian import Jacobian
-from .._solve.multipliers import MultiplierProblem
+from .._constraints.evaluation import Evaluation
+from .._constraints.layout import Block
+from .._step.history import History
 from .._step.point import Point
-from .._types import Array
-from .average import RowAverage
-from .moments import Moments
-from .tracker import Tracker
+from .._types import Array, Mask
+from .gauge import Gauge
+from .law import Conditions, Controller, Gains
+from .sample_law import SampleController
+from .verdict import Verdict
 
-_RELAXATION = 0.3  # ρ: the share of the way to the FL step's multipliers, for each step
-_LONG_STEP = 0.01  # an lr at which a network soon leaves the linear range of its rows
-_RIDGE = 0.01
-_LARGEST_CHANGE = 0.3  # of JᵀΔλ for each step, relative to a typical gradient
-_CEILING = 300  # of a constraint's force, relative to the objective's
+FOLLOW = 0.15  # the unit of force is at least this share of Adam's typical gradient
+SHORT_RUN = 400  # steps; a longer run has a lower pace, in proportion,
+SLOWEST = 0.2  # down to this
 
 
+class Call(NamedTuple):
+    """What one `backward` call saw of a constraint, and how it answered."""
+
+    name: str
+    values: Array
+    gains: Gains
+
+
+@dataclass
 class Steering:
-    def __init__(
-        self, point: Point, state: dict[str, Any], groups: Sequence[dict[str, Any]]
-    ) -> None:
-        self._point, self._state, self._settings = point, state, groups[0]
-        self._lr = max(float(group["lr"]) for group in groups)
-        self._span = state["time"] - state.get("steered_at", 0)
-        state["steered_at"] = state["time"]
-        state["peak_lr"] = max(state.get("peak_lr", 0.0), self._lr)
+    """Constraints are kept by name, so one that vanishes and returns carries on."""
 
-    def run(self, multipliers: Array, moments: Moments, average: RowAverage) -> Array:
-        point, state = self._point, self._state
-        if not average.is_aligned:
-            average.align(point)
-            state.update(gram=None, fall=None, unmet=None)
-        is_first = state["rows"] is point.rows
-        if is_first:
-            average.absorb(point)
-        energies, tracker = average.energies(), Tracker(state, point.layout, self._span)
-        self._match_second_moment(moments, force=float(multipliers**2 @ energies))
-        jacobian = Jacobian(state["rows"], point.layout.mix, point.space)
-        velocity = None
-        if self._lr:
-            metric, size = moments.metric(self._lr)
-            self._refresh_gram(jacobian, metric, size)
-            velocity = moments.velocity_(metric, self._lr)
-            fall = self._fall(jacobian.times(velocity))
-            moved = self._solve(multipliers, tracker, fall, size)
-            # The first rows share their batch, and so their noise, with the gradient.
-            multipliers = self._capped(multipliers if state["time"] == 1 else moved, energies)
-        if len(point.row_ids) and not is_first:  # for that reason, these only count from now on
-            average.absorb(point)
-            state.update(gram=None, fall=None if velocity is None else jacobian.times(velocity))
-        return multipliers
+    controllers: dict[str, Controller] = field(default_factory=dict)
+    samplers: dict[str, SampleController] = field(default_factory=dict)
+    time: int = 0
+    peak_lr: float = 0.0
+    active: int = 0  # entries in the last step
+    mean_square: float = 0.0  # of ‖∇L‖, over as long as Adam remembers
+    # These come from probes.
+    objective_norm: float = 0.0  # a mean of ‖∇f‖
+    objective_slopes: Array = field(default_factory=lambda: np.zeros(0))  # mean |∇f| by tensor
+    objective_at: int = 0  # the step of its last probe
+    coupling: float = 0.0  # 0 until it is measured
+    coupling_at: int = 0
 
-    def _solve(self, multipliers: Array, tracker: Tracker, fall: Array, size: float) -> Array:
-        """λ = argmin ½ ΔλᵀGΔλ − ρ Δλᵀ(K h − J T ∇L), within a trust region."""
-        point, state = self._point, self._state
-        gram = state["gram"]
-        speed, gain = np.sqrt(gram.diagonal()), point.gain(self._settings["gain"])
-        stiffness = np.abs(multipliers) * speed / size
-        demand = tracker.demand(fall, speed, stiffness, gain, self._lr, state["peak_lr"])
-        state["unmet"] = tracker.unmet(speed, self._lr)
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Steering:
+        """The inverse of `dataclasses.asdict`."""
+        steering = cls(**saved)
+        steering.controllers, steering.samplers = {}, {}
+        for name, fields in saved["controllers"].items():
+            parts = {"gauge": Gauge(**fields["gauge"]), "verdict": Verdict(**fields["verdict"])}
+            steering.controllers[name] = Controller(**{**fields, **parts})
+        for name, fields in saved["samplers"].items():
+            steering.samplers[name] = SampleController(
+                **{**fields, "gauge": Gauge(**fields["gauge"])}
+            )
+        return steering
 
-        free = tracker.seen & (speed > 0)
-        if not free.all():
-            gram = gram * np.outer(free, free)
-        pace = (1 - (1 - _RELAXATION) ** self._span) * size
-        pace *= min(max(0.75 * _LONG_STEP / self._lr, 0.75), 1)  # or the loop would oscillate
-        linear = -(pace * demand + gram @ multipliers) * free
-        wanted = MultiplierProblem(gram, point.layout.equality).solve(linear, multipliers != 0)[0]
-        change = (wanted - multipliers) * free
-        length = math.sqrt(max(change @ gram @ change, 0)) / size
-        if length > (radius := _LARGEST_CHANGE * math.sqrt(self._span) * tracker.boost.max()):
-            tracker.owe((1 - radius / length) * (gram @ change) / pace, speed)
-            change *= radius / length
-        return multipliers + change
+    def controller(self, block: Block) -> Controller:
+        return self.controllers.get(block.name) or Controller.blank(block.size)
 
-    def _refresh_gram(self, jacobian: Jacobian, metric: Tensor, size: float) -> None:
-        """The stored matrix is G times `size`, which stays put as the gradients grow or shrink."""
-        state, time = self._state, self._state["time"]
-        if state["gram"] is None or time - state["gram_time"] > min(time / 4, 40):
-            gram = jacobian.gram(metric, dtype=jacobian.space.dtype) * size
-            gram[np.diag_indices_from(gram)] *= 1 + _RIDGE
-            state["gram"], state["gram_time"] = gram, time
+    def sampler(self, name: str) -> SampleController:
+        return self.samplers.get(name) or SampleController.blank()
 
-    def _fall(self, now: Array) -> Array:
-        """J T ∇L over the window, recovered from J T m at its two ends."""
-        before, self._state["fall"] = self._state["fall"], now
-        kept = self._settings["betas"][0] ** self._span
-        return now if before is None else (now - kept * before) / (1 - kept)
+    def conditions(self, lr: float, momentum: float) -> Conditions:
+        peak, active = max(self.peak_lr, lr, 1e-30), max(self.active, 1)
+        inflation = FOLLOW * math.sqrt(self.mean_square) / (self.objective_norm or math.inf)
+        # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
+        length = (self.time + 1) / math.sqrt(1 - lr / peak or 1)
+        pace = min(max(SHORT_RUN / length, SLOWEST), 1)
+        coupling = max(self.coupling, 1) if self.coupling else active
+        return Conditions(lr, peak, pace, max(inflation, 1), coupling, active, momentum)
 
-    def _capped(self, multipliers: Array, energies: Array) -> Array:
-        """Far above the objective's own gradient, a larger force no longer changes Adam's step."""
-        point, state = self._point, self._state
-        pulls = [state.get("objective_pull", self._settings["eps"]), sum(point.extras)]
-        if not point.weights.any():
-            pulls.append(point.gradient_norm)
-        state["objective_pull"] = pull = max(filter(math.isfinite, pulls))
-        ceiling = _CEILING * pull / np.sqrt(np.where(energies > 0, energies, np.inf))
-        state["at_ceiling"] = bool((np.abs(multipliers) > 0.9 * ceiling).any())
-        return np.clip(multipliers, -ceiling, ceiling) if state["at_ceiling"] else multipliers
+    def gains(self, evaluation: Evaluation, history: History, now: Conditions) -> list[Gains]:
+        return [
+            self.controller(block).gains(history.multipliers(block.name, block.size), now)
+            for block in evaluation.layout.blocks
+        ]
 
-    def _match_second_moment(self, moments: Moments, force: float) -> None:
-        """After λ overshoots, v would remember it for a thousand steps, and slow them all.
+    def weights(self, evaluation: Evaluation, calls: list[Call]) -> Array:
+        """Of the layout's entries, given all of this step's calls so far."""
+        layout, weights = evaluation.layout, np.zeros(evaluation.layout.size)
+        for block, at in zip(layout.blocks, layout.entries, strict=True):
+            own = [call for call in calls if call.name == block.name]
+            whole = self.controller(block).whole([call.values for call in own])
+            weights[at] = own[-1].gains.weights(whole, block.equality)
+        return weights
 
-        So shrink v, as far as both the recent gradients and the fall in `force`, the multipliers'
-        part of their squared length, bear out. Likewise let it keep up with a rising λ where its
-        lag would make the steps long.
-        """
-        state, span = self._state, self._span
-        energy = state.pop("energy") / span
-        weight, remembered, remembered_force, recent = state.get("energies", (0.0, 0.0, 0.0, 0.0))
-        weight = self._settings["betas"][1] ** span * weight + span
-        remembered += (energy - remembered) * span / weight
-        remembered_force += (force - remembered_force) * span / weight
-        recent += (energy - recent) * max(1 - 0.9**span, span / weight)
-        factor, surge = 1.0, max(1.0, _LONG_STEP / max(self._lr, 1e-30)) ** 2 * remembered
-        if force > remembered_force > 0 and recent > surge > 0:
-            factor = min(recent / surge, force / remembered_force)
-        elif remembered_force > force and remembered > recent:
-            explained = (remembered_force - force) / max(remembered, remembered_force)
-            factor = max(recent / remembered, 1 - explained, 0.9**span)
-        if factor != 1:
-            moments.rescale(factor)
-            remembered, remembered_force = remembered * factor, remembered_force * factor
-        state["energies"] = [weight, remembered, remembered_force, recent]
+    def advance(
+        self, point: Point, history: History, now: Conditions, gain: float, memory: float
+    ) -> tuple[Array, Mask]:
+        """Return the layout's next multipliers and unmet entries. Indexed ones move in place."""
+        layout, gains, self.active = point.layout, point.gain(gain), 0
+        multipliers, unmet = np.zeros(layout.size), np.zeros(layout.size, bool)
+        calls: dict[str, list[Call]] = {}
+        for call in point.extras:
+            calls.setdefault(call.name, []).append(call)
+        for block, at in zip(layout.blocks, layout.entries, strict=True):
+            self.controllers[block.name] = own = self.controller(block)
+            seen, used = point.observed[at], calls[block.name][-1].gains
+            multipliers[at] = own.update(
+                used, block.equality, point.values[at], seen, gains[at], now
+            )
+            own.learn_parts([call.values for call in calls[block.name]], seen)
+            unmet[at] = own.verdict.unmet
+            self.active += int(np.count_nonzero(own.is_active(multipliers[at], block.equality)))
+        for part in point.samples:
+            self.samplers[part.name] = sampler = self.sampler(part.name)
+            every = history.kept(part.name, (part.size,), part.equality)["multiplier"]
+            self.active += sampler.update(every, part, gain, now)
+        self.time, self.peak_lr = self.time + 1, now.peak_lr
+        self.mean_square += (point.gradient_norm**2 - self.mean_square) * max(1 / self.time, memory)
+        return multipliers, unmet
+
+
+def weights_on_device(evaluation: Evaluation, gains: list[Gains]) -> Tensor:
+    """`Steering.weights` for a step's only call, from values that the host has not seen."""
+    values, layout, parts = evaluation.shown, evaluation.layout, []
+    for block, at, own in zip(layout.blocks, layout.entries, gains, strict=True):
+        table = torch.from_numpy(np.array(own)).to(values)
+        parts.append(Gains(*table.unbind()).weights(values[at], block.equality))
+    weights = parts[0] if len(parts) == 1 else torch.cat([values[:0], *parts])
+    return weights if evaluation.seen is None else weights * evaluation.seen
+
+
+def calls_of(evaluation: Evaluation, gains: list[Gains]) -> list[Call]:
+    layout = evaluation.layout
+    named = zip(layout.names, layout.entries, gains, strict=True)
+    return [Call(name, evaluation.values[at], own) for name, at, own in named]

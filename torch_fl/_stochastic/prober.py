@@ -1,0 +1,151 @@
+"""The extra backward passes from which FLAdam takes its scales. Only their norms are kept."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autograd.rows import Seeds
+from .._constraints.evaluation import Evaluation
+from .._constraints.layout import Block
+from .._constraints.samples import Observations, Samples
+from .._parameters.space import Space
+from .._step.history import History
+from .._step.point import Point
+from .._types import Array, Indices, Mask
+from . import schedule
+from .gauge import averaging_weight
+from .schedule import COUPLING, OBJECTIVE, ONES, SIGNS, Candidate, Probe
+from .steering import Steering
+
+_PASS_ELEMENTS = 2**16  # a batch of probes this small costs little more than one
+
+
+@dataclass
+class Prober:
+    steering: Steering
+    history: History
+    space: Space
+
+    def due(self, evaluation: Evaluation, every: int | None) -> list[Probe]:
+        steering, time = self.steering, self.steering.time + 1
+        dense = [(b, steering.controller(b)) for b in evaluation.layout.blocks if b.size]
+        indexed = [(part.name, steering.sampler(part.name)) for part in evaluation.samples]
+        is_new = any(own.gauge.is_new for _, own in [*dense, *indexed])
+        if not (every or is_new or schedule.is_routine(time)):
+            return []
+        candidates = [
+            Candidate(b.name, own.age + 1, own.gauge, own.gauge.any_in_cohort(self._active(b)))
+            for b, own in dense
+        ]
+        candidates += [Candidate(n, own.age + 1, own.gauge, np.ones(1, bool)) for n, own in indexed]
+        if every:
+            return schedule.all_of_them(candidates, every)
+        room = max(_PASS_ELEMENTS // max(self.space.whole_size, evaluation.layout.size), 1)
+        shared_at = np.array([steering.objective_at, steering.coupling_at])
+        return schedule.one_pass(candidates, time, shared_at, room)
+
+    def seeds(
+        self, due: list[Probe], evaluation: Evaluation, share: Tensor | None, scale: float
+    ) -> tuple[list[Tensor], Seeds]:
+        """The sources, and their weights in each probe. `share` scales the layout's entries."""
+        layout, samples = evaluation.layout, evaluation.samples
+        sources = [evaluation.loss, *evaluation.sources, *(part.source for part in samples)]
+        shares = [None, *(share if share is None else share[at] for at in layout.entries)]
+        shares += [torch.from_numpy(part.share) for part in samples]
+
+        def of_span(span: slice) -> list[Tensor | None]:
+            tables = [[np.full(1, probe.what == OBJECTIVE) for probe in due[span]]]
+            tables += [[self._block_seeds(p, block) for p in due[span]] for block in layout.blocks]
+            tables += [[self._sample_seeds(p, part) for p in due[span]] for part in samples]
+            matrices: list[Tensor | None] = []
+            for table, own, source in zip(map(np.array, tables), shares, sources, strict=True):
+                matrix = torch.from_numpy(table * scale).to(source)
+                is_needed = table.any() or self.space.sharded  # shards take every pass together
+                matrices.append(
+                    (matrix if own is None else matrix * own.to(source)) if is_needed else None
+                )
+            return matrices
+
+        return sources, of_span
+
+    def weigh(self, probe: Probe, point: Point) -> float:
+        """Σ seed² over what was observed; for the coupling, each times its row's energy."""
+        total, is_coupling = 0.0, probe.what == COUPLING
+        for block, at in zip(point.layout.blocks, point.layout.entries, strict=True):
+            if is_coupling or block.name == probe.name:
+                energy = self._energy(block) if is_coupling else 1
+                total += float((self._block_seeds(probe, block) ** 2 * energy) @ point.observed[at])
+        for part in point.samples:
+            energy = self.steering.sampler(part.name).gauge.energy[0] if is_coupling else 1
+            total += float((self._sample_seeds(probe, part) ** 2).sum() * energy)
+        return total
+
+    def absorb(self, probe: Probe, norms: Array, weight: float, lr_shares: Array) -> None:
+        """Learn from a probe's `norms`, given what `weigh` said of it before the step."""
+        steering, (sums, squares) = self.steering, norms
+        if probe.what == OBJECTIVE:
+            size, sizes = self.space.whole_size, np.maximum(self.space.whole_sizes, 1)
+            # The floors stand in where the objective does not reach, or has no gradient at all.
+            steering.objective_slopes = sums / sizes + 0.01 * sums.sum() / size + 1e-8
+            change = math.sqrt(squares.sum() + 1e-16 * size) - steering.objective_norm
+            steering.objective_norm += change * float(
+                averaging_weight(steering.time, steering.objective_at)
+            )
+            steering.objective_at = steering.time
+        elif probe.what == COUPLING:
+            if weight > 0:
+                change = float(squares @ lr_shares) / weight - steering.coupling
+                steering.coupling += change * (0.3 if steering.coupling else 1)
+            steering.coupling_at = steering.time
+        else:
+            root = math.sqrt(weight) or math.inf
+            lengths = np.array([sums, squares / root, sums * steering.objective_slopes]) / root
+            own = steering.samplers.get(probe.name) or steering.controllers[probe.name]
+            own.gauge.absorb(probe.what if probe.what >= 0 else None, lengths @ lr_shares, own.age)
+
+    def _active(self, block: Block) -> Mask:
+        multipliers = self.history.multipliers(block.name, block.size)
+        return self.steering.controller(block).is_active(multipliers, block.equality)
+
+    def _energy(self, block: Block) -> Array:
+        gauge = self.steering.controller(block).gauge
+        return gauge.energy[gauge.cohorts(block.size)]
+
+    def _block_seeds(self, probe: Probe, block: Block) -> Array:
+        own = self.steering.controller(block)
+        if probe.what == COUPLING:  # the values' last change is a step of the power method on G
+            energy = self._energy(block)
+            return self._active(block) * own.change / np.where(energy > 0, energy, np.inf)
+        if probe.name != block.name or probe.what == OBJECTIVE:
+            return np.zeros(block.size)
+        if probe.what == ONES:
+            return np.ones(block.size)
+        chosen = probe.what == SIGNS or own.gauge.cohorts(block.size) == probe.what
+        return chosen * _signs(np.arange(block.size), self.steering.time)
+
+    def _sample_seeds(self, probe: Probe, part: Samples | Observations) -> Array:
+        if probe.what == COUPLING:
+            energy = float(self.steering.sampler(part.name).gauge.energy[0])
+            return (part.values if part.equality else part.values.clip(0)) / (energy or math.inf)
+        is_mine = probe.name == part.name and probe.what != OBJECTIVE
+        return is_mine * _signs(part.ids, self.steering.time)
+
+
+def norms_of(rows: Tensor, space: Space) -> Tensor:
+    """Σ |x| and Σ x² of each row in each parameter tensor, in the shape (rows, 2, tensors)."""
+    parts = rows.split(space.sizes, dim=1)
+    sums, lengths = (
+        torch.stack([torch.linalg.vector_norm(part, order, dim=1) for part in parts], 1)
+        for order in (1, 2)
+    )
+    return torch.stack([sums, lengths.square()], 1)
+
+
+def _signs(ids: Indices, time: int) -> Array:
+    """±1 by a hash, so that an entry gets the same sign in every call and process of a step."""
+    mixed = (ids.astype(np.uint64) + np.uint64(time * 2654435761)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    return 1.0 - 2.0 * (mixed >> np.uint64(63))

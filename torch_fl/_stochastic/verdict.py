@@ -1,0 +1,55 @@
+"""Tells a constraint that cannot be met from one that is only slow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array, Mask
+
+_WINDOW = 100  # steps at the peak learning rate; at a lower one, a lack of progress proves less
+_PATIENCE = 3  # windows
+
+
+@dataclass
+class Verdict:
+    total: Array  # of the values in this window
+    count: Array
+    peak: Array  # the largest mean violation of any window
+    level: Array  # the violation at which progress stopped
+    strikes: Array  # windows since then
+    elapsed: float = 0.0
+
+    @classmethod
+    def blank(cls, size: int) -> Verdict:
+        return cls(*np.zeros((5, size)))
+
+    @property
+    def unmet(self) -> Mask:
+        return self.strikes >= _PATIENCE
+
+    def note(self, values: Array, seen: Mask, duration: float) -> bool:
+        """Add a step, and say whether the window is full."""
+        self.total += values
+        self.count += seen
+        self.elapsed += duration
+        return self.elapsed >= _WINDOW
+
+    def judge(self, equality: bool, variance: Array, step: Array, powerless: Mask) -> None:
+        """A strike is a clear violation that stands still, where more force cannot be had."""
+        count = np.maximum(self.count, 1)
+        mean, error = self.total / count, 3 * np.sqrt(variance / count)
+        violation = np.abs(mean) if equality else np.maximum(mean, 0)
+        self.peak = np.maximum(self.peak, violation)
+        # A value that can only tend to zero, such as a mean square, is met once it is negligible.
+        clear = violation > np.maximum(error, np.minimum(0.01 * self.peak, step))
+        worthwhile = np.minimum(0.01 * self.level, 0.05 * _WINDOW * step)
+        rise = (violation - self.level) * (self.strikes > 0)
+        stuck = (
+            clear & powerless & (-worthwhile - error <= rise) & (rise <= 0.1 * self.level + error)
+        )
+        self.level = np.where(self.strikes > 0, self.level, violation) * stuck
+        self.strikes = (self.strikes + 1) * stuck
+        self.total, self.count = np.zeros((2, len(count)))
+        self.elapsed = 0.0
