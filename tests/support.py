@@ -15,6 +15,17 @@ def close(actual, expected, tol=1e-9):
     torch.testing.assert_close(tensor(actual).detach(), tensor(expected).detach(), atol=tol, rtol=0)
 
 
+def cosine(optimizer, steps, evaluate):
+    """Train on `evaluate()`, a loss and the keywords of `backward`, as the rate decays to 0."""
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss, constraints = evaluate()
+        optimizer.backward(loss, **constraints)
+        optimizer.step()
+        scheduler.step()
+
+
 def run(optimizer, loss, *, ineq=lambda: None, eq=lambda: None, steps=1):
     def closure():
         optimizer.zero_grad()

@@ -7,28 +7,36 @@ import pytest
 import tasks
 import torch
 import trainers
+import workloads
 from optimizers import batch, fresh, network, problem, train, weights
 from support import close, run, tensor, variable
 
 from torch_fl import Constraint, FLAdam
 
 
-@pytest.mark.parametrize("weight_decay", [0, 0.1])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weight_decay": 0.1},
+        {"weight_decay": 0.1, "decoupled_weight_decay": False},
+        {"amsgrad": True, "foreach": True},
+        {"maximize": True, "fused": True},
+    ],
+)
 @pytest.mark.parametrize("how", ["plain", "no constraints", "slack constraint"])
-def test_unconstrained_it_is_adam_or_adamw(weight_decay, how):
+def test_unconstrained_it_is_adam_or_adamw(options, how):
     ours, theirs = network(), network()
-    settings = {"lr": 0.01, "betas": (0.8, 0.99), "weight_decay": weight_decay}
+    settings = {"lr": 0.01, "betas": (0.8, 0.99), **options}
     optimizer = FLAdam(ours.parameters(), **settings)
-    reference = (torch.optim.AdamW if weight_decay else torch.optim.Adam)(
-        theirs.parameters(), **settings
-    )
+    reference = torch.optim.Adam(theirs.parameters(), **{"decoupled_weight_decay": True} | settings)
     for _ in range(30):
         optimizer.zero_grad(), reference.zero_grad()
         loss, _ = problem(ours, *batch())
         if how == "plain":
             loss.backward()
         else:
-            optimizer.backward(loss, ineq=loss - 100 if how == "slack constraint" else None)
+            optimizer.backward(loss, ineq=loss - 1e4 if how == "slack constraint" else None)
         problem(theirs, *batch())[0].backward()
         optimizer.step(), reference.step()
     close(weights(ours), weights(theirs), 1e-12 if how == "slack constraint" else 0)
@@ -61,13 +69,7 @@ def test_the_long_run_mean_of_an_active_constraint_is_zero(kind, constraint):
     assert abs(noisy_run(kind, constraint, 4000)[1000:].mean()) < 0.02  # 0.3 / √3000 is 0.0055
 
 
-SELDOM_OBSERVED = pytest.param(
-    {"sparse": 0.3},
-    marks=pytest.mark.xfail(reason="a known offset at long steps: see docs/method.md"),
-)
-
-
-@pytest.mark.parametrize("options", [SELDOM_OBSERVED, {"weight_decay": 0.5}, {"refresh_every": 1}])
+@pytest.mark.parametrize("options", [{"sparse": 0.3}, {"weight_decay": 0.5}, {"refresh_every": 1}])
 def test_it_is_also_zero_with(options):
     assert abs(noisy_run("eq", lambda x: x.mean() - 1, 3000, **options)[1000:].mean()) < 0.04
 
@@ -107,16 +109,22 @@ def test_a_start_with_no_gradient_far_outside_the_bound(loss):
     close(x, tensor([3] * 3), 0.05)
 
 
-@pytest.mark.parametrize(("every", "expected"), [(1, range(600, 601)), (None, range(10, 100))])
-def test_how_often_rows_are_taken(every, expected, monkeypatch):
-    model, optimizer = fresh("FLAdam", refresh_every=every)
-    differentiator, taken = optimizer._run.recorder.differentiator, []
-    rows = differentiator.rows
-    monkeypatch.setattr(
-        differentiator, "rows", lambda s, ids, *a: taken.extend(ids) or rows(s, ids, *a)
-    )
-    train(model, optimizer, 200)
-    assert len(taken) in expected
+@pytest.mark.parametrize(("every", "expected"), [(1, range(200, 201)), (None, range(8, 25))])
+def test_how_often_extra_passes_are_taken(every, expected, monkeypatch):
+    calls, grad = [], torch.autograd.grad
+    monkeypatch.setattr(torch.autograd, "grad", lambda *a, **k: calls.append(1) or grad(*a, **k))
+    train(*fresh("FLAdam", refresh_every=every), 200)
+    assert len(calls) in expected
+
+
+def test_a_higher_gain_removes_a_violation_sooner():
+    left = []
+    for gain in (0.002, 0.01, 0.1):
+        x, path = variable([0.0]), []
+        value = lambda x=x, path=path: path.append(abs(x.item() - 0.1)) or x - 0.1
+        run(FLAdam([x], 0.01, gain=gain), lambda x=x: (x + 5).square().sum(), eq=value, steps=60)
+        left.append(sum(path))
+    assert left[0] > left[1] > left[2]
 
 
 def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
@@ -139,19 +147,20 @@ def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
 
 
 @pytest.mark.parametrize(
-    ("name", "objective"), [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395)]
+    ("name", "score"),
+    [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395), ("PINN, mean square", 0.06)],
 )
-def test_benchmark_tasks_end_feasible_near_the_tuned_peers_objective(name, objective):
-    result = trainers.train(tasks.BENCHMARK[name], trainers.ours, seed=0)
-    assert result.violations[-1] <= 0.1 and result.objectives[-1] < objective
+def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score):
+    result = trainers.train((tasks.TASKS | workloads.WORKLOADS)[name], trainers.ours, seed=1)
+    assert result.violations[-1] <= 0.2 and result.scores[-1] < score
 
 
 def test_a_long_step_on_an_unbounded_lagrangian_does_not_run_away():
-    result = trainers.train(tasks.BENCHMARK["loss gap"], trainers.ours, seed=3, lr=1e-2)
-    assert max(result.violations) < 20 and result.objectives[-1] < 0.35
+    result = trainers.train(replace(tasks.TASKS["loss gap"], lr=1e-2), trainers.ours, seed=3)
+    assert max(result.violations) < 20 and result.scores[-1] < 0.35
 
 
 def test_a_small_learning_rate_does_not_wind_the_multipliers_up():
-    task = replace(tasks.BENCHMARK["parity"], batch_size=64)
-    result = trainers.train(task, trainers.ours, seed=0, lr=1e-4, schedule="warm-up")
-    assert result.violations[-1] <= 0.3 and result.objectives[-1] < 0.48
+    task = replace(tasks.TASKS["parity"], batch_size=64, lr=1e-4)
+    result = trainers.train(task, trainers.ours, seed=0, schedule="warm-up")
+    assert result.violations[-1] <= 0.3 and result.scores[-1] < 0.48

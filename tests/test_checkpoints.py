@@ -95,6 +95,11 @@ def test_foreign_checkpoints_are_refused_with_nothing_changed(name):
         assert_same(optimizer.state_dict(), before)
 
 
+def continuation(name, version):
+    """Format 1's FLAdam had another law. Two steps under the same moments differ by little."""
+    return 5e-3 if (name, version) == ("FLAdam", 1) else drift(name)
+
+
 def released(version):
     return Path(__file__).parent / "checkpoints" / f"format_{version}.pt"
 
@@ -109,7 +114,8 @@ def test_every_released_format_loads_whole(name, version):
     assert_same(optimizer.multipliers, saved["multipliers"])
     if version == FORMAT_VERSION:
         assert_same(optimizer.state_dict(), saved["optimizer"])
-    close(train(model, optimizer, 2), saved["two steps later"], drift(name))
+    assert_same(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    close(train(model, optimizer, 2), saved["two steps later"], continuation(name, version))
 
 
 def pickled(key):
@@ -127,7 +133,7 @@ def test_a_released_pickle_of_an_optimizer_opens_whole(name):
     _, loaded = fresh(name)
     loaded.load_state_dict(sample["state_dict"])
     assert_same(optimizer.state_dict(), loaded.state_dict())
-    close(train(model, optimizer, 2), sample["two steps later"], drift(name))
+    close(train(model, optimizer, 2), sample["two steps later"], continuation(name, 1))
 
 
 def test_other_released_pickles_open():

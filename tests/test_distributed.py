@@ -75,6 +75,25 @@ def accumulating_without_sync():
     return weights(model)
 
 
+def interleaved():
+    """The batch, with the processes' first parts before their second ones."""
+    return tuple(t.view(2, 2, 4, -1).transpose(0, 1).flatten(0, 2) for t in batch())
+
+
+def indexed(wrap=wrapped):
+    """Each process has other samples, and one sample occurs on both."""
+    model, optimizer = fresh("FLAdam", wrap(network()))
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(20):
+        rows = torch.randperm(16, generator=generator)[[0, 1, 2, 3, 0, 4, 5, 6]]
+        x, y, ids = half(*(t[rows] for t in batch()), rows)
+        optimizer.zero_grad()
+        errors = (model(x) - y).square().sum(1)
+        optimizer.backward(errors.mean(), ineq=Constraint(errors - 0.3, index=ids, size=16))
+        optimizer.step()
+    return torch.cat([weights(model), optimizer.multipliers["ineq"]])
+
+
 def fair(name):
     model, optimizer = fresh(name, wrapped(network()))
     x, y, groups = half(*batch(), GROUPS)
@@ -174,6 +193,8 @@ def work(rank, folder):
         "options": partial(
             ddp, "FLAdam", find_unused_parameters=True, gradient_as_bucket_view=True
         ),
+        "indexed": indexed,
+        "indexed shards": partial(indexed, sharded),
         "reentrant": reentrant,
         "no_sync": accumulating_without_sync,
         "one rank": seen_by_one_rank,
@@ -234,9 +255,15 @@ def test_fsdp_keeps_the_jacobian_sharded(ranks):
     assert agreed(ranks, ("reduced", "FLAdam")) == 2 * 4  # two norms of four tensors
 
 
+@pytest.mark.parametrize("key", ["indexed", "indexed shards"])
+def test_indexed_constraints_with_other_samples_on_each_process(ranks, key):
+    close(agreed(ranks, key), expected := indexed(), drift("FLAdam"))
+    assert expected[-16:].any()
+
+
 def test_ddp_variations(ranks):
     close(agreed(ranks, "options"), ddp("FLAdam"))
-    close(agreed(ranks, "no_sync"), ddp("FLAdam"))
+    close(agreed(ranks, "no_sync"), train(*fresh("FLAdam"), 12, data=interleaved(), parts=2))
     close(agreed(ranks, "reentrant"), reentrant())
     close(agreed(ranks, "one rank"), seen_by_one_rank())
     assert "static_graph=False" in agreed(ranks, "static")

@@ -97,8 +97,9 @@ def test_gradient_accumulation(name):
     if name == "AugPDG":
         with pytest.raises(ValueError, match="cannot accumulate"):
             train(*fresh(name), parts=4)
-    else:
-        close(train(*fresh(name), 12, parts=4), train(*fresh(name), 12), drift(name))
+    else:  # FLAdam has to weigh the first parts before it has seen the last
+        tolerance = 2e-3 if name == "FLAdam" else drift(name)
+        close(train(*fresh(name), 12, parts=4), train(*fresh(name), 12), tolerance)
 
 
 @every
@@ -127,6 +128,10 @@ def test_grad_holds_the_lagrangians_gradient_and_clipping_sees_it(name):
     if name == "AugPDG":
         multipliers = {key: multipliers[key] + values[key].detach() for key in values}
         multipliers["limits"].clamp_(min=0)
+    if name == "FLAdam":  # its proportional term is 0 where the values are
+        zeros = {key: Constraint(h, measured=0 * h) for key, h in values.items()}
+        constraints = {"eq": zeros.pop("eq"), "ineq": zeros}
+        assert multipliers["eq"] != 0
     lagrangian = loss + sum((multipliers[key] * values[key]).sum() for key in values)
     expected = torch.autograd.grad(lagrangian, list(model.parameters()), retain_graph=True)
     optimizer.zero_grad()

@@ -4,13 +4,18 @@ Each is built around its answer x = 0 and multipliers that make it a KKT point. 
 points with leading batch dimensions, so that a whole grid of peers runs at once.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 from numpy.random import Generator
+
+import torch_fl
 
 Function = Callable[[Array], tuple[Array, Array]]  # x, to the values and their Jacobian
 
@@ -224,3 +229,49 @@ def tuned_miss(problem: Problem) -> float:
             square += 0.001 * (gradient**2 - square)
             x -= lr * mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8)
         return float(problem.miss(x).min())
+
+
+class _Linear(torch.autograd.Function):
+    """`torch_fl.linearized` without its checks, as this runs a million times."""
+
+    @staticmethod
+    def forward(ctx: Any, x: torch.Tensor, values: Array, jacobian: Array) -> torch.Tensor:
+        ctx.jacobian = torch.from_numpy(jacobian)
+        return torch.from_numpy(values)
+
+    @staticmethod
+    def backward(ctx: Any, weights: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        return weights @ ctx.jacobian, None, None
+
+
+class Result(NamedTuple):
+    miss: float
+    diverged: bool  # it ended ten times as far from the answer as the start, or as `length`
+    warned: bool  # of infeasibility
+
+
+def fl_adam(problem: Problem) -> Result:
+    """FLAdam at its defaults, in the problem's own units and on the peers' batches."""
+    x = torch.tensor(problem.start, requires_grad=True)
+    optimizer, rng = torch_fl.FLAdam([x], problem.lr), np.random.default_rng(problem.seed)
+    kinds = {"eq": problem.equality, "ineq": ~problem.equality}
+    kinds, units = {kind: at for kind, at in kinds.items() if at.any()}, problem.units[1:]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for lr in learning_rates(problem):
+            gradient, values, jacobian, observed = problem.batch(x.detach().numpy(), rng)
+            constraints = {
+                kind: torch_fl.Constraint(
+                    _Linear.apply(x, (units * values)[at], (units[:, None] * jacobian)[at]),
+                    observed=None if problem.observed == 1 else torch.from_numpy(observed[at]),
+                )
+                for kind, at in kinds.items()
+            }
+            optimizer.param_groups[0]["lr"] = float(lr)
+            optimizer.zero_grad()
+            optimizer.backward(x @ torch.from_numpy(problem.units[0] * gradient), **constraints)
+            optimizer.step()
+    end = x.detach().numpy()
+    near = max(np.linalg.norm(problem.start), problem.length * np.sqrt(len(end)))
+    warned = any("Infeasible" in str(warning.message) for warning in caught)
+    return Result(float(problem.miss(end)), not np.linalg.norm(end) < 10 * near, warned)

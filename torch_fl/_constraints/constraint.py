@@ -22,8 +22,8 @@ class Constraint:
         gain: overrides the optimizer's gain, for all entries or entry by entry.
         index, size: `value[k]` is entry `index[k]` of a constraint with `size` entries, such as one
             for each sample of a data set. Only `FLAdam` takes this form.
-        may_miss: the share of an indexed constraint's entries that may give way, if they are the
-            hardest to meet. Set it a little above the share of mislabelled samples.
+        may_miss: the share of an indexed constraint's entries that may give way: those with the
+            largest multipliers exert no force. Set it a little above the mislabelled share.
 
     Dividing by a positive number divides `value` and `measured`, for gradient accumulation.
     """

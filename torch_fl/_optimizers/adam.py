@@ -82,7 +82,7 @@ class FLAdam(FLOptimizer):
             or space.sharded
             or self._run.recorder.replicas.count > 1
             or space.gradients()  # a NaN could not be taken out of these again
-            or any(own.offsets for own in self._steering(space).controllers.values())
+            or any(own.forecast.calls > 1 for own in self._steering(space).controllers.values())
         )
         if is_plain:
             return self._record_with_one_read(evaluation, space)

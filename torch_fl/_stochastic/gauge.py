@@ -27,6 +27,7 @@ class Gauge:
     reach: Array  # Σ |J|: the most that a step changes the entry, for each unit of lr
     energy: Array  # Σ J²
     pull: Array  # Σ |J| |∇f|
+    unit: Array  # the multiplier at which the entry pulls as hard as the objective; 0 if unknown
     measured_at: Array  # the step of the last measurement; 0 if the lengths are only borrowed
     tried_at: Array  # the same, counting those that found no gradient
     found: Array  # how many found one
@@ -34,7 +35,7 @@ class Gauge:
 
     @classmethod
     def blank(cls, size: int) -> Gauge:
-        return cls(*np.zeros((6, min(size, _COHORTS))))
+        return cls(*np.zeros((7, min(size, _COHORTS))))
 
     @property
     def is_new(self) -> bool:
@@ -62,12 +63,20 @@ class Gauge:
             self.measured_at[at] = now
         for field, length in zip((self.reach, self.energy, self.pull), lengths, strict=True):
             field[at] += weight * (length - field[at])
+        # A first gradient may be mere rounding, as where a distance from the start is bounded.
+        self.unit = self.pull / np.where(self.found > 1, self.energy, np.inf)
 
     def scales(self, size: int) -> tuple[Array, Array]:
-        """Each entry's reach, and the multiplier at which it pulls as hard as the objective."""
-        # A first gradient may be mere rounding, as where a distance from the start is bounded.
-        unit = self.pull / np.where(self.found > 1, self.energy, np.inf)
-        if len(unit) in (1, size):
-            return self.reach, unit
-        cohorts = self.cohorts(size)
-        return self.reach[cohorts], unit[cohorts]
+        """The reach and the unit of each of `size` entries."""
+        return _spread(self.reach, size), _spread(self.unit, size)
+
+    def ceilings(self, force: float, size: int) -> Array:
+        """The multipliers at which the entries pull with `force`; vast where unknown."""
+        lengths = np.sqrt(self.energy) * (self.unit > 0)
+        return _spread((force + 1e-30) / (lengths + 1e-200), size)
+
+
+def _spread(of_cohorts: Array, size: int) -> Array:
+    if (count := len(of_cohorts)) == size:
+        return of_cohorts
+    return of_cohorts.repeat(np.diff(-(-np.arange(count + 1) * size // count)))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Array, Mask
+from .forecast import Forecast
 from .gauge import Gauge
 from .verdict import Verdict
 
@@ -17,13 +18,18 @@ DEVIATIONS = 2.5  # and so do this many standard deviations of noise
 ESCALATION = 1.0  # λ's own size counts as a second unit of force
 ESCALATION_STEPS = 0.6  # as STEPS, for that unit
 PUSH = 3.0  # the proportional term's limit, in units of force
-NOISE_BAND = 2.0  # standard deviations within which an inequality's push is symmetric
+NOISE_BAND = 2.5  # standard deviations within which an inequality's push is symmetric
 SPEED = 0.35  # of the reference, as a share of the reach
-CEILING = 1000.0  # of |λ|, in units of force
+CEILING = 1000.0  # of a constraint's force, over the objective's
 DEBT = 10.0  # the most that the integral may owe, in limits
 SIGNIFICANCE = 3.0  # standard errors at which a mean error restores half the integral gain
 NOISE_MEMORY, MEAN_MEMORY = 15, 50  # observations
 _TINY = 1e-150
+
+
+def within(numbers: Array, limit: Any) -> Array:
+    """`np.clip` to ±`limit`, at a third of its overhead."""
+    return np.minimum(np.maximum(numbers, -limit), limit)
 
 
 class Conditions(NamedTuple):
@@ -36,6 +42,7 @@ class Conditions(NamedTuple):
     coupling: float  # at least 1: G's largest eigenvalue over its diagonal
     active: int  # entries, at least 1
     momentum: float
+    objective_norm: float
 
     def rate(self, gain: Any, share: Any) -> Any:
         """The integral gain. At half of what momentum allows, the loop is still well damped."""
@@ -48,18 +55,19 @@ class Gains(NamedTuple):
     multipliers: Any
     slope: Any  # P
     limit: Any
-    band: Any  # the push that noise explains; 0 for an equality
+    band: Any  # the push that noise explains
+    aim: Any
 
     def weights(self, values: Any, equality: bool) -> Any:
-        push = self.slope * values
+        push = self.slope * (values - self.aim)
         if not equality:  # noise can take at most λ from the weight, so it may add no more
-            push = push.clip(max=self.multipliers).clip(min=push - self.band)
+            push = self.multipliers.clip(push - self.band, push)
         weights = self.multipliers + push.clip(-self.limit, self.limit)
         return weights if equality else weights.clip(min=0)
 
 
 def gains(
-    multipliers: Array, reach: Array, unit: Array, own: Any, noise: Any, now: Conditions
+    multipliers: Array, reach: Any, unit: Any, own: Any, noise: Any, aim: Any, now: Conditions
 ) -> Gains:
     """`unit` and `own` are the two units of force."""
     step = reach * (now.coupling * (now.lr + 1e-3 * now.peak_lr) / now.pace)
@@ -67,7 +75,7 @@ def gains(
     force = now.inflation * unit
     slope = force / (STEPS * step + blur) + own / (ESCALATION_STEPS * step + blur)
     limit = force * (PUSH / (now.active * now.coupling) ** 0.15) + own
-    return Gains(multipliers, slope, limit, NOISE_BAND * noise * slope)
+    return Gains(multipliers, slope, limit, NOISE_BAND * noise * slope, aim)
 
 
 @dataclass
@@ -76,20 +84,22 @@ class Controller:
 
     gauge: Gauge
     verdict: Verdict
+    forecast: Forecast
     count: Array  # observations so far
     last: Array  # the latest value
     change: Array  # and how far it was from the one before
     variance: Array
     mean: Array
-    reference: Array  # what the value is asked to be by now
+    aim: Array  # what the value is asked to be by now
+    reference: Array  # the same, but at a speed that Adam can follow
     behind: Array  # 1 where the last error was more than the proportional term could answer
     debt: Array  # what the limit cut off the integral, to be made up
-    offsets: list[Array] = field(default_factory=list)  # see `whole`
     age: int = 0  # steps
 
     @classmethod
     def blank(cls, size: int) -> Controller:
-        return cls(Gauge.blank(size), Verdict.blank(size), *np.zeros((8, size)))
+        parts = Gauge.blank(size), Verdict.blank(size), Forecast.blank(1, size)
+        return cls(*parts, *np.zeros((9, size)))
 
     def is_active(self, multipliers: Array, equality: bool) -> Mask:
         return (multipliers > 0) | (self.last > 0) | equality
@@ -97,23 +107,7 @@ class Controller:
     def gains(self, multipliers: Array, now: Conditions) -> Gains:
         reach, unit = self.gauge.scales(len(multipliers))
         own = np.abs(multipliers) * (ESCALATION * (unit > 0))
-        return gains(multipliers, reach, unit, own, np.sqrt(self.variance), now)
-
-    def whole(self, parts: list[Array]) -> Array:
-        """Foresee a step's value from its calls so far, and from how the last step's added up."""
-        total, calls = np.sum(parts, 0), len(parts)
-        if calls >= len(self.offsets):
-            return total
-        return total * (len(self.offsets) / calls) + self.offsets[calls - 1]
-
-    def learn_parts(self, parts: list[Array], seen: Mask) -> None:
-        if (calls := len(parts)) == 1:
-            self.offsets = []
-            return
-        sums = np.cumsum(parts, 0)
-        offsets = sums[-1] - sums * calls / np.arange(1, calls + 1)[:, None]
-        before = self.offsets if len(self.offsets) == calls else 0
-        self.offsets = list(np.where(seen, offsets, before))
+        return gains(multipliers, reach, unit, own, np.sqrt(self.variance), self.aim, now)
 
     def update(
         self, used: Gains, equality: bool, values: Array, seen: Mask, gain: Any, now: Conditions
@@ -125,28 +119,29 @@ class Controller:
             first = self.count == 0
             self.last[first] = values[first]
             self.reference[first] = values[first] if equality else np.maximum(values[first], 0)
+            self.aim[first] = self.reference[first]
         leash = used.limit / (used.slope + _TINY)
         if self.reference.any():
             speed = reach * (SPEED * now.peak_lr / now.active**0.25)
             self._lower_reference(gain, speed, leash, seen)
         error = values - self.reference
-        owed = used.slope * error * seen + self.debt
-        paid = np.minimum(np.maximum(owed, -used.limit), used.limit) * seen
-        multipliers = used.multipliers + now.rate(gain, self._share(now)) * paid
+        rate = now.rate(gain, self._share(now))
+        owed, most = rate * used.slope * error * seen + self.debt, rate * used.limit
+        paid = within(owed, most) * seen
+        multipliers = used.multipliers + paid
 
-        ceiling = np.where(unit > 0, CEILING * unit, np.inf)
+        ceiling = self.gauge.ceilings(CEILING * now.objective_norm, len(values))
         multipliers = np.minimum(np.maximum(multipliers, -ceiling if equality else 0), ceiling)
-        most = (DEBT * used.limit) * (multipliers != 0)
-        self.debt = np.minimum(np.maximum(owed - paid, -most), most)
-        self.behind = (np.abs(error) > leash) * 1.0
+        self.debt = within(owed - paid, DEBT * most * (multipliers != 0))
+        self.behind = (np.abs(error) > leash) * (multipliers != 0) * 1.0
         self._observe(values, seen)
         if self.verdict.note(values, seen, now.lr / now.peak_lr):
-            powerless = (unit == 0) | (np.abs(multipliers) >= 0.9 * ceiling)
+            powerless = (unit == 0) | (np.abs(multipliers) >= 0.1 * ceiling)
             self.verdict.judge(equality, self.variance, reach * now.peak_lr, powerless)
         return multipliers
 
     def _share(self, now: Conditions) -> Array:
-        """Of the integral gain: less as lr decays, to average noise out, unless an error is clear."""
+        """Of the integral gain: less as lr decays, to average out noise, unless h is clear."""
         decay, signal = now.lr / now.peak_lr, self.mean**2
         clarity = signal / (signal + self.variance * (SIGNIFICANCE**2 / 2 / MEAN_MEMORY) + _TINY)
         share = np.maximum(now.pace * np.maximum(clarity, decay), decay * self.behind)
@@ -159,6 +154,7 @@ class Controller:
         lowered = np.maximum(size - np.minimum(gain * size, speed), np.minimum(size, value - leash))
         lowered = np.minimum(lowered, value + 2 * np.sqrt(self.variance))
         self.reference = np.where(seen, side * lowered * (lowered > 1e-6 * leash), self.reference)
+        self.aim = within(self.aim * (1 - gain * seen), np.abs(self.reference))
 
     def _observe(self, values: Array, seen: Mask) -> None:
         memory = np.minimum(np.maximum(self.count, 1), NOISE_MEMORY)

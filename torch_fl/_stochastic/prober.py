@@ -17,7 +17,7 @@ from .._step.point import Point
 from .._types import Array, Indices, Mask
 from . import schedule
 from .gauge import averaging_weight
-from .schedule import COUPLING, OBJECTIVE, ONES, SIGNS, Candidate, Probe
+from .schedule import COUPLING, OBJECTIVE, WHOLE, Candidate, Probe
 from .steering import Steering
 
 _PASS_ELEMENTS = 2**16  # a batch of probes this small costs little more than one
@@ -33,7 +33,7 @@ class Prober:
         steering, time = self.steering, self.steering.time + 1
         dense = [(b, steering.controller(b)) for b in evaluation.layout.blocks if b.size]
         indexed = [(part.name, steering.sampler(part.name)) for part in evaluation.samples]
-        is_new = any(own.gauge.is_new for _, own in [*dense, *indexed])
+        is_new = any(c.gauge.is_new for _, c in dense) or any(s.gauge.is_new for _, s in indexed)
         if not (every or is_new or schedule.is_routine(time)):
             return []
         candidates = [
@@ -121,17 +121,17 @@ class Prober:
             return self._active(block) * own.change / np.where(energy > 0, energy, np.inf)
         if probe.name != block.name or probe.what == OBJECTIVE:
             return np.zeros(block.size)
-        if probe.what == ONES:
-            return np.ones(block.size)
-        chosen = probe.what == SIGNS or own.gauge.cohorts(block.size) == probe.what
-        return chosen * _signs(np.arange(block.size), self.steering.time)
+        chosen = probe.what == WHOLE or own.gauge.cohorts(block.size) == probe.what
+        return chosen * _scatter(np.arange(block.size), self.steering.time)
 
     def _sample_seeds(self, probe: Probe, part: Samples | Observations) -> Array:
+        sampler = self.steering.sampler(part.name)
+        counts = sampler.holds(self.history.multipliers(part.name, part.size, part.ids))
         if probe.what == COUPLING:
-            energy = float(self.steering.sampler(part.name).gauge.energy[0])
-            return (part.values if part.equality else part.values.clip(0)) / (energy or math.inf)
+            errors = part.values if part.equality else part.values.clip(0)
+            return counts * errors / (float(sampler.gauge.energy[0]) or math.inf)
         is_mine = probe.name == part.name and probe.what != OBJECTIVE
-        return is_mine * _signs(part.ids, self.steering.time)
+        return is_mine * counts * _scatter(part.ids, self.steering.time)
 
 
 def norms_of(rows: Tensor, space: Space) -> Tensor:
@@ -144,8 +144,12 @@ def norms_of(rows: Tensor, space: Space) -> Tensor:
     return torch.stack([sums, lengths.square()], 1)
 
 
-def _signs(ids: Indices, time: int) -> Array:
-    """±1 by a hash, so that an entry gets the same sign in every call and process of a step."""
+def _scatter(ids: Indices, time: int) -> Array:
+    """Random signs, and sizes from 0.5 to 1.5 so that opposite rows do not cancel.
+
+    They come from a hash, so an entry gets the same number in every call and process of a step.
+    """
     mixed = (ids.astype(np.uint64) + np.uint64(time * 2654435761)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
-    return 1.0 - 2.0 * (mixed >> np.uint64(63))
+    uniform = mixed / 2.0**63 - 1
+    return uniform + np.copysign(0.5, uniform)

@@ -8,29 +8,33 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._constraints.samples import Observations
-from .._types import Array
+from .._types import Array, Mask
 from . import law
 from .gauge import Gauge
 from .law import Conditions, Gains
 
-FORCE = 1.0
-RATE = 1.0
-OWN = 0.0
+FORCE = 3.0  # times the unit of force: a sample pulls on few steps, and beside few others
+RATE = 0.3  # the highest integral gain, for each observation
 
 
 @dataclass
 class SampleController:
     gauge: Gauge
-    variance: float = 0.0  # the mean square of the active entries' values
-    cap: float = math.inf  # on |λ|, under `may_miss`
+    spread: float = 0.0  # the median size of the active entries' values
+    threshold: float = math.inf  # under `may_miss`, entries with a larger |λ| give way
     age: int = 0  # steps
 
     @classmethod
     def blank(cls) -> SampleController:
         return cls(Gauge.blank(1))
 
+    def holds(self, multipliers: Array) -> Mask:
+        """Which entries have not given way."""
+        return np.abs(multipliers) <= self.threshold
+
     def weights(self, multipliers: Array, equality: bool, values: Array, now: Conditions) -> Array:
-        return self._gains(multipliers, now).weights(values, equality).clip(-self.cap, self.cap)
+        weights = self._gains(multipliers, now).weights(values, equality)
+        return weights * self.holds(multipliers)
 
     def update(self, multipliers: Array, seen: Observations, gain: float, now: Conditions) -> int:
         """Move the observed ones of all the `multipliers` in place, and count those now active."""
@@ -42,36 +46,37 @@ class SampleController:
         # An entry is seen once in this many steps, and makes up for those between.
         absence = max(seen.size / len(ids), 1)
         rate = now.rate(np.where(np.isnan(seen.gains), gain, seen.gains), now.pace) * absence
-        push = (used.slope * values).clip(-used.limit, used.limit)
+        # Those that gave way exert no force, so their λ is free to rank them by their violation.
+        limit = np.where(holds := self.holds(before), used.limit, np.inf)
+        push = law.within(used.slope * values, limit)
         np.add.at(multipliers, ids, np.minimum(rate, RATE) * push)
-        ceiling = law.CEILING * float(self.gauge.scales(1)[1][0]) or math.inf
-        self._move_cap(np.abs(multipliers[ids]), seen.may_miss)
-        top = min(self.cap, ceiling)
-        multipliers[ids] = multipliers[ids].clip(-top if seen.equality else 0, top)
+        after = multipliers[ids] if seen.equality else np.maximum(multipliers[ids], 0)
+        self._move_threshold(after, seen.may_miss)
+        multipliers[ids] = law.within(
+            after, self.gauge.ceilings(law.CEILING * now.objective_norm, 1)
+        )
 
-        active = values[(before > 0) | (values > 0) | seen.equality]
-        if len(active):
-            spread = float(active @ active) / len(active)
-            self.variance += (spread - self.variance) / min(self.age, law.NOISE_MEMORY)
-        return len(active)
+        sizes = np.sort(np.abs(values[holds & ((before > 0) | (values > 0) | seen.equality)]))
+        if len(sizes):
+            median = float(sizes[len(sizes) // 2])
+            self.spread += (median - self.spread) / min(self.age, law.NOISE_MEMORY)
+        return len(sizes)
+
+    def _unit(self) -> float:
+        return FORCE * float(self.gauge.unit[0])
 
     def _gains(self, multipliers: Array, now: Conditions) -> Gains:
-        reach, unit = self.gauge.scales(1)
-        gains = law.gains(
-            multipliers,
-            reach,
-            FORCE * unit,
-            OWN * np.abs(multipliers),
-            math.sqrt(self.variance),
-            now,
-        )
+        unit = self._unit()
+        own = np.minimum(np.abs(multipliers), self.threshold) * (unit > 0)
+        gains = law.gains(multipliers, float(self.gauge.reach[0]), unit, own, self.spread, 0, now)
         return gains._replace(band=0)  # these values differ by sample, and not by chance
 
-    def _move_cap(self, sizes: Array, may_miss: float) -> None:
-        """Track the size of λ that a share `may_miss` of the entries press against."""
+    def _move_threshold(self, multipliers: Array, may_miss: float) -> None:
+        """Track the size of λ that a share `may_miss` of the entries exceed."""
         if not may_miss:
-            self.cap = math.inf
-        elif self.cap == math.inf:
-            self.cap = float(sizes.max()) or math.inf
-        elif pressing := float((sizes > self.cap).mean()):
-            self.cap *= math.exp(0.02 * min(pressing / may_miss - 1, 5))
+            self.threshold = math.inf
+        elif self.threshold == math.inf:
+            self.threshold = float(np.abs(multipliers).max()) or math.inf
+        else:
+            excess = float((np.abs(multipliers) > self.threshold).mean()) / may_miss - 1
+            self.threshold = max(self.threshold * math.exp(0.02 * min(excess, 10)), self._unit())

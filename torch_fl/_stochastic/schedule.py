@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Array, Mask
 from .gauge import Gauge
 
-OBJECTIVE, COUPLING, SIGNS, ONES = range(-4, 0)  # a probe of one cohort has that cohort's number
+OBJECTIVE, COUPLING, WHOLE = range(-3, 0)  # a probe of one cohort has that cohort's number
 
 _GAP = 8  # steps between passes, once training is under way
 _SHARED_WAIT, _ACTIVE_WAIT, _IDLE_WAIT = 32, 64, 256
@@ -76,8 +76,6 @@ def _introductions(candidates: Sequence[Candidate], room: int) -> Iterator[Probe
     """A new constraint is probed on two steps: by cohort if they fit, or else as a whole."""
     for name, _, gauge, active in candidates:
         if room > 0 and gauge.is_new:
-            # Rows can cancel under either of these, but seldom under both.
-            whole = [ONES if gauge.probes else SIGNS]
-            whats = range(len(active)) if len(active) <= room else whole
+            whats = range(len(active)) if len(active) <= room else [WHOLE]
             room -= len(whats)
             yield from (Probe(what, name) for what in whats)

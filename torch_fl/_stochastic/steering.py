@@ -15,12 +15,13 @@ from .._constraints.layout import Block
 from .._step.history import History
 from .._step.point import Point
 from .._types import Array, Mask
+from .forecast import Forecast
 from .gauge import Gauge
 from .law import Conditions, Controller, Gains
 from .sample_law import SampleController
 from .verdict import Verdict
 
-FOLLOW = 0.15  # the unit of force is at least this share of Adam's typical gradient
+FOLLOW = 0.2  # the unit of force is at least this share of Adam's typical gradient
 SHORT_RUN = 400  # steps; a longer run has a lower pace, in proportion,
 SLOWEST = 0.2  # down to this
 
@@ -56,7 +57,8 @@ class Steering:
         steering = cls(**saved)
         steering.controllers, steering.samplers = {}, {}
         for name, fields in saved["controllers"].items():
-            parts = {"gauge": Gauge(**fields["gauge"]), "verdict": Verdict(**fields["verdict"])}
+            kinds = {"gauge": Gauge, "verdict": Verdict, "forecast": Forecast}
+            parts = {key: kind(**fields[key]) for key, kind in kinds.items()}
             steering.controllers[name] = Controller(**{**fields, **parts})
         for name, fields in saved["samplers"].items():
             steering.samplers[name] = SampleController(
@@ -77,7 +79,9 @@ class Steering:
         length = (self.time + 1) / math.sqrt(1 - lr / peak or 1)
         pace = min(max(SHORT_RUN / length, SLOWEST), 1)
         coupling = max(self.coupling, 1) if self.coupling else active
-        return Conditions(lr, peak, pace, max(inflation, 1), coupling, active, momentum)
+        return Conditions(
+            lr, peak, pace, max(inflation, 1), coupling, active, momentum, self.objective_norm
+        )
 
     def gains(self, evaluation: Evaluation, history: History, now: Conditions) -> list[Gains]:
         return [
@@ -90,7 +94,7 @@ class Steering:
         layout, weights = evaluation.layout, np.zeros(evaluation.layout.size)
         for block, at in zip(layout.blocks, layout.entries, strict=True):
             own = [call for call in calls if call.name == block.name]
-            whole = self.controller(block).whole([call.values for call in own])
+            whole = self.controller(block).forecast.whole([call.values for call in own])
             weights[at] = own[-1].gains.weights(whole, block.equality)
         return weights
 
@@ -109,7 +113,9 @@ class Steering:
             multipliers[at] = own.update(
                 used, block.equality, point.values[at], seen, gains[at], now
             )
-            own.learn_parts([call.values for call in calls[block.name]], seen)
+            parts = [call.values for call in calls[block.name]]
+            if len(parts) > 1 or own.forecast.calls > 1:
+                own.forecast = own.forecast.learn(parts, seen)
             unmet[at] = own.verdict.unmet
             self.active += int(np.count_nonzero(own.is_active(multipliers[at], block.equality)))
         for part in point.samples:

@@ -45,10 +45,10 @@ class Verdict:
         # A value that can only tend to zero, such as a mean square, is met once it is negligible.
         clear = violation > np.maximum(error, np.minimum(0.01 * self.peak, step))
         worthwhile = np.minimum(0.01 * self.level, 0.05 * _WINDOW * step)
+        # Beside a rival that contradicts it, a value may creep outward as the rival creeps in.
+        creep = np.maximum(0.1 * self.level, 0.08 * _WINDOW * step * self.strikes)
         rise = (violation - self.level) * (self.strikes > 0)
-        stuck = (
-            clear & powerless & (-worthwhile - error <= rise) & (rise <= 0.1 * self.level + error)
-        )
+        stuck = clear & powerless & (-worthwhile - error <= rise) & (rise <= creep + error)
         self.level = np.where(self.strikes > 0, self.level, violation) * stuck
         self.strikes = (self.strikes + 1) * stuck
         self.total, self.count = np.zeros((2, len(count)))

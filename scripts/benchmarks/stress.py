@@ -1,0 +1,130 @@
+"""Small cases, each of which leans on one part of FLAdam's law. Lower is better in all."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from tasks import TASKS, mlp
+from torch import Tensor, nn
+from trainers import ours, train
+from workloads import WORKLOADS
+
+import torch_fl
+
+
+def _steps(
+    params: list[Tensor], lr: float, count: int, decay: bool = True
+) -> Iterator[torch_fl.FLAdam]:
+    """Yields the optimizer for each step's `backward` calls."""
+    optimizer = torch_fl.FLAdam(params, lr)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, count, lr * (not decay))
+    for _ in range(count):
+        optimizer.zero_grad()
+        yield optimizer
+        optimizer.step()
+        scheduler.step()
+
+
+def _variable(size: int, scale: float = 0.1) -> Tensor:
+    return (scale * torch.randn(size, dtype=torch.float64)).requires_grad_()
+
+
+def not_convex(seed: int) -> Tensor:
+    x = _variable(2)
+    for optimizer in _steps([x], 0.01, 600):
+        optimizer.backward((x[0] - 1) ** 2 - x[1] ** 2 + x[1], eq=x[1])
+    return x.detach()[1].abs()
+
+
+def far_start(seed: int) -> Tensor:
+    x = _variable(2)
+    for optimizer in _steps([x], 0.003, 3000):
+        optimizer.backward(x[0] ** 2 + (x[1] - 1) ** 2 + x[0] * x[1], eq=x.sum() - 2)
+    return (x.detach() - torch.tensor([0, 2])).abs().max()
+
+
+def mean_square(seed: int) -> Tensor:
+    x = _variable(4)
+    for optimizer in _steps([x], 0.01, 1000):
+        optimizer.backward((x - 1).square().sum(), eq=x[:2].square().mean())
+    return x.detach()[:2].abs().max()
+
+
+def three_points(seed: int) -> Tensor:
+    model, x = mlp(1, 16, 16, 1, activation=nn.Tanh), torch.tensor([[0], [0.5], [1]])
+    for optimizer in _steps(list(model.parameters()), 1e-3, 2000):
+        errors = model(x)[:, 0] - torch.tensor([0, 1, 0])
+        optimizer.backward(sum(p.square().sum() for p in model.parameters()), eq=errors)
+    return errors.detach().abs().max()
+
+
+def noisy_rows(seed: int) -> Tensor:
+    x = _variable(50)
+    for optimizer in _steps([x], 0.02, 1500):
+        optimizer.backward((x - 1).square().sum(), eq=x + 0.1 * torch.randn(50))
+    return x.detach().square().mean().sqrt()
+
+
+def impossible(seed: int) -> float:
+    x = _variable(3, 1)
+    for step, optimizer in enumerate(_steps([x], 0.01, 3000, decay=False)):
+        if optimizer.report().status == "infeasible":
+            return step
+        optimizer.backward((x - 1).square().sum(), ineq=x.sigmoid().mean() + 0.5, eq=x[0] - x[1])
+    return float("inf")
+
+
+def sparse_objective(seed: int) -> float:
+    """The objective's gradient sits in a thousandth of a tensor, so the first force is far too low."""
+    x = _variable(1000)
+    for step, optimizer in enumerate(_steps([x], 0.01, 5000)):
+        if x[0] < -0.49:
+            return step
+        optimizer.backward((x[0] - 1) ** 2, ineq=x[0] + 0.5)
+    return float("inf")
+
+
+def rare_spikes(seed: int) -> Tensor:
+    x, path = _variable(4), []
+    for optimizer in _steps([x], 0.003, 3000, decay=False):
+        spike = 5.0 * (torch.rand(()) < 0.02) + 0.05 * torch.randn(())
+        optimizer.backward((x - 2 + torch.randn(4)).square().mean(), eq=x.mean() - 0.1 + spike)
+        path.append(x.detach().mean())
+    return torch.stack(path[1000:]).mean().abs()
+
+
+def zero_gradient(seed: int) -> Tensor:
+    x = _variable(4, 1e-9)
+    for optimizer in _steps([x], 0.01, 1000):
+        optimizer.backward((x - 1).square().sum(), eq=(x[0] + x[1]) ** 2)
+    return x.detach()[:2].abs().max()
+
+
+def accumulation(seed: int) -> Tensor:
+    x, offsets = _variable(2), torch.tensor([-1.0, 1.0])
+    for optimizer in _steps([x], 0.01, 600):
+        for offset in offsets:
+            optimizer.backward((x - 1).square().sum() / 2, eq=(x[0] + offset * (x[1] + 1)) / 2)
+    return (x.detach() - torch.tensor([0, 1])).abs().max()
+
+
+def _score(task: str, seed: int) -> float:
+    return train((TASKS | WORKLOADS)[task], ours, seed).scores[-1]
+
+
+CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
+    "not convex": (not_convex, "violation"),
+    "far start": (far_start, "error in x"),
+    "mean square": (mean_square, "error in x"),
+    "three points": (three_points, "a small network's violation"),
+    "noisy rows": (noisy_rows, "violation"),
+    "impossible": (impossible, "steps until it is reported"),
+    "sparse objective": (sparse_objective, "steps until it is met"),
+    "rare spikes": (rare_spikes, "long-run mean"),
+    "zero gradient": (zero_gradient, "error in x"),
+    "accumulation": (accumulation, "error in x"),
+    **{
+        task: (partial(_score, task), "score")
+        for task in ("PINN, points", "PINN, mean square", "pairwise")
+    },
+}

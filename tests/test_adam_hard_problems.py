@@ -1,0 +1,157 @@
+"""FLAdam on the kinds of constraint that break a plain Lagrangian method. Warnings are errors."""
+
+import math
+
+import generated
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import close, cosine, run, tensor, variable
+from tasks import census, mlp
+from torch import nn
+
+from torch_fl import Constraint, FLAdam
+
+
+def test_ill_conditioned_linear_equalities():
+    w, rows = variable([0, 0, 0]), tensor([[1, -0.2, 0], [1, 0, 0.1], [1, 0.2, 0]])
+    cosine(FLAdam([w], 0.01), 2000, lambda: (w @ w, {"eq": rows @ w - tensor([0, 0.1, 0])}))
+    close(w, [0, 0, 1], 1e-3)
+
+
+@pytest.mark.parametrize("lr", [1e-3, 3e-3, 1e-2])
+def test_a_network_of_least_norm_through_three_points(lr):
+    model, x = mlp(1, 16, 16, 1, activation=nn.Tanh), torch.tensor([[0], [0.5], [1]])
+    errors = lambda: model(x)[:, 0] - torch.tensor([0, 1, 0])
+    norm = lambda: sum(p.square().sum() for p in model.parameters())
+    cosine(FLAdam(model.parameters(), lr), 2000, lambda: (norm(), {"eq": errors()}))
+    assert errors().abs().max() < 0.01
+
+
+def test_a_mean_square_held_at_zero():
+    model, grid = mlp(1, 24, 24, 1, activation=nn.Tanh), torch.linspace(-1, 1, 64)[:, None]
+    solution = torch.sin(math.pi * grid)
+
+    def evaluate():
+        u = model(x := grid.clone().requires_grad_())
+        (slope,) = torch.autograd.grad(u.sum(), x, create_graph=True)
+        (bend,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
+        return (bend + math.pi**2 * solution).square().mean(), {"eq": u[[0, -1]].square().mean()}
+
+    cosine(FLAdam(model.parameters(), 3e-3), 1500, evaluate)
+    assert (model(grid) - solution).abs().max() < 0.01
+
+
+def test_a_floor_on_precision():
+    (x, y, _), model = census(), nn.Linear(107, 1)
+    precision = lambda chosen, labels: (chosen * labels).sum() / chosen.sum().clamp(min=1)
+
+    def evaluate():
+        rows = torch.randint(len(x), (256,))
+        logits, labels = model(x[rows])[:, 0], y[rows]
+        soft, hard = precision(logits.sigmoid(), labels), precision(logits > 0, labels)
+        recall = (logits.sigmoid() * labels).sum() / labels.sum()
+        return -recall, {"ineq": Constraint(0.9 - soft, measured=0.9 - hard)}
+
+    cosine(FLAdam(model.parameters(), 0.01), 1500, evaluate)
+    assert precision(model(x)[:, 0] > 0, y) == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_slow_steady_progress_is_not_infeasible_and_does_not_overshoot(count):
+    x, highest = variable([0.0] * count), 0
+    optimizer = FLAdam([x], 1e-3)
+    for _ in range(45):
+        run(optimizer, lambda: x.square().sum(), ineq=lambda: 1 - x, steps=100)
+        highest = max(highest, x.max().item())
+    close(x, [1] * count, 0.01)
+    assert highest < 1.05
+
+
+def test_a_first_gradient_that_is_only_rounding():
+    x = variable([1e-9, -1e-9])
+    cosine(FLAdam([x], 0.01), 600, lambda: ((x - 1).square().sum(), {"ineq": x @ x - 0.02}))
+    close(x, [0.1, 0.1], 1e-3)
+
+
+def test_an_objective_that_touches_little_of_a_large_tensor():
+    x = torch.zeros(20_000, requires_grad=True)
+    cosine(FLAdam([x], 0.01), 1000, lambda: ((x[0] - 1) ** 2, {"ineq": x[0] - 0.2}))
+    close(x[0], 0.2, 1e-3)
+
+
+def test_rare_large_values_do_not_bias_the_mean():
+    x, path = variable([0.0] * 4), []
+    spiky = lambda: path.append(x.mean().item()) or x.mean() - 1.1 + 2.0 * (torch.rand(()) < 0.05)
+    run(FLAdam([x], 0.01), lambda: (x - 2 + torch.randn(4)).square().mean(), ineq=spiky, steps=4000)
+    assert sum(path[1000:]) / 3000 == pytest.approx(1, abs=0.04)  # the noise alone leaves 0.008
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_eight_constraints_over_eight_accumulated_calls(alike):
+    """Alike parts give the very same steps. Others give the same answer."""
+    rows, offsets = torch.randn(8, 8, 12).double(), torch.randn(8, 8).double()
+    if alike:
+        rows, offsets = rows[:1].expand(8, -1, -1), offsets[:1].expand(8, -1)
+    ends = []
+    for parts in (1, 8):
+        x = variable([0.0] * 12)
+        optimizer = FLAdam([x], 0.03)
+        scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(
+            optimizer, steps := 40 if alike else 600
+        )
+        for _ in range(steps):
+            optimizer.zero_grad()
+            for a, b in zip(rows.chunk(parts), offsets.chunk(parts), strict=True):
+                values = (a @ x + b).mean(0) - offsets.mean(0) - 0.01
+                optimizer.backward((x - 1).square().sum() / parts, ineq=values / parts)
+            optimizer.step(), scheduler.step()
+        ends.append(x)
+    close(*ends, 1e-7 if alike else 2e-3)
+    assert optimizer.multipliers["ineq"].any()
+
+
+def test_under_maximize_the_constraints_still_hold():
+    x = variable([0, 0])
+    optimizer = FLAdam([x], 0.02, maximize=True)
+    cosine(optimizer, 600, lambda: (x.sum(), {"ineq": x @ x - 2}))
+    close(x, [1, 1], 1e-3), close(optimizer.multipliers["ineq"], 0.5, 0.01)
+
+
+def test_bounds_hold_at_every_step_beside_a_constraint():
+    x, target = variable([0.5] * 3), tensor([1, 0.4, -1])
+    optimizer = FLAdam([x], 0.02, bounds=(0, None))
+    optimizer.register_step_post_hook(lambda *_: close(x.min().clamp(max=0), 0, 0))
+    cosine(optimizer, 800, lambda: ((x - target).square().sum(), {"eq": x.sum() - 1}))
+    close(x, [0.8, 0.2, 0], 1e-3)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6))
+def test_each_entry_may_have_its_own_units(seed):
+    generator = torch.Generator().manual_seed(seed)
+    rows, powers = (
+        torch.randn(4, 6, generator=generator).double(),
+        torch.randint(-20, 20, (4,), generator=generator),
+    )
+    ends = []
+    for units in (torch.ones(4), 2.0**powers):  # powers of 2 change no rounding
+        x = variable([0.0] * 6)
+        values = lambda x=x, units=units: units * ((rows @ x).tanh() - 0.2)
+        run(FLAdam([x], 0.01), lambda x=x: (x - 1).square().sum(), ineq=values, steps=40)
+        ends.append(x)
+    close(*ends, 1e-9)
+
+
+QUICK = [seed for seed in range(260) if generated.generate(seed).steps < 500]
+
+
+@pytest.mark.parametrize("family", generated.FAMILIES)
+def test_a_sample_of_the_generated_problems(family):
+    """Those that a tuned augmented Lagrangian solves with room to spare."""
+    problems = [p for p in map(generated.generate, QUICK) if p.family == family]
+    solvable = [p for p in problems if generated.tuned_miss(p) < 0.35]
+    results = [generated.fl_adam(p) for p in solvable]
+    assert results and not any(r.diverged or r.warned for r in results)
+    assert max(r.miss for r in results) < 1.5
