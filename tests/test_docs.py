@@ -55,7 +55,7 @@ def test_the_readme_runs_from_an_installed_package(source, tmp_path):
         requirement = f"git+{copy.as_uri()}"
     offline = ["--no-deps", "--no-index", "--no-build-isolation"]
     call(sys.executable, "-m", "pip", "install", *offline, "--target", site, requirement)
-    extras = "{'flwr', 'torchvision', 'gymnasium', 'matplotlib', 'lightning'}"
+    extras = "{'flwr', 'torchvision', 'gymnasium', 'matplotlib', 'lightning', 'transformers'}"
     check = f"\nimport sys; assert not {extras} & set(sys.modules); print(torch_fl.__file__)"
     output = call(
         sys.executable, "-c", code(PAGES[0]) + check, env=os.environ | {"PYTHONPATH": str(site)}

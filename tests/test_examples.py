@@ -46,3 +46,16 @@ def test_the_papers_setting(example, tmp_path):
 def test_the_fair_mlp_meets_its_hard_rates(example):
     free, _, train, test = map(float, re.findall(r"largest gap ([\d.]+)", example("fair_mlp.py")))
     assert train <= 0.055 and test < 0.08 < free
+
+
+def test_the_pinn_beats_a_plain_sum(example, tmp_path):
+    output = example(
+        "pinn.py", "--steps", "600", "--penalties", "1", "--output", tmp_path / "p.png"
+    )
+    ours, penalty = map(float, re.findall(r"error (\S+)", output))
+    assert ours < penalty / 2 and (tmp_path / "p.png").exists()
+
+
+def test_the_gates_keep_as_many_features_as_asked(example):
+    words = example("sparsity.py", "--features", "10", "--steps", "1000").split()
+    assert float(words[3]) == pytest.approx(10, abs=0.3) and float(words[-1]) > 0.82

@@ -199,6 +199,15 @@ def test_unused_parameters_and_empty_constraints_change_nothing(name):
 
 
 @every
+def test_an_empty_first_group(name):
+    model = network()
+    optimizer = TABLE[name]([{"params": []}, {"params": list(model.parameters())}])
+    assert_same(train(model, optimizer), train(*fresh(name)))
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert set(optimizer.multipliers) == {"limits", "eq"}
+
+
+@every
 def test_constraints_appear_and_vanish(name):
     x = variable([2, 2])
     optimizer = TABLE[name]([x])

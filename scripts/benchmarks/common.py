@@ -3,11 +3,13 @@
 import argparse
 import json
 import multiprocessing
+import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
@@ -29,7 +31,10 @@ def run_all(
     results = {tuple(job): result for job, result in saved if keep(tuple(job))}
     missing = [job for job in jobs if job not in results]
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool:
+    with (
+        mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),  # for NumPy's BLAS too
+        ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool,
+    ):
         futures = [pool.submit(function, *job) for job in missing]
         for done, (job, future) in enumerate(zip(missing, futures, strict=True), 1):
             results[job] = future.result()

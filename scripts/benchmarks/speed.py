@@ -6,33 +6,39 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import common
+import many_constraints as many
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 import torch
-from tasks import BENCHMARK, Batch, Task, group_means, mlp
+from tasks import TASKS, Batch, Task, Workload, group_means, mlp
 from torch import Tensor, nn
 from torch.nn import functional as F
-from trainers import PEERS, Evaluate, Step, Trainer, ours, plain_adam, prepare, with_cooper
+from trainers import Started, Trainer, ours, plain_adam, train, with_cooper
 
 from torch_fl._solve.multipliers import MultiplierProblem
 
 proximal = partial(ours, method="FLProximal", gain=1e-3)
 cooper = partial(with_cooper, dual_lr=0.01)
+FIVE = dict(list(TASKS.items())[:5])
 
 
 def race(
-    task: Task, trainers: Sequence[Trainer], steps: int, lr: float = 1e-3, turn: int = 10
+    builders: Task | Sequence[Callable[[], Workload]],
+    trainers: Sequence[Trainer],
+    steps: int,
+    turn: int = 10,
 ) -> np.ndarray:
     """The mean seconds of a step, from the first on. Each trainer has its own copy of the model."""
-    data, seconds = task.data(), np.zeros(len(trainers))
+    builders = [builders] * len(trainers) if isinstance(builders, Task) else builders
+    seconds = np.zeros(len(trainers))
     for count in (2, steps):  # the short run loads what a first call loads
         runners, seconds[:] = [], 0
-        for trainer in trainers:
+        for build, trainer in zip(builders, trainers, strict=True):
             torch.manual_seed(0)
-            runners.append(prepare(task, trainer, task.network(), lr)[1])
-        for rows in torch.randint(len(data[0]), (count, task.batch_size)).split(turn):
-            batches = [tuple(column[r] for column in data) for r in rows]
+            runners.append(trainer(work := build())[1])
+        for done in range(0, count, turn):
+            batches = [work.draw() for _ in range(min(turn, count - done))]
             for index, step in enumerate(runners):
                 start = time.perf_counter()
                 for batch in batches:
@@ -50,7 +56,7 @@ def timings(header: list[str], races: dict[str, np.ndarray]) -> str:
 
 
 def against_cooper() -> str:
-    races = {name: race(task, (ours, cooper), 1500, 3e-3, 50) for name, task in BENCHMARK.items()}
+    races = {name: race(task, (ours, cooper), 1500, 50) for name, task in FIVE.items()}
     return timings(["task", "FLAdam", "Cooper"], races)
 
 
@@ -68,7 +74,7 @@ def classification(
         losses = F.cross_entropy(model(batch[0]), batch[1], reduction="none")
         return losses.mean(), group_means(losses, batch[2], m) - 1
 
-    return Task(data, network, evaluate, batch_size, 1)
+    return Task(data, network, evaluate, batch_size, 1, lr=1e-3)
 
 
 def cnn() -> nn.Module:
@@ -95,23 +101,21 @@ def against_adam() -> str:
     races = {
         f"{name}, m = {m}": race(classification(shape, network, m, size), (ours, plain_adam), 300)
         for name, (shape, network, size) in models.items()
-        for m in (1, 10)
+        for m in (10, 100)
     }
     return timings(["model", "FLAdam", "Adam"], races)
 
 
-def upgrad(
-    model: nn.Module, evaluate: Evaluate, m: int, lr: float
-) -> tuple[torch.optim.Optimizer, Step]:
+def upgrad(work: Workload) -> Started:
     from torchjd.aggregation import UPGrad
     from torchjd.autojac import backward, jac_to_grad
 
-    optimizer, aggregator = torch.optim.SGD(model.parameters(), lr), UPGrad()
+    optimizer, aggregator = torch.optim.SGD(work.groups), UPGrad()
 
     def step(batch: Batch) -> None:
         optimizer.zero_grad()
-        backward(list(evaluate(batch)))
-        jac_to_grad(list(model.parameters()), aggregator)
+        backward(list(work.evaluate(batch)))
+        jac_to_grad(work.groups[0]["params"], aggregator)
         optimizer.step()
 
     return optimizer, step
@@ -152,7 +156,8 @@ def multiplier_solve() -> str:
                 :, 0
             ]
 
-        step = ours(model, evaluate, m, 0.01, "FLProximal")[1]
+        groups = [{"params": list(model.parameters()), "lr": 0.01}]
+        step = ours(Workload(groups, tuple, evaluate, tuple), "FLProximal")[1]
         MultiplierProblem.solve = spy
         for _ in range(60):
             step(())
@@ -171,66 +176,69 @@ def multiplier_solve() -> str:
     return timings(["problem", "our solve", "cold nnls"], races)
 
 
-def time_to_feasible() -> str:
-    groups = {"Cooper's 13": "Cooper", "humancompatible's 4": "human", "all 17": ""}
-    rows = []
-    for name, task in BENCHMARK.items():
-        mine, *theirs = race(task, (ours, *PEERS.values()), 300, 3e-3, 50)
-        totals = (
-            sum(t for s, t in zip(PEERS, theirs, strict=True) if s.startswith(g))
-            for g in groups.values()
-        )
-        rows.append([name, *(f"{mine / total:.2f}" for total in totals)])
-    return common.table(["one FLAdam run over", *groups], rows)
-
-
 def peak(trainer: Trainer, width: int, m: int) -> tuple[int, int]:
-    """The process's peak resident bytes during 40 steps, and the number of parameters."""
-    task = wide(width, m, 32)
-    model, data = task.network(), task.data()
-    step = prepare(task, trainer, model, 1e-4)[1]
-    for rows in torch.randint(len(data[0]), (40, max(32, 4 * m))):
-        step(tuple(column[rows] for column in data))
-    return common.peak_bytes(), sum(p.numel() for p in model.parameters())
+    """The process's peak resident bytes during 20 steps, and the number of parameters."""
+    work = wide(width, m, max(32, m))()
+    step = trainer(work)[1]
+    for _ in range(20):
+        step(work.draw())
+    return common.peak_bytes(), sum(p.numel() for p in work.groups[0]["params"])
 
 
 def memory() -> str:
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"  # freed tensors go back to the system at once
-    rows = []
-    for width, m in ((3100, 1), (3100, 10), (950, 10), (950, 100)):
-        base, n = common.in_new_process(peak, plain_adam, width, m)
-        peaks = (common.in_new_process(peak, trainer, width, m)[0] for trainer in (ours, proximal))
-        sizes = [4 * n * m, 4 * n * (1.5 * m + 1), *(top - base for top in peaks)]
-        rows.append([f"{n / 1e6:.0f}M", m, *(f"{size / 1e6:.0f}" for size in sizes)])
-    del os.environ["MALLOC_MMAP_THRESHOLD_"]
-    header = [
-        "parameters",
-        "m",
-        "Jacobian, MB",
-        "1.5 Jacobians and a chunk",
-        "FLAdam above Adam",
-        "FLProximal above Adam",
+    cases = [
+        ("FLAdam", ours, 3950, 30),
+        ("FLAdam", ours, 3950, 300),
+        ("FLProximal", proximal, 950, 10),
     ]
-    return common.table(header, rows)
-
-
-def growth() -> str:
     rows = []
-    for size, width, m in (("0.1M", 265, 10), ("1M", 950, 10), ("0.1M", 265, 100)):
-        task = wide(width, m, 512)
-        seconds = *race(task, (plain_adam, ours), 300), *race(task, (proximal,), 6)
-        rows.append([size, m, *(f"{1e3 * t:.1f}" for t in seconds)])
-    return common.table(["parameters", "m", "Adam, ms", "FLAdam, ms", "FLProximal, ms"], rows)
+    for name, trainer, width, m in cases:
+        (base, n), (top, _) = (
+            common.in_new_process(peak, t, width, m) for t in (plain_adam, trainer)
+        )
+        rows.append([name, f"{n / 1e6:.0f}M", m, f"{(top - base) / (4 * n):.1f}"])
+    del os.environ["MALLOC_MMAP_THRESHOLD_"]
+    return common.table(["optimizer", "parameters", "m", "copies above Adam's peak"], rows)
+
+
+def each_sample() -> str:
+    torch.set_num_threads(1)
+    fit, ascent = many.fit_every_sample, lambda rate: partial(many.dual_ascent, rate=rate)
+    fit(many.indexed, 0, epochs=1)  # loads what a first call loads
+    runs = {f"dual ascent at {rate:g}": fit(ascent(rate), 10) for rate in (3e-4, 1e-3, 3e-3)}
+    runs["FLAdam"] = fit(many.indexed, 10)
+    runs["FLAdam, `size` a million"] = fit(many.indexed, 10, stride=200)
+    runs["FLAdam, 3% mislabelled"] = fit(many.indexed, 10, mislabelled=150)
+    runs["the same, `may_miss=0.04`"] = fit(
+        partial(many.indexed, may_miss=0.04), 10, mislabelled=150
+    )
+    rows = (
+        [
+            name,
+            f"{r.objective:.4f}",
+            f"{r.over:.1%}",
+            f"{1e3 * r.seconds:.2f}",
+            f"{r.found:.0%}" * bool(r.found),
+        ]
+        for name, r in runs.items()
+    )
+    return common.table(["trainer", "objective", "samples over", "ms", "mislabelled found"], rows)
+
+
+def class_pairs() -> str:
+    trainers = {"FLAdam": ours} | {
+        f"Cooper SGD {rate:g}": partial(with_cooper, dual_lr=rate) for rate in (1e-6, 1e-5, 1e-4)
+    }
+    builders = [many.class_pairs_unconstrained] + [many.class_pairs] * len(trainers)
+    adam, *seconds = race(builders, [plain_adam, *trainers.values()], 300, 50)
+    rows = []
+    for (name, trainer), own in zip(trainers.items(), seconds, strict=True):
+        scores, violations, _ = train(many.class_pairs, trainer, 10)
+        rows.append([name, f"{scores[-1]:.3f}", f"{violations[-1]:.2f}", f"{own / adam:.2f}"])
+    return common.table(["trainer", "loss", "violation", "step, over plain Adam's"], rows)
 
 
 if __name__ == "__main__":
-    parts = [
-        against_cooper,
-        against_adam,
-        against_torchjd,
-        multiplier_solve,
-        time_to_feasible,
-        memory,
-        growth,
-    ]
-    common.main("performance.md", parts)
+    parts = [against_cooper, against_adam, against_torchjd, multiplier_solve, memory]
+    common.main("performance.md", [*parts, class_pairs, each_sample])

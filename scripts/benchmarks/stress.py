@@ -75,7 +75,7 @@ def impossible(seed: int) -> float:
 
 
 def sparse_objective(seed: int) -> float:
-    """The objective's gradient sits in a thousandth of a tensor, so the first force is far too low."""
+    """The objective touches a thousandth of a tensor, so the unit of force is far too low."""
     x = _variable(1000)
     for step, optimizer in enumerate(_steps([x], 0.01, 5000)):
         if x[0] < -0.49:

@@ -15,6 +15,11 @@ from .._types import Array, to_host
 Box = tuple[Tensor, Tensor]
 
 
+def first_parameter(groups: Sequence[dict[str, Any]]) -> Tensor:
+    """Any group may be empty, as when `Trainer` sorts a few parameters by their weight decay."""
+    return next(p for group in groups for p in group["params"])
+
+
 class Space:
     """Under FSDP2 the vector is this process's shard, and `total` sums over the shards."""
 

@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 
 from .._parameters.replicas import ProcessGroup
 from .._parameters.settings import if_given
+from .._parameters.space import first_parameter
 from .._torch_internals import is_sharded, local
 from .report import Report
 
@@ -72,7 +73,7 @@ def unpack(
         contents["method"] = shard["method"]
     elif not whole and _shard_key(optimizer) is not None:
         contents["method"] = {}  # sharded differently: the method rebuilds its estimates
-    history = _decode(contents, optimizer.param_groups[0]["params"][0].device)
+    history = _decode(contents, first_parameter(optimizer.param_groups).device)
     first = {k: v for k, v in first.items() if not k.startswith(HISTORY)} | {HISTORY: None}
     groups = [
         if_given(bounds=live.get("bounds")) | saved
@@ -88,7 +89,7 @@ def _identity(optimizer: Optimizer) -> dict[str, Any]:
 
 
 def _shard_key(optimizer: Optimizer) -> str | None:
-    sharded = is_sharded(optimizer.param_groups[0]["params"][0])
+    sharded = is_sharded(first_parameter(optimizer.param_groups))
     return f"{HISTORY}_shard_{dist.get_rank()}" if sharded else None
 
 

@@ -16,7 +16,7 @@ from .._constraints.evaluation import Evaluation
 from .._constraints.samples import joined
 from .._parameters import settings
 from .._parameters.replicas import ProcessGroup, Replicas
-from .._parameters.space import Space
+from .._parameters.space import Space, first_parameter
 from .._torch_internals import allow_repeated_compiled_backward, is_sharded, local
 from .._types import Array, Closure, Indices, NonFiniteError
 from . import checkpoint, old_pickles
@@ -124,7 +124,7 @@ class FLOptimizer(Optimizer):
     @property
     def multipliers(self) -> dict[str, Tensor]:
         """The last step's λ, by name and in each constraint's shape, for `loss + λ·h`."""
-        history, like = self._run.history, self.param_groups[0]["params"][0]
+        history, like = self._run.history, first_parameter(self.param_groups)
         dtype = torch.promote_types(like.dtype, torch.float32)
         kept = {name: history.constraints[name] for name in history.present}
         return {
@@ -220,7 +220,7 @@ class FLOptimizer(Optimizer):
         return self.param_groups[0][key]
 
     def _refuse_shards(self) -> None:
-        if is_sharded(self.param_groups[0]["params"][0]):
+        if is_sharded(first_parameter(self.param_groups)):
             raise ValueError(
                 f"{type(self).__name__} couples all parameters, so it cannot work on FSDP shards. "
                 "Use DistributedDataParallel, or FLProximal or FLAdam."

@@ -13,6 +13,7 @@ from torch.utils.checkpoint import get_device_states, set_device_states
 
 from .._autograd.graph import running_statistics_kept
 from .._constraints.constraint import Constraints
+from .._parameters.space import first_parameter
 from .._types import Array, Closure
 from .optimizer import FLOptimizer
 from .point import Point
@@ -48,7 +49,7 @@ class ProbingOptimizer(FLOptimizer):
         readings.append(Point.of(evaluation, space, np.zeros(evaluation.layout.size)))
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:
-        first = self.param_groups[0]["params"][0]
+        first = first_parameter(self.param_groups)
         self._run.scratch["random"] = torch.get_rng_state(), get_device_states(first)
         loss, point = super()._evaluate(closure)
         if closure is not None and not point.calls:
