@@ -37,6 +37,7 @@ class Evaluation:
         parts = [self.loss.detach().reshape(1), self.shown]
         if self.seen is not None:
             parts.append(self.seen)
+        others = tuple(other.to(self.loss.device) for other in others)
         host, size = to_host(torch.cat([*parts, *others])), self.layout.size
         self.objective, self.values = float(host[0]), host[1 : size + 1]
         self.observed = np.ones(size, bool) if self.seen is None else host[size + 1 :][:size] != 0

@@ -1,15 +1,13 @@
 """What all the optimizers share: `backward`, `step`, and their bookkeeping."""
 
-import copy
 import math
 import warnings
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self, SupportsIndex, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import ParamsT
 
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation
@@ -19,12 +17,11 @@ from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Space, first_parameter
 from .._torch_internals import allow_repeated_compiled_backward, is_sharded, local
 from .._types import Array, Closure, Indices, NonFiniteError
-from . import checkpoint, old_pickles
-from .held_point import HeldPoint
-from .history import History
+from . import checkpoint
 from .point import Outcome, Point
 from .recorder import Recorder
 from .report import Record, Report, Status
+from .saving import Run, SavingOptimizer
 
 
 class Options(TypedDict, total=False):
@@ -35,22 +32,8 @@ class Options(TypedDict, total=False):
     process_group: ProcessGroup
 
 
-@dataclass
-class _Run:
-    """All that changes, behind one attribute: Lightning's wrapper keeps assignments to itself."""
-
-    recorder: Recorder
-    history: History = field(default_factory=History)
-    held: HeldPoint = field(default_factory=HeldPoint)
-    last: Record | Report = Report(Status.NOT_STARTED)
-    scratch: dict[str, Any] = field(default_factory=dict)  # a method's; never saved
-
-
-class FLOptimizer(Optimizer):
+class FLOptimizer(SavingOptimizer):
     """A method implements `_update`, and may change what `backward` takes for it."""
-
-    # Such a method keeps no rows: it takes indexed constraints, and its state is never sharded.
-    _is_stochastic = False
 
     def __init__(
         self,
@@ -61,7 +44,7 @@ class FLOptimizer(Optimizer):
         memory_limit: float = 2**32,
         process_group: ProcessGroup = None,
     ) -> None:
-        self._run = _Run(Recorder(Replicas(process_group)))
+        self._run = Run(Recorder(Replicas(process_group)))
         super().__init__(params, defaults | {"nonfinite": nonfinite, "memory_limit": memory_limit})
         # Some loaders keep only the keys that the live groups have.
         self.param_groups[0].update({checkpoint.HISTORY: None})
@@ -286,63 +269,3 @@ class FLOptimizer(Optimizer):
             raise
         with torch.no_grad():
             self._keep_in_bounds(self.param_groups[-1:])
-
-    def _plain(self, state: dict[str, Any]) -> dict[str, Any]:
-        """A method's state as dicts, lists, arrays, tensors and numbers."""
-        return state
-
-    def _revived(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """The inverse of `_plain`, for every format version."""
-        return saved
-
-    def _saved_history(self) -> dict[str, Any]:
-        return vars(self._run.history) | {"method": self._plain(self._run.history.method)}
-
-    def _loaded_history(self, saved: dict[str, Any]) -> History:
-        return replace(History(**saved), method=self._revived(saved["method"]))
-
-    def state_dict(self) -> dict[str, Any]:
-        state_dict = super().state_dict()
-        checkpoint.pack(
-            self, self._saved_history(), state_dict["param_groups"], self._is_stochastic
-        )
-        return state_dict
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        saved, rest = checkpoint.unpack(self, state_dict, self._is_stochastic)
-        history = self._loaded_history(saved)
-        super().load_state_dict(rest)
-        self._run.history, self._run.last = history, Report(Status.NOT_STARTED)
-        self._run.held.clear()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Only public classes and plain data, so that pickles outlive changes to the rest."""
-        run = self._run
-        saved = checkpoint.Pickled(
-            version=checkpoint.FORMAT_VERSION,
-            history=self._saved_history(),
-            report=self.report(),
-            process_group=run.recorder.replicas.group,
-        )
-        return super().__getstate__() | {checkpoint.HISTORY: saved}
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        if self._run.recorder.replicas.group not in (None, False):
-            raise TypeError("A process group cannot be pickled. Save optimizer.state_dict().")
-        return super().__reduce_ex__(protocol)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        group = self._run.recorder.replicas.group
-        memo[id(group)] = group  # a process group can be shared, though not copied
-        clone = memo[id(self)] = object.__new__(type(self))
-        clone.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return clone
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = old_pickles.upgraded(state)
-        saved = state.pop(checkpoint.HISTORY, None)  # `load_state_dict` comes here without it
-        super().__setstate__(state)
-        if saved is not None:
-            recorder = Recorder(Replicas(saved["process_group"]))
-            self._run = _Run(recorder, self._loaded_history(saved["history"]), last=saved["report"])
-            allow_repeated_compiled_backward()
