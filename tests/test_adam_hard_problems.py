@@ -3,6 +3,7 @@
 import math
 
 import generated
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -12,6 +13,7 @@ from tasks import census, mlp
 from torch import nn
 
 from torch_fl import Constraint, FLAdam
+from torch_fl._stochastic.verdict import Verdict
 
 
 def test_ill_conditioned_linear_equalities():
@@ -70,9 +72,10 @@ def test_slow_steady_progress_is_not_infeasible_and_does_not_overshoot(count):
 
 
 def test_a_first_gradient_that_is_only_rounding():
-    x = variable([1e-9, -1e-9])
-    cosine(FLAdam([x], 0.01), 600, lambda: ((x - 1).square().sum(), {"ineq": x @ x - 0.02}))
-    close(x, [0.1, 0.1], 1e-3)
+    x = variable([1e-9, 1e-9])
+    loss = lambda: (x - tensor([1, 2])).square().sum()
+    cosine(FLAdam([x], 0.01), 1000, lambda: (loss(), {"eq": x.sum() ** 2}))
+    close(x, [-0.5, 0.5], 0.05)
 
 
 def test_an_objective_that_touches_little_of_a_large_tensor():
@@ -142,6 +145,15 @@ def test_each_entry_may_have_its_own_units(seed):
         run(FLAdam([x], 0.01), lambda x=x: (x - 1).square().sum(), ineq=values, steps=40)
         ends.append(x)
     close(*ends, 1e-9)
+
+
+def test_a_violation_within_the_jitter_is_no_strike_even_at_the_ceiling():
+    for mean, unmet in ((0.5, False), (2, True)):
+        verdict, seen = Verdict.blank(1), np.ones(1, bool)
+        for _ in range(400):
+            if verdict.note(np.full(1, mean), seen, 1):
+                verdict.judge(True, variance=np.ones(1), step=np.full(1, 3), powerless=seen)
+        assert verdict.unmet.all() == unmet
 
 
 QUICK = [seed for seed in range(260) if generated.generate(seed).steps < 500]

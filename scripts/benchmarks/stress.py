@@ -94,10 +94,10 @@ def rare_spikes(seed: int) -> Tensor:
 
 
 def zero_gradient(seed: int) -> Tensor:
-    x = _variable(4, 1e-9)
+    x = _variable(2, 1e-9)
     for optimizer in _steps([x], 0.01, 1000):
-        optimizer.backward((x - 1).square().sum(), eq=(x[0] + x[1]) ** 2)
-    return x.detach()[:2].abs().max()
+        optimizer.backward((x[0] - 1) ** 2 + (x[1] - 2) ** 2, eq=x.sum() ** 2)
+    return (x.detach() - torch.tensor([-0.5, 0.5])).abs().max()
 
 
 def accumulation(seed: int) -> Tensor:

@@ -43,7 +43,8 @@ class Verdict:
         violation = np.abs(mean) if equality else np.maximum(mean, 0)
         self.peak = np.maximum(self.peak, violation)
         # A value that can only tend to zero, such as a mean square, is met once it is negligible.
-        clear = violation > np.maximum(error, np.minimum(0.01 * self.peak, step))
+        negligible = np.minimum(np.maximum(0.01 * self.peak, np.sqrt(variance)), step)
+        clear = violation > np.maximum(error, negligible)
         worthwhile = np.minimum(0.01 * self.level, 0.05 * _WINDOW * step)
         # Beside a rival that contradicts it, a value may creep outward as the rival creeps in.
         creep = np.maximum(0.1 * self.level, 0.08 * _WINDOW * step * self.strikes)
