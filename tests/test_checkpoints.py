@@ -143,7 +143,9 @@ def test_other_released_pickles_open():
     assert isinstance(result, torch_fl.MinimizeResult) and result.status is torch_fl.Status.OK
     close(result.x, [0.5, 0.5], 1e-6), close(result.multipliers["ineq"], 3, 1e-6)
     close((pickled("Constraint")[0] / 2).value, [0.75])
-    assert_same(train(*pickled("unstarted")[0]), train(*fresh("FLAdam")))
+    (model, optimizer), _ = pickled("unstarted")
+    expected = train(*fresh("FLAdam", copy.deepcopy(model)))
+    assert_same(train(model, optimizer), expected)
     (model, optimizer), sample = pickled("shared rows")
     assert_same(optimizer.multipliers, sample["multipliers"])
     assert train(model, optimizer).isfinite().all()

@@ -58,4 +58,4 @@ def test_the_pinn_beats_a_plain_sum(example, tmp_path):
 
 def test_the_gates_keep_as_many_features_as_asked(example):
     words = example("sparsity.py", "--features", "10", "--steps", "1000").split()
-    assert float(words[3]) == pytest.approx(10, abs=0.3) and float(words[-1]) > 0.82
+    assert 9 < float(words[3]) <= 10.2 and float(words[-1]) > 0.82

@@ -4,7 +4,7 @@ import lightning
 import pytest
 import torch
 from accelerate import Accelerator
-from accelerate.state import AcceleratorState
+from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch.plugins import MixedPrecision
 from optimizers import NEED_A_CLOSURE, TABLE, batch, every, fresh, network, problem, train, weights
 from support import close
@@ -69,7 +69,7 @@ def test_lightning_accumulates_and_clips(name):
     fit(module, halves, **options)
     model, optimizer = fresh(name)
     clip = lambda: torch.nn.utils.clip_grad_norm_(model.parameters(), 0.3)
-    close(weights(module), train(model, optimizer, between=clip))
+    close(weights(module), train(model, optimizer, between=clip, parts=2))
 
 
 def test_lightning_with_a_scaler():
@@ -85,6 +85,7 @@ def test_accelerate(name, parts):
     if name == "AugPDG" and parts > 1:
         return  # refused, as test_loop.py shows
     AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()  # a Trainer may have left its loader there
     accelerator = Accelerator(
         cpu=True, gradient_accumulation_steps=1 if name in NEED_A_CLOSURE | {"FLNewton"} else parts
     )
@@ -99,4 +100,4 @@ def test_accelerate(name, parts):
         with accelerator.accumulate(model):
             optimizer.step(closure) if k == 1 else (closure(), optimizer.step())
             optimizer.zero_grad()
-    close(weights(model), train(*fresh(name)))
+    close(weights(model), train(*fresh(name), parts=k))

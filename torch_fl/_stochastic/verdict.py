@@ -17,7 +17,7 @@ class Verdict:
     total: Array  # of the values in this window
     count: Array
     peak: Array  # the largest mean violation of any window
-    level: Array  # the violation at which progress stopped
+    level: Array  # the mean value at which progress stopped
     strikes: Array  # windows since then
     elapsed: float = 0.0
 
@@ -45,12 +45,13 @@ class Verdict:
         # A value that can only tend to zero, such as a mean square, is met once it is negligible.
         negligible = np.minimum(np.maximum(0.01 * self.peak, np.sqrt(variance)), step)
         clear = violation > np.maximum(error, negligible)
-        worthwhile = np.minimum(0.01 * self.level, 0.05 * _WINDOW * step)
+        level = np.where(self.strikes > 0, self.level, mean)
+        rise = mean * np.sign(level) - np.abs(level)  # a swing through zero is a fall
+        worthwhile = np.minimum(0.01 * np.abs(level), 0.05 * _WINDOW * step)
         # Beside a rival that contradicts it, a value may creep outward as the rival creeps in.
-        creep = np.maximum(0.1 * self.level, 0.08 * _WINDOW * step * self.strikes)
-        rise = (violation - self.level) * (self.strikes > 0)
+        creep = np.maximum(0.1 * np.abs(level), 0.08 * _WINDOW * step * self.strikes)
         stuck = clear & powerless & (-worthwhile - error <= rise) & (rise <= creep + error)
-        self.level = np.where(self.strikes > 0, self.level, violation) * stuck
+        self.level = level * stuck
         self.strikes = (self.strikes + 1) * stuck
         self.total, self.count = np.zeros((2, len(count)))
         self.elapsed = 0.0
