@@ -117,8 +117,7 @@ class FLOptimizer(SavingOptimizer):
 
     def report(self) -> Report:
         """Describe the point that the last step evaluated."""
-        last = self._run.last
-        return last if isinstance(last, Report) else last.report()
+        return self._run.report()
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
         """Move the parameters. `state` is the method's own, and is kept only on success."""

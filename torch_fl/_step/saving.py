@@ -25,6 +25,9 @@ class Run:
     last: Record | Report = Report(Status.NOT_STARTED)
     scratch: dict[str, Any] = field(default_factory=dict)  # a method's; never saved
 
+    def report(self) -> Report:
+        return self.last if isinstance(self.last, Report) else self.last.report()
+
 
 class SavingOptimizer(Optimizer):
     _run: Run
@@ -65,7 +68,7 @@ class SavingOptimizer(Optimizer):
         saved = checkpoint.Pickled(
             version=checkpoint.FORMAT_VERSION,
             history=self._saved_history(),
-            report=self.report(),
+            report=run.report(),
             process_group=run.recorder.replicas.group,
         )
         return super().__getstate__() | {checkpoint.HISTORY: saved}
