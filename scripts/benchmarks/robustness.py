@@ -16,7 +16,7 @@ from stress import CASES
 
 from torch_fl._stochastic import forecast, gauge, law, steering
 
-FIRST_SEED, COUNT = 1000, 300  # the defaults were chosen on seeds below 320
+FIRST_SEED, COUNT = 1000, 300  # the defaults were chosen on seeds below 320, and from 2,000 on
 
 
 def tuned_miss(seed: int) -> float:
@@ -105,11 +105,12 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
     "limit": (lambda: (law, "PUSH", 1e9), "far start"),
     "escalation": (lambda: (law, "ESCALATION", 0.0), "mean square"),
     "coupling": (lambda: _conditions(coupling=1.0), "PINN, points"),
-    "inflation": (lambda: _conditions(inflation=1.0), "three points"),
+    "load": (lambda: (steering, "FOLLOW", 0.0), "three points"),
     "pace": (lambda: _conditions(pace=1.0), "PINN, mean square"),
     "reference": (lambda: _forgetful("reference"), "far start"),
     "clarity": (lambda: (law, "SIGNIFICANCE", 0.0), "noisy rows"),
     "catching up": (lambda: _forgetful("behind"), "sparse objective"),
+    "absence": (lambda: _forgetful("missed"), "seldom observed"),
     "debt": (lambda: (law, "DEBT", 0.0), "rare spikes"),
     "noise band": (lambda: (law, "NOISE_BAND", 0.0), "pairwise"),
     "ceiling": (lambda: (law, "CEILING", 1e300), "impossible"),

@@ -65,6 +65,14 @@ def noisy_rows(seed: int) -> Tensor:
     return x.detach().square().mean().sqrt()
 
 
+def seldom_observed(seed: int) -> Tensor:
+    x = _variable(2)
+    for optimizer in _steps([x], 0.03, 600):
+        across = torch_fl.Constraint(x[1], observed=torch.rand(()) < 0.3)
+        optimizer.backward((x[0] - 1) ** 2 - x[1] ** 2 + x[1], eq=across)
+    return x.detach()[1].abs()
+
+
 def impossible(seed: int) -> float:
     x = _variable(3, 1)
     for step, optimizer in enumerate(_steps([x], 0.01, 3000, decay=False)):
@@ -118,6 +126,7 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "mean square": (mean_square, "error in x"),
     "three points": (three_points, "a small network's violation"),
     "noisy rows": (noisy_rows, "violation"),
+    "seldom observed": (seldom_observed, "violation"),
     "impossible": (impossible, "steps until it is reported"),
     "sparse objective": (sparse_objective, "steps until it is met"),
     "rare spikes": (rare_spikes, "long-run mean"),

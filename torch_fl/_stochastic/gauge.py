@@ -26,8 +26,8 @@ class Gauge:
 
     reach: Array  # Σ |J|: the most that a step changes the entry, for each unit of lr
     energy: Array  # Σ J²
-    pull: Array  # Σ |J| |∇f|
-    unit: Array  # the multiplier at which the entry pulls as hard as the objective; 0 if unknown
+    pull: Array  # Σ |J| |∇f| / ‖∇f‖
+    unit: Array  # the multiplier that matches an objective with ‖∇f‖ = 1; 0 if unknown
     measured_at: Array  # the step of the last measurement; 0 if the lengths are only borrowed
     tried_at: Array  # the same, counting those that found no gradient
     found: Array  # how many found one

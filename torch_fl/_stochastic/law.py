@@ -17,13 +17,14 @@ STEPS = 0.15  # an error of this many steps' reach, over the pace, calls up one 
 DEVIATIONS = 2.5  # and so do this many standard deviations of noise
 ESCALATION = 1.0  # λ's own size counts as a second unit of force
 ESCALATION_STEPS = 0.6  # as STEPS, for that unit
-PUSH = 3.0  # the proportional term's limit, in units of force
-NOISE_BAND = 2.5  # standard deviations within which an inequality's push is symmetric
+PUSH = 2.0  # the proportional term's limit, in units of force
+NOISE_BAND = 2.5  # the fewest standard deviations within which an inequality's push is symmetric
 SPEED = 0.35  # of the reference, as a share of the reach
 CEILING = 1000.0  # of a constraint's force, over the objective's
 DEBT = 10.0  # the most that the integral may owe, in limits
-SIGNIFICANCE = 3.0  # standard errors at which a mean error restores half the integral gain
-NOISE_MEMORY, MEAN_MEMORY = 15, 50  # observations
+SIGNIFICANCE = 5.0  # standard errors at which a mean error restores half the integral gain
+NOISE_MEMORY, MEAN_MEMORY = 10, 30  # observations
+PRESENCE_MEMORY = 100  # steps
 _TINY = 1e-150
 
 
@@ -38,7 +39,7 @@ class Conditions(NamedTuple):
     lr: float
     peak_lr: float
     pace: float  # up to 1, for a short run
-    inflation: float  # at least 1: raises the unit of force where Adam's metric has shrunk
+    load: float  # the length of the gradient that one unit of force can hold
     coupling: float  # at least 1: G's largest eigenvalue over its diagonal
     active: int  # entries, at least 1
     momentum: float
@@ -72,10 +73,12 @@ def gains(
     """`unit` and `own` are the two units of force."""
     step = reach * (now.coupling * (now.lr + 1e-3 * now.peak_lr) / now.pace)
     blur = noise * (DEVIATIONS * math.sqrt(now.coupling)) + _TINY
-    force = now.inflation * unit
+    force = now.load * unit
     slope = force / (STEPS * step + blur) + own / (ESCALATION_STEPS * step + blur)
-    limit = force * (PUSH / (now.active * now.coupling) ** 0.15) + own
-    return Gains(multipliers, slope, limit, NOISE_BAND * noise * slope, aim)
+    limit = force * (PUSH / (now.active * now.coupling) ** 0.2) + own
+    # Where tails are heavy, the farthest of m entries lies out in proportion to log m.
+    band = (NOISE_BAND + math.log(max(len(multipliers) / 100, 1))) * noise * slope
+    return Gains(multipliers, slope, limit, band, aim)
 
 
 @dataclass
@@ -86,6 +89,7 @@ class Controller:
     verdict: Verdict
     forecast: Forecast
     count: Array  # observations so far
+    missed: Array  # the share of the recent steps that did not observe it
     last: Array  # the latest value
     change: Array  # and how far it was from the one before
     variance: Array
@@ -99,7 +103,7 @@ class Controller:
     @classmethod
     def blank(cls, size: int) -> Controller:
         parts = Gauge.blank(size), Verdict.blank(size), Forecast.blank(1, size)
-        return cls(*parts, *np.zeros((9, size)))
+        return cls(*parts, *np.zeros((10, size)))
 
     def is_active(self, multipliers: Array, equality: bool) -> Mask:
         return (multipliers > 0) | (self.last > 0) | equality
@@ -107,6 +111,7 @@ class Controller:
     def gains(self, multipliers: Array, now: Conditions) -> Gains:
         reach, unit = self.gauge.scales(len(multipliers))
         own = np.abs(multipliers) * (ESCALATION * (unit > 0))
+        unit = unit * self._absence()
         return gains(multipliers, reach, unit, own, np.sqrt(self.variance), self.aim, now)
 
     def update(
@@ -125,7 +130,7 @@ class Controller:
             speed = reach * (SPEED * now.peak_lr / now.active**0.25)
             self._lower_reference(gain, speed, leash, seen)
         error = values - self.reference
-        rate = now.rate(gain, self._share(now))
+        rate = now.rate(gain, self._share(equality, now))
         owed, most = rate * used.slope * error * seen + self.debt, rate * used.limit
         paid = within(owed, most) * seen
         multipliers = used.multipliers + paid
@@ -140,12 +145,18 @@ class Controller:
             self.verdict.judge(equality, self.variance, reach * now.peak_lr, powerless)
         return multipliers
 
-    def _share(self, now: Conditions) -> Array:
+    def _share(self, equality: bool, now: Conditions) -> Array:
         """Of the integral gain: less as lr decays, to average out noise, unless h is clear."""
         decay, signal = now.lr / now.peak_lr, self.mean**2
         clarity = signal / (signal + self.variance * (SIGNIFICANCE**2 / 2 / MEAN_MEMORY) + _TINY)
-        share = np.maximum(now.pace * np.maximum(clarity, decay), decay * self.behind)
-        return share * self.age / (self.count + 1)  # an entry makes up for the steps that missed it
+        # A short run has no time to make sure of a violation, and may as well end inside a bound.
+        least = decay if equality else max(decay, now.pace)
+        share = np.maximum(now.pace * np.maximum(clarity, least), decay * self.behind)
+        return share * self._absence()
+
+    def _absence(self) -> Array:
+        """Steps for each observation. An entry makes up for those that missed it."""
+        return 1 / np.maximum(1 - self.missed, 1 / PRESENCE_MEMORY)
 
     def _lower_reference(self, gain: Any, speed: Array, leash: Array, seen: Mask) -> None:
         """It falls by `gain`, but no faster than Adam can follow, and stays near the value."""
@@ -159,6 +170,7 @@ class Controller:
     def _observe(self, values: Array, seen: Mask) -> None:
         memory = np.minimum(np.maximum(self.count, 1), NOISE_MEMORY)
         self.count += seen
+        self.missed += (~seen - self.missed) / min(self.age + 1, PRESENCE_MEMORY)
         self.change = (values - self.last) * seen
         self.last += self.change
         self.variance += (self.change**2 / 2 - self.variance) * (seen / memory)

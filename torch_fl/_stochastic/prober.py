@@ -89,11 +89,10 @@ class Prober:
         if probe.what == OBJECTIVE:
             size, sizes = self.space.whole_size, np.maximum(self.space.whole_sizes, 1)
             # The floors stand in where the objective does not reach, or has no gradient at all.
-            steering.objective_slopes = sums / sizes + 0.01 * sums.sum() / size + 1e-8
-            change = math.sqrt(squares.sum() + 1e-16 * size) - steering.objective_norm
-            steering.objective_norm += change * float(
-                averaging_weight(steering.time, steering.objective_at)
-            )
+            norm = math.sqrt(squares.sum() + 1e-16 * size)
+            steering.objective_slopes = (sums / sizes + 0.01 * sums.sum() / size + 1e-8) / norm
+            share = float(averaging_weight(steering.time, steering.objective_at))
+            steering.objective_norm += share * (norm - steering.objective_norm)
             steering.objective_at = steering.time
         elif probe.what == COUPLING:
             if weight > 0:

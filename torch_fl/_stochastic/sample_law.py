@@ -51,7 +51,7 @@ class SampleController:
         push = law.within(used.slope * values, limit)
         np.add.at(multipliers, ids, np.minimum(rate, RATE) * push)
         after = multipliers[ids] if seen.equality else np.maximum(multipliers[ids], 0)
-        self._move_threshold(after, seen.may_miss)
+        self._move_threshold(after, seen.may_miss, self._unit() * now.objective_norm)
         multipliers[ids] = law.within(
             after, self.gauge.ceilings(law.CEILING * now.objective_norm, 1)
         )
@@ -71,7 +71,7 @@ class SampleController:
         gains = law.gains(multipliers, float(self.gauge.reach[0]), unit, own, self.spread, 0, now)
         return gains._replace(band=0)  # these values differ by sample, and not by chance
 
-    def _move_threshold(self, multipliers: Array, may_miss: float) -> None:
+    def _move_threshold(self, multipliers: Array, may_miss: float, least: float) -> None:
         """Track the size of λ that a share `may_miss` of the entries exceed."""
         if not may_miss:
             self.threshold = math.inf
@@ -79,4 +79,4 @@ class SampleController:
             self.threshold = float(np.abs(multipliers).max()) or math.inf
         else:
             excess = float((np.abs(multipliers) > self.threshold).mean()) / may_miss - 1
-            self.threshold = max(self.threshold * math.exp(0.02 * min(excess, 10)), self._unit())
+            self.threshold = max(self.threshold * math.exp(0.02 * min(excess, 10)), least)

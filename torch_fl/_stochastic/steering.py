@@ -21,7 +21,7 @@ from .law import Conditions, Controller, Gains
 from .sample_law import SampleController
 from .verdict import Verdict
 
-FOLLOW = 0.2  # the unit of force is at least this share of Adam's typical gradient
+FOLLOW = 0.2  # the load is at least this share of Adam's typical gradient
 SHORT_RUN = 400  # steps; a longer run has a lower pace, in proportion,
 SLOWEST = 0.2  # down to this
 
@@ -46,7 +46,8 @@ class Steering:
     mean_square: float = 0.0  # of ‖∇L‖, over as long as Adam remembers
     # These come from probes.
     objective_norm: float = 0.0  # a mean of ‖∇f‖
-    objective_slopes: Array = field(default_factory=lambda: np.zeros(0))  # mean |∇f| by tensor
+    # Each tensor's mean |∇f|, over ‖∇f‖.
+    objective_slopes: Array = field(default_factory=lambda: np.zeros(0))
     objective_at: int = 0  # the step of its last probe
     coupling: float = 0.0  # 0 until it is measured
     coupling_at: int = 0
@@ -74,14 +75,12 @@ class Steering:
 
     def conditions(self, lr: float, momentum: float) -> Conditions:
         peak, active = max(self.peak_lr, lr, 1e-30), max(self.active, 1)
-        inflation = FOLLOW * math.sqrt(self.mean_square) / (self.objective_norm or math.inf)
+        load = max(self.objective_norm, FOLLOW * math.sqrt(self.mean_square))
         # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
         length = (self.time + 1) / math.sqrt(1 - lr / peak or 1)
         pace = min(max(SHORT_RUN / length, SLOWEST), 1)
         coupling = max(self.coupling, 1) if self.coupling else active
-        return Conditions(
-            lr, peak, pace, max(inflation, 1), coupling, active, momentum, self.objective_norm
-        )
+        return Conditions(lr, peak, pace, load, coupling, active, momentum, self.objective_norm)
 
     def gains(self, evaluation: Evaluation, history: History, now: Conditions) -> list[Gains]:
         return [
