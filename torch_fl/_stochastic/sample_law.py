@@ -51,10 +51,12 @@ class SampleController:
         push = law.within(used.slope * values, limit)
         np.add.at(multipliers, ids, np.minimum(rate, RATE) * push)
         after = multipliers[ids] if seen.equality else np.maximum(multipliers[ids], 0)
-        self._move_threshold(after, seen.may_miss, self._unit() * now.objective_norm)
-        multipliers[ids] = law.within(
-            after, self.gauge.ceilings(law.CEILING * now.objective_norm, 1)
-        )
+        ceiling = float(self.gauge.ceilings(law.CEILING * now.objective_norm, 1)[0])
+        if seen.may_miss:
+            self._move_threshold(after, seen.may_miss, self._unit() * now.objective_norm, ceiling)
+        else:
+            self.threshold, after = math.inf, law.within(after, ceiling)
+        multipliers[ids] = after
 
         sizes = np.sort(np.abs(values[holds & ((before > 0) | (values > 0) | seen.equality)]))
         if len(sizes):
@@ -67,16 +69,15 @@ class SampleController:
 
     def _gains(self, multipliers: Array, now: Conditions) -> Gains:
         unit = self._unit()
-        own = np.minimum(np.abs(multipliers), self.threshold) * (unit > 0)
+        own = np.abs(multipliers) * self.holds(multipliers) * (unit > 0)
         gains = law.gains(multipliers, float(self.gauge.reach[0]), unit, own, self.spread, 0, now)
         return gains._replace(band=0)  # these values differ by sample, and not by chance
 
-    def _move_threshold(self, multipliers: Array, may_miss: float, least: float) -> None:
-        """Track the size of λ that a share `may_miss` of the entries exceed."""
-        if not may_miss:
-            self.threshold = math.inf
-        elif self.threshold == math.inf:
+    def _move_threshold(self, multipliers: Array, share: float, least: float, most: float) -> None:
+        """Track the size of λ that a `share` of the entries exceed."""
+        if self.threshold == math.inf:
             self.threshold = float(np.abs(multipliers).max()) or math.inf
         else:
-            excess = float((np.abs(multipliers) > self.threshold).mean()) / may_miss - 1
-            self.threshold = max(self.threshold * math.exp(0.02 * min(excess, 10)), least)
+            excess = float((np.abs(multipliers) > self.threshold).mean()) / share - 1
+            moved = self.threshold * math.exp(0.02 * min(excess, 10))
+            self.threshold = min(max(moved, least), most)
