@@ -87,7 +87,7 @@ def test_foreign_checkpoints_are_refused_with_nothing_changed(name):
         (newer, "Upgrade torch_fl"),
         (fresh(name, wider)[1].state_dict(), "another model"),
         (fresh("FLPI" if name == "FLAdam" else "FLAdam")[1].state_dict(), "its class is"),
-        (torch.optim.Adam(model.parameters()).state_dict(), "not saved by a torch_fl"),
+        (torch.optim.RAdam(model.parameters()).state_dict(), "not saved by a torch_fl"),
     ]
     for state, message in foreign:
         with pytest.raises(ValueError, match=message):

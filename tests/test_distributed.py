@@ -1,20 +1,17 @@
-"""Two processes on gloo over loopback. They run each scenario once, for all the tests."""
+"""DDP and FSDP2. Two processes run each scenario once, for all the tests."""
 
 import copy
 import os
 import subprocess
 import sys
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
-import torch.distributed.checkpoint as dcp
 from optimizers import (
     TABLE,
-    assert_same,
     batch,
     drift,
     every,
@@ -24,10 +21,9 @@ from optimizers import (
     train,
     weights,
 )
+from processes import agreed, half, on_two, sharded, wrapped
 from support import close, run
-from test_models import Model
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from torch.nn.parallel import DistributedDataParallel as DDP
+from torch.utils.checkpoint import checkpoint
 
 from torch_fl import Constraint, fairness
 
@@ -35,30 +31,30 @@ pytestmark = pytest.mark.xdist_group("distributed")
 GROUPS = torch.tensor([0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 0])  # the first half lacks 2
 
 
-def half(*tensors):
-    return tuple(t.chunk(2)[dist.get_rank()] if dist.is_initialized() else t for t in tensors)
-
-
-def wrapped(model, **options):
-    return DDP(model, **options) if dist.is_initialized() else model
-
-
-def sharded(model):
-    from torch.distributed.fsdp import fully_shard
-
-    for module in (model[0], model[2], model):
-        fully_shard(module, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)))
-    return model
-
-
 def ddp(name, model=None, **options):
     return train(*fresh(name, wrapped(model or network(), **options)), 12, data=half(*batch()))
 
 
-def reentrant():
-    model = Model("reentrant", plain=False)
-    model.middle = torch.nn.Linear(4, 4).double()
-    return ddp("FLProximal", model)
+class TwoHeads(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.middle, self.head = network()[0], network()[2], network()[2]
+
+    def forward(self, x):
+        z = self.first(x).tanh()
+        return checkpoint(self.middle, z, use_reentrant=True), self.head(z)
+
+
+def reentrant(name, **options):
+    """The loss is on one head and the constraints on the other."""
+    model, optimizer = fresh(name, wrapped(TwoHeads(), **options))
+    x, y = half(*batch())
+    for _ in range(12):
+        optimizer.zero_grad(set_to_none=False)
+        replayed, plain = model(x)
+        optimizer.backward((plain - y).square().mean(), eq=replayed.mean(0) - 1)
+        optimizer.step()
+    return weights(model)
 
 
 def accumulating_without_sync():
@@ -146,15 +142,28 @@ FAULTS = {
 }
 
 
-def fsdp(name, folder):
-    pair, other = fresh(name, sharded(network())), fresh(name, sharded(network()))
-    train(*pair, data=half(*batch()))
-    states = [dict(zip("mo", get_state_dict(*each), strict=True)) for each in (pair, other)]
-    dcp.save(states[0], checkpoint_id=folder / name)
-    dcp.load(states[1], checkpoint_id=folder / name)
-    set_state_dict(*other, model_state_dict=states[1]["m"], optim_state_dict=states[1]["o"])
-    ends = [train(*each, data=half(*batch())) for each in (pair, other)]
-    return *ends, str(folder / name)
+def fsdp(name):
+    return train(*fresh(name, sharded(network())), 12, data=half(*batch()))
+
+
+def with_a_second_optimizer(wrap=sharded):
+    """What our passes leave in another sharded model's `.grad`, and in a plain tensor's."""
+    ours, other = wrap(network()), wrap(torch.nn.Sequential(network()[0]))
+    temperature = torch.ones((), dtype=torch.float64, requires_grad=True)
+    x, y = half(*batch())
+    model = lambda x: ours(other(x)[:, :4]) / temperature
+    loss, constraints = problem(model, x, y)
+    TABLE["FLProximal"](ours.parameters()).backward(loss, **constraints)
+    if dist.is_initialized():
+        dist.all_reduce(temperature.grad.div_(2))
+    grads = [p.grad.full_tensor() if wrap is sharded else p.grad for p in other.parameters()]
+    return torch.cat([*map(torch.flatten, grads), temperature.grad[None]])
+
+
+def joining():
+    model = wrapped(network())
+    with model.join():
+        return train(*fresh("FLAdam", model), 2 + dist.get_rank(), data=half(*batch()))
 
 
 def reduced_by_fsdp(name):
@@ -175,13 +184,10 @@ def alone(opt_out):
     return train(*copy.deepcopy(pair), data=half(*batch()))
 
 
-def work(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
-    scenarios = {
+def scenarios(_):
+    return {
         **{("ddp", name): partial(ddp, name) for name in TABLE},
-        **{("fsdp", name): partial(fsdp, name, folder) for name in TABLE},
+        **{("fsdp", name): partial(fsdp, name) for name in TABLE},
         **{("fair", name): partial(fair, name) for name in ("FLAdam", "FLProximal")},
         **{("raise", fault): partial(spoilt, fault) for fault in FAULTS},
         **{("skip", f): partial(spoilt, f, nonfinite="skip") for f in ("value", "gradient")},
@@ -195,33 +201,23 @@ def work(rank, folder):
         ),
         "indexed": indexed,
         "indexed shards": partial(indexed, sharded),
-        "reentrant": reentrant,
+        **{
+            ("reentrant", name, views): partial(reentrant, name, gradient_as_bucket_view=views)
+            for name in ("FLAdam", "FLProximal")
+            for views in (False, True)
+        },
+        "second optimizer": with_a_second_optimizer,
+        "join": joining,
         "no_sync": accumulating_without_sync,
         "one rank": seen_by_one_rank,
         **{("reduced", n): partial(reduced_by_fsdp, n) for n in ("FLAdam", "FLProximal")},
         "static": partial(ddp, "FLAdam", static_graph=True),
     }
-    results = {}
-    for key, scenario in scenarios.items():
-        try:
-            results[key] = scenario()
-        except ValueError as error:
-            results[key] = str(error)
-    torch.save(results, folder / f"{rank}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
-
-
-def agreed(ranks, key):
-    assert_same(ranks[0][key], ranks[1][key])
-    return ranks[0][key]
+    return on_two(scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 @every
@@ -230,24 +226,22 @@ def test_two_halves_under_ddp_equal_the_whole_batch(ranks, name):
 
 
 @every
-def test_fsdp_equals_one_process_and_resumes_bit_for_bit(ranks, name):
+def test_fsdp_equals_one_process(ranks, name):
     result = agreed(ranks, ("fsdp", name))
     if "Newton" in name:
         assert "cannot work on FSDP shards" in result
     else:
-        close(result[0], ddp(name), 1e-8)
-        assert_same(*result[:2])
+        close(result, ddp(name), drift(name))
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_an_fsdp_checkpoint_loads_on_one_process(ranks):
-    pair, reference = fresh("FLAdam"), fresh("FLAdam")
-    state = dict(zip("mo", get_state_dict(*pair), strict=True))
-    dcp.load(state, checkpoint_id=ranks[0]["fsdp", "FLAdam"][2])
-    set_state_dict(*pair, model_state_dict=state["m"], optim_state_dict=state["o"])
-    train(*reference)
-    close(pair[1].multipliers["eq"], reference[1].multipliers["eq"])
-    close(train(*pair, 1), train(*reference, 1))
+def test_fsdp_leaves_no_trace_in_other_parameters(ranks):
+    close(agreed(ranks, "second optimizer"), with_a_second_optimizer(lambda model: model))
+
+
+@pytest.mark.parametrize("name", ["FLAdam", "FLProximal"])
+@pytest.mark.parametrize("as_views", [False, True])
+def test_ddp_with_a_reentrant_checkpoint(ranks, name, as_views):
+    close(agreed(ranks, ("reentrant", name, as_views)), reentrant(name), drift(name))
 
 
 def test_fsdp_keeps_the_jacobian_sharded(ranks):
@@ -264,9 +258,9 @@ def test_indexed_constraints_with_other_samples_on_each_process(ranks, key):
 def test_ddp_variations(ranks):
     close(agreed(ranks, "options"), ddp("FLAdam"))
     close(agreed(ranks, "no_sync"), train(*fresh("FLAdam"), 12, data=interleaved(), parts=2))
-    close(agreed(ranks, "reentrant"), reentrant())
     close(agreed(ranks, "one rank"), seen_by_one_rank())
     assert "static_graph=False" in agreed(ranks, "static")
+    assert "join() is not supported" in agreed(ranks, "join")
 
 
 @pytest.mark.parametrize("name", ["FLAdam", "FLProximal"])

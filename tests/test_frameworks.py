@@ -38,7 +38,12 @@ class Manual(Automatic):
         self.automatic_optimization = False
 
     def training_step(self, data):
-        train(self.model, self.optimizers(), 1, data=data)
+        def closure():
+            self.optimizers().zero_grad()
+            self.terms = problem(self.model, *data)
+            self.manual_backward(self.terms[0])
+
+        self.optimizers().step(closure)
 
 
 def fit(module, batches, checkpoint=None, epochs=6, **options):

@@ -102,6 +102,18 @@ def test_gradient_accumulation(name):
         close(train(*fresh(name), 12, parts=4), train(*fresh(name), 12), tolerance)
 
 
+def test_newton_accumulates_with_no_closure():
+    ends = []
+    for parts in (1, 4):
+        model, optimizer = fresh("FLNewton")
+        for chunk in zip(*(t.chunk(parts) for t in batch()), strict=True):
+            loss, constraints = problem(model, *chunk, share=1 / parts)
+            optimizer.backward(loss, **constraints)
+        optimizer.step()
+        ends.append(weights(model))
+    close(*ends, drift("FLNewton"))
+
+
 @every
 def test_calls_with_different_constraints_add_up(name):
     model, optimizer = fresh(name)

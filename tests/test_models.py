@@ -6,7 +6,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from optimizers import batch, drift, every, fresh, network, problem, train, weights
+from optimizers import assert_same, batch, drift, every, fresh, network, problem, train, weights
 from support import close
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -25,6 +25,34 @@ class NumpyTanh(torch.autograd.Function):
         return torch.tensor(grad.detach().numpy() * (1 - ctx.y**2))
 
 
+class Replayed(torch.autograd.Function):
+    """Recomputes a block, and calls `.backward()` inside, as reversible layers do."""
+
+    @staticmethod
+    def forward(ctx, block, x):
+        ctx.block, ctx.x = block, x.detach()
+        return block(x)
+
+    @staticmethod
+    def backward(ctx, grad):
+        with torch.enable_grad():
+            ctx.block(x := ctx.x.clone().requires_grad_()).backward(grad)
+        return None, x.grad
+
+
+class Counting(nn.Linear):
+    """Changes a buffer in each way, though it is no norm layer."""
+
+    def __init__(self):
+        super().__init__(4, 4)
+        self.register_buffer("calls", torch.zeros(())), self.register_buffer("sum", torch.zeros(()))
+
+    def forward(self, x):
+        self.calls += 1
+        self.sum = self.sum + x.detach().sum()
+        return super().forward(x)
+
+
 class Model(nn.Module):
     """With `plain`, the same function by ordinary means."""
 
@@ -39,6 +67,7 @@ class Model(nn.Module):
             "sparse": lambda: nn.Embedding(9, 4, sparse=not plain),
             "checkpoint": self.noisy_block,
             "reentrant": self.noisy_block,
+            "replayed": Counting,
         }.get(kind, nn.Identity)()
         self.double()
 
@@ -55,6 +84,8 @@ class Model(nn.Module):
             z = z + self.middle(torch.arange(len(x)) % 5)
         elif self.kind == "tied":
             z = self.first(z.tanh())
+        elif self.kind == "replayed":
+            z = self.middle(z) if self.plain else Replayed.apply(self.middle, z)
         elif self.kind != "numpy":
             reentrant = self.kind == "reentrant"
             z = (
@@ -67,8 +98,8 @@ class Model(nn.Module):
         )
 
 
-KINDS = ["lstm", "attention", "sparse", "tied", "numpy", "checkpoint", "reentrant"]
-NO_HESSIAN = {"attention", "numpy", "reentrant"}
+KINDS = ["lstm", "attention", "sparse", "tied", "numpy", "checkpoint", "reentrant", "replayed"]
+NO_HESSIAN = {"attention", "numpy", "reentrant", "replayed"}
 
 
 @every
@@ -101,14 +132,14 @@ def test_the_step_matches_one_worked_out_with_plain_autograd(kind):
 
 
 @every
-@pytest.mark.parametrize("kind", ["checkpoint", "reentrant"])
-def test_batch_norm_counts_no_extra_batches(name, kind):
-    if (name, kind) == ("FLNewton", "reentrant"):
+@pytest.mark.parametrize("kind", ["checkpoint", "replayed"])
+def test_trial_points_change_no_buffer(name, kind):
+    if (name, kind) == ("FLNewton", "replayed"):
         return
     model, reference = Model(kind, plain=False), Model(kind, plain=False)
     problem(reference, *batch())[0].backward()
     train(*fresh(name, model), 1)
-    assert model.middle[1].num_batches_tracked == reference.middle[1].num_batches_tracked
+    assert_same(list(model.buffers()), list(reference.buffers()))
 
 
 def test_rows_are_batched_and_a_failure_is_remembered(monkeypatch, caplog):

@@ -7,8 +7,9 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 from torch_fl import _torch_internals as internals
 from torch_fl._autograd.graph import nodes
@@ -79,7 +80,54 @@ def test_products_with_a_constant(x):
 def test_checkpoints(x, reentrant):
     output = checkpoint(torch.sin, x, use_reentrant=reentrant)
     assert holds(output, internals.is_reentrant_checkpoint) == reentrant
-    assert holds(output, internals.is_python_function) == reentrant
+    assert holds(output, internals.is_opaque) == reentrant
+
+
+def test_a_nested_backward_can_be_replaced(x):
+    calls, output = [], checkpoint(torch.sin, x, use_reentrant=True).sum()
+
+    def stand_in(outputs, cotangents, inputs):
+        calls.append((outputs[0].shape, cotangents[0].tolist(), inputs))
+        assert not internals.is_engine_thread()  # on a CPU, the caller's thread does the work
+
+    with internals.nested_backward_replaced(stand_in, lambda: True):
+        torch.autograd.grad(output, x, allow_unused=True)
+        x.sum().backward()
+    assert calls == [((3,), [1, 1, 1], ())] and x.grad.tolist() == [1, 1, 1]
+
+
+def test_selective_checkpoints(x):
+    contexts = lambda: create_selective_checkpoint_contexts([torch.ops.aten.exp.default])
+    output = checkpoint(torch.exp, x, use_reentrant=False, context_fn=contexts).sum()
+    output.backward(retain_graph=True)
+    with pytest.raises(RuntimeError) as caught:
+        output.backward()
+    assert internals.is_selective_checkpoint_error(caught.value)
+
+
+def test_accumulation_hooks(x):
+    with x.register_post_accumulate_grad_hook(print):
+        assert internals.has_accumulation_hook(x)
+    assert not internals.has_accumulation_hook(x)
+
+
+def test_fsdp_modules(group, x):
+    model = fully_shard(nn.Linear(3, 1), mesh=dist.init_device_mesh("cpu", (1,)))
+    params, output = set(model.parameters()), model(x[None]) + 0
+    assert params <= set(internals.fsdp_shards())
+    assert holds(output, internals.is_python_function) and not holds(output, internals.is_opaque)
+
+
+def test_joining(group):
+    model = nn.parallel.DistributedDataParallel(nn.Linear(3, 1))
+    assert not internals.is_joining(model)
+    model.join()
+    assert internals.is_joining(model)
+
+
+def test_what_is_never_compiled():
+    inner = internals.never_compiled(lambda: torch.compiler.is_compiling())
+    assert not torch.compile(lambda: inner(), backend="eager")()
 
 
 @pytest.mark.parametrize("static", [False, True])

@@ -1,7 +1,10 @@
 """Every use of torch's private API. tests/test_torch_internals.py pins each one."""
 
-from collections.abc import Sequence
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+from unittest import mock
 
 import torch
 import torch._functorch.config
@@ -9,6 +12,14 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 Node = Any  # of an autograd graph
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PATCHING = threading.RLock()
+
+
+def never_compiled(function: Function) -> Function:
+    """`torch.compiler.disable`, without its slow import until the first call."""
+    return cast(Function, torch._disable_dynamo(function))
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -19,6 +30,59 @@ def is_sharded(tensor: Tensor) -> bool:
 def local(tensor: Tensor) -> Tensor:
     """The part of a tensor that this process holds: all of it, except under FSDP2."""
     return getattr(tensor, "_local_tensor", tensor)
+
+
+def fsdp_shards() -> list[Tensor]:
+    """The sharded parameters of all of this process's FSDP2 modules."""
+    from torch.distributed._composable_state import _module_state_mapping
+
+    states = [reference() for reference in _module_state_mapping.values()]
+    groups = [
+        group
+        for state in states
+        for group in getattr(state, "_fsdp_param_groups", None)
+        or [getattr(state, "_fsdp_param_group", None)]
+    ]
+    return [each.sharded_param for group in groups if group for each in group.fsdp_params]
+
+
+def is_joining(ddp: torch.nn.parallel.DistributedDataParallel) -> bool:
+    return ddp._join_config.enable
+
+
+def has_accumulation_hook(tensor: Tensor) -> bool:
+    return bool(tensor._post_accumulate_grad_hooks)
+
+
+def is_engine_thread() -> bool:
+    """Whether torch started this thread, and it is running a backward pass."""
+    return _is_in_backward() and type(threading.current_thread()).__name__ == "_DummyThread"
+
+
+def _is_in_backward() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
+@contextmanager
+def nested_backward_replaced(
+    stand_in: Callable[[Any, Any, Any], None], applies: Callable[[], bool]
+) -> Iterator[None]:
+    """With its own `.backward()` replaced, a reentrant checkpoint need not refuse `grad`."""
+    with _PATCHING:
+        engine, is_valid = torch.autograd._engine_run_backward, torch.autograd._is_checkpoint_valid
+
+        def run(*arguments: Any, **options: Any) -> Any:
+            if options.get("accumulate_grad") and _is_in_backward() and applies():
+                outputs, cotangents, _, _, inputs = arguments
+                return stand_in(outputs, cotangents, inputs)
+            return engine(*arguments, **options)
+
+        with mock.patch.multiple(
+            torch.autograd,
+            _engine_run_backward=run,
+            _is_checkpoint_valid=lambda: applies() or is_valid(),
+        ):
+            yield
 
 
 def version(tensor: Tensor) -> int:
@@ -43,6 +107,10 @@ def is_donated_buffer_error(error: RuntimeError) -> bool:
     return "donated buffer" in str(error)
 
 
+def is_selective_checkpoint_error(error: RuntimeError) -> bool:
+    return "under selective activation checkpoint" in str(error)
+
+
 def kind(node: Node) -> str:
     return type(node).__name__
 
@@ -54,6 +122,12 @@ def leaf(node: Node) -> Tensor | None:
 
 def is_python_function(node: Node) -> bool:
     return isinstance(node, BackwardCFunction)
+
+
+def is_opaque(node: Node) -> bool:
+    """Whether its backward is code that we do not know, which may use parameters of its own."""
+    known = ("CompiledFunctionBackward", "_DDPSinkBackward", "RegisterPostBackwardFunctionBackward")
+    return is_python_function(node) and kind(node) not in known
 
 
 def is_reentrant_checkpoint(node: Node) -> bool:

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from .. import _torch_internals as internals
@@ -26,13 +24,14 @@ def nodes(outputs: Sequence[Tensor]) -> Iterator[Node]:
                 stack.append(child)
 
 
+def leaves(outputs: Sequence[Tensor]) -> list[Tensor]:
+    return [leaf for leaf in map(internals.leaf, nodes(outputs)) if leaf is not None]
+
+
 def reaches(output: Tensor, params: Sequence[Tensor]) -> bool:
-    """A reentrant checkpoint hides its parameters, so it gets the benefit of the doubt."""
+    """A custom function may hide its parameters, so it gets the benefit of the doubt."""
     ours = set(map(id, params))
-    return any(
-        id(internals.leaf(node)) in ours or internals.is_reentrant_checkpoint(node)
-        for node in nodes([output])
-    )
+    return any(id(internals.leaf(n)) in ours or internals.is_opaque(n) for n in nodes([output]))
 
 
 class Survey:
@@ -40,6 +39,7 @@ class Survey:
         self._nodes = list(nodes(outputs))
         self.kinds = frozenset(map(internals.kind, self._nodes))
         self.python_functions = list(filter(internals.is_python_function, self._nodes))
+        self.opaque = any(map(internals.is_opaque, self.python_functions))
         self.reentrant = any(map(internals.is_reentrant_checkpoint, self.python_functions))
         self.compiled = any(map(internals.is_compiled, self.python_functions))
         if any(map(internals.is_static_ddp, self.python_functions)):
@@ -68,20 +68,3 @@ class Survey:
     @cached_property
     def _gradients(self) -> list[tuple[Sequence[int], torch.dtype]]:
         return [gradient for node in self._nodes for gradient in internals.incoming(node)]
-
-
-@contextmanager
-def running_statistics_kept() -> Iterator[None]:
-    """Undo what extra forward passes, such as a checkpoint's replays, do to norm layers."""
-    saved: dict[Tensor, Tensor] = {}
-
-    def save(module: nn.Module, _: Any) -> None:
-        if module.training and getattr(module, "track_running_stats", False):
-            saved.update({b: b.clone() for b in module.buffers() if b not in saved})
-
-    with nn.modules.module.register_module_forward_pre_hook(save):
-        try:
-            yield
-        finally:
-            for buffer, before in saved.items():
-                buffer.data.copy_(before)  # .data: the graph may still need this version

@@ -26,6 +26,8 @@ def linearized(params: Iterable[Tensor] | Tensor, values: Any, gradients: Any) -
         raise ValueError(
             f"Got {len(gradients)} gradients for {len(params)} parameters. Pass one each."
         )
+    if any(p.is_complex() for p in params):
+        raise TypeError("linearized takes real tensors. Pass torch.view_as_real(parameter).")
     dtype, device = torch.promote_types(params[0].dtype, torch.float32), params[0].device
     result = torch.as_tensor(values, dtype=dtype, device=device).detach()
     for index, (p, given) in enumerate(zip(params, gradients, strict=True)):
@@ -36,5 +38,5 @@ def linearized(params: Iterable[Tensor] | Tensor, values: Any, gradients: Any) -
                 f"followed by its parameter's: {tuple(result.shape + p.shape)}."
             )
         zero = (p - p.detach()).to(device, dtype).reshape(-1)
-        result = result + gradient.reshape(result.numel(), p.numel()).mv(zero).view(result.shape)
+        result = result + (gradient.reshape(*result.shape, p.numel()) * zero).sum(-1)
     return result

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._parameters.space import Space
-from .._torch_internals import is_donated_buffer_error, local
+from .._parameters.space import Space, reals
+from .._torch_internals import is_donated_buffer_error, is_selective_checkpoint_error
 from .._types import Array, Indices
-from .graph import Survey, running_statistics_kept
+from .graph import Survey
+from .traceless import buffers_kept, gradients
 
 _LOG = logging.getLogger("torch_fl")
 
@@ -27,7 +28,6 @@ Seeds = Callable[[slice], Sequence[Tensor | None]]
 class Rows(NamedTuple):
     matrix: Tensor
     eps: float  # the rounding of the least precise operation behind them
-    bypassed_ddp: bool  # whether they used up the one reduction that DDP makes
 
 
 class Differentiator:
@@ -40,21 +40,22 @@ class Differentiator:
         """Each row is the gradient of the sources, weighted by that row's seeds."""
         rows = torch.empty(count, space.size, dtype=space.dtype, device=space.device)
         survey = Survey(sources)
-        through_grad = survey.reentrant or space.sharded
-        loop = through_grad or survey.compiled or survey.kinds in self._unbatchable or count == 1
-        chunk = 1 if loop else _chunk(survey, space)
+        is_unbatchable = survey.reentrant or survey.compiled or survey.kinds in self._unbatchable
+        chunk = 1 if is_unbatchable or space.sharded or count == 1 else _chunk(survey, space)
         start = 0
-        with running_statistics_kept(), _explained_failures():
+        with buffers_kept(), explained_failures():
             while start < count:
                 span = slice(start, start + chunk)
                 outputs, cotangents = _cotangents(sources, seeds(span))
+                if not (batched := len(rows[span]) > 1):
+                    cotangents = [cotangent[0] for cotangent in cotangents]
                 try:
-                    if not outputs:
-                        rows[span] = 0
-                    elif through_grad:
-                        _backward_into(rows[span], outputs, cotangents, space, survey.leaves())
+                    if outputs:
+                        grads = gradients(outputs, cotangents, space, survey, batched)
+                        _write(rows[span], grads, space)
+                        del grads  # before the next pass makes more
                     else:
-                        _grad_into(rows[span], outputs, cotangents, space)
+                        rows[span] = 0
                     start += chunk
                 except Exception as error:  # a custom backward may fail in any way under vmap
                     if chunk == 1:
@@ -62,7 +63,7 @@ class Differentiator:
                     _LOG.info("Taking Jacobian rows one at a time. Batched, they gave: %s", error)
                     self._unbatchable.add(survey.kinds)
                     chunk = 1
-        return Rows(rows, survey.coarsest_eps(), survey.reentrant and not space.sharded)
+        return Rows(rows, survey.coarsest_eps())
 
 
 def _chunk(survey: Survey, space: Space) -> int:
@@ -100,58 +101,29 @@ def _cotangents(
     return outputs, cotangents
 
 
-def _grad_into(rows: Tensor, outputs: list[Tensor], cotangents: list[Tensor], space: Space) -> None:
-    batched = len(rows) > 1
-    grads = torch.autograd.grad(
-        outputs,
-        space.params,
-        cotangents if batched else [cotangent[0] for cotangent in cotangents],
-        retain_graph=True,
-        allow_unused=True,
-        is_grads_batched=batched,
-    )
-    _write(rows, grads, space)
-
-
-def _backward_into(
-    row: Tensor, outputs: list[Tensor], cotangents: list[Tensor], space: Space, leaves: list[Tensor]
-) -> None:
-    """FSDP2 and reentrant checkpoints deliver gradients to `.grad` only, so borrow it."""
-    touched = space.params + ([] if space.sharded else leaves)
-    borrowed = {tensor: tensor.grad for tensor in touched}
-    try:
-        for tensor in borrowed:
-            tensor.grad = None
-        torch.autograd.backward(outputs, [c[0] for c in cotangents], retain_graph=True)
-        grads = [p.grad for p in space.params]
-        if space.sharded and all(grad is None for grad in grads):
-            raise ValueError(
-                "No gradient of the constraints reached the sharded parameters. Keep "
-                "set_requires_gradient_sync(True) during gradient accumulation."
-            )
-        _write(row, grads, space)
-    finally:
-        for tensor, grad in borrowed.items():
-            tensor.grad = grad
-
-
 def _write(rows: Tensor, grads: Sequence[Tensor | None], space: Space) -> None:
     for columns, grad in zip(rows.split(space.sizes, dim=1), grads, strict=True):
         if grad is None:
             columns.zero_()
         else:
-            dense = local(grad).to_dense()
+            dense = reals(grad)
             columns.view(dense.shape).copy_(dense)
 
 
 @contextmanager
-def _explained_failures() -> Iterator[None]:
+def explained_failures() -> Iterator[None]:
+    """Name the models that allow one backward pass only."""
     try:
         yield
     except RuntimeError as error:
-        if not is_donated_buffer_error(error):
-            raise
-        raise RuntimeError(
-            "This model was compiled to allow one backward pass only. Create the optimizer before "
-            "the first call of the compiled model, or call torch.compiler.reset()."
-        ) from error
+        if is_selective_checkpoint_error(error):
+            raise ValueError(
+                "A selective activation checkpoint allows one backward pass, and the constraints' "
+                "gradients need more. Drop its context_fn, use torch.compile, or use AugPDG."
+            ) from error
+        if is_donated_buffer_error(error):
+            raise RuntimeError(
+                "This model was compiled to allow one backward pass only. Create the optimizer "
+                "before the first call of the compiled model, or call torch.compiler.reset()."
+            ) from error
+        raise

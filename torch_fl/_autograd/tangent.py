@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._constraints.evaluation import Evaluation
-from .._parameters.space import Space
+from .._parameters.space import Space, reals
 from .._types import Array, to_host
 from .graph import Survey
 
@@ -19,9 +19,10 @@ class Tangent:
         if not joined.requires_grad:  # this process observed nothing
             joined = joined + 0 * evaluation.loss.sum()
         self._u = torch.zeros_like(joined, requires_grad=True)
-        self._pulled = torch.autograd.grad(
+        pulled = torch.autograd.grad(
             joined, space.params, self._u, create_graph=True, allow_unused=True
         )
+        self._pulled = [None if grad is None else reals(grad) for grad in pulled]
 
     def times(self, vector: Tensor) -> Array:
         """This process's part of J `vector`."""

@@ -76,7 +76,7 @@ class Constraint:
             )
         if isinstance(bound, Tensor) and bound.requires_grad:
             raise ValueError("Constraint.linear needs a constant bound: make it one of the terms.")
-        value = matrix.to(terms).mv(terms) - bound
+        value = (matrix.to_dense().to(terms) * terms).sum(1) - bound  # autocast would round `mv`
         constraint = cls(value, measured=measured, observed=observed, gain=gain)
         constraint._factors = matrix, terms
         return constraint

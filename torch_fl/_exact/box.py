@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from torch import Tensor
 
-from .._parameters.space import Box
+from .._parameters.bounds import Box
 from .._solve.jacobian import Jacobian
 from .._solve.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from .._solve.multipliers import MultiplierProblem

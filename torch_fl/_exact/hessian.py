@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._autograd.graph import Survey, running_statistics_kept
+from .._autograd.graph import Survey
 from .._autograd.rows import one_hot
+from .._autograd.traceless import buffers_kept, nested_backward
 from .._constraints.evaluation import Evaluation
 from .._parameters.space import Space
 from .._step.recorder import Recorder
@@ -32,7 +33,9 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
     # A backward that leaves torch would drop its second derivative without a word.
     cotangents = [cotangent.requires_grad_() for cotangent in cotangents]
     try:
-        with torch.enable_grad(), running_statistics_kept(), ExitStack() as hooks:
+        with torch.enable_grad(), buffers_kept(), ExitStack() as hooks:
+            if survey.opaque:
+                hooks.enter_context(nested_backward(_refuse))
             for node in survey.python_functions:
                 hooks.enter_context(node.register_hook(_insist_on_a_graph))
             grads = torch.autograd.grad(
@@ -46,6 +49,10 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
     if not math.isfinite(space.norm([rows])):
         raise NonFiniteError("the Hessian")
     return (rows.double() + rows.T) / 2
+
+
+def _refuse(*_: object) -> None:
+    raise ValueError(_NO_SECOND_DERIVATIVE)
 
 
 def _insist_on_a_graph(results: Sequence[Tensor | None], _: object) -> None:

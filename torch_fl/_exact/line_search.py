@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._parameters.space import Box
+from .._parameters.bounds import Box
 from .._solve.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from .._step.point import Outcome, Point
 from .._step.probing import Probe, Trial

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._parameters.space import Box
+from .._parameters.bounds import Box
 from .._solve.jacobian import Jacobian
 from .._solve.metric import Metric
 from .._solve.multipliers import MultiplierProblem

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parameters.settings import checked_bounds
+from .._parameters.bounds import checked_bounds
 from .._torch_internals import version
 from .._types import Bounds
 

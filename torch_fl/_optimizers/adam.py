@@ -96,7 +96,7 @@ class FLAdam(FLOptimizer):
         weights = -weights if gains and self._sign() < 0 else weights
         due, rows = self._probe(evaluation, evaluation.seen, space, 1.0)
         norms = norms_of(rows.matrix, space) if due else rows.matrix
-        torch.autograd.backward(*evaluation.lagrangian(weights))
+        self._run.recorder.backpropagate(*evaluation.lagrangian(weights), space)
         numbers = evaluation.read(norms.view(-1), space.norms(space.gradients()))
         of_probes, of_gradients = numbers[: norms.numel()], numbers[norms.numel() :]
 
@@ -132,7 +132,6 @@ class FLAdam(FLOptimizer):
         if due and not math.isfinite(point.space.norm([rows.matrix])):
             raise point.gradient_fault()
         point.probes = dict(zip(due, rows.matrix, strict=True))
-        point.bypassed_ddp = rows.bypassed_ddp
 
     def _calls(self, evaluation: Evaluation, space: Space) -> list[Call]:
         steering = self._steering(space)
@@ -144,7 +143,7 @@ class FLAdam(FLOptimizer):
     ) -> tuple[list[Probe], Rows]:
         prober = Prober(self._steering(space), self._run.history, space)
         if not (due := prober.due(evaluation, every := self._setting("refresh_every"))):
-            return due, Rows(space.no_rows, 0.0, False)
+            return due, Rows(space.no_rows, 0.0)
         if every:
             columns = space.whole_size // space.shard_count
             self._check_size("Jacobian", evaluation, len(due), columns, space.dtype.itemsize)
@@ -194,6 +193,11 @@ class FLAdam(FLOptimizer):
                 "share one Lagrangian. Give the other player an optimizer of its own."
             )
         return -1 if ways.pop() else 1
+
+    def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        if not all({"betas", "amsgrad"} <= group.keys() for group in state_dict["param_groups"]):
+            return super()._adopted(state_dict)
+        return moments.adopted(state_dict, self.param_groups)
 
     def _plain(self, state: dict[str, Any]) -> dict[str, Any]:
         return {key: asdict(steering) for key, steering in state.items()}

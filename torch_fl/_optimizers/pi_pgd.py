@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._autograd import tangent
-from .._autograd.graph import running_statistics_kept
+from .._autograd.traceless import buffers_kept
 from .._constraints.evaluation import Evaluation
 from .._exact import standstill
 from .._parameters import settings
@@ -29,6 +29,8 @@ class PIPGD(FLOptimizer):
         prox: g's proximal operator, from `torch_fl.prox` or your own. Each group may have its own.
         bounds: `(lower, upper)` for the parameters themselves. The prox must be elementwise.
     """
+
+    _unsaved = ("prox",)  # code, which `weights_only=True` would refuse
 
     def __init__(
         self,
@@ -50,7 +52,7 @@ class PIPGD(FLOptimizer):
             return
         product = None
         if scale == 1:  # unscaled fp16 tangents would underflow
-            with torch.enable_grad(), running_statistics_kept():
+            with torch.enable_grad(), buffers_kept():
                 known = self._run.recorder.twice_differentiable
                 product = tangent.attempt(evaluation, point.space, known)
         if product is None:
@@ -114,16 +116,3 @@ class PIPGD(FLOptimizer):
         if len(point.rows):
             product += point.jacobian.times(velocity)
         return product
-
-    def state_dict(self) -> dict[str, Any]:
-        """Leaves out the prox, which is code that `weights_only=True` would refuse."""
-        state_dict = super().state_dict()
-        for group in state_dict["param_groups"]:
-            group["prox"] = None
-        return state_dict
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        operators = [group["prox"] for group in self.param_groups]
-        super().load_state_dict(state_dict)
-        for group, prox in zip(self.param_groups, operators, strict=True):
-            group["prox"] = prox

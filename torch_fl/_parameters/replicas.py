@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 import zlib
 from typing import Any, Literal, TypeAlias
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from .._constraints.evaluation import Evaluation
 from .._constraints.samples import joined
 from .._types import to_host
+from .space import Space
 
 ProcessGroup: TypeAlias = "dist.ProcessGroup | Literal[False] | None"
 
@@ -41,6 +43,26 @@ class Replicas:
 
     def average_(self, tensor: Tensor) -> Tensor:
         return self.sum_(tensor).div_(self.count) if self.count > 1 else tensor
+
+    def reconcile(self, space: Space) -> None:
+        """Average the gradients, if DDP has not: the processes share their multipliers."""
+        if self.count == 1 or space.sharded:
+            return
+        norms = space.norms([p.new_zeros(1) if p.grad is None else p.grad for p in space.params])
+        ends = torch.stack([norms, -norms]).nan_to_num(nan=torch.inf, posinf=torch.inf)
+        dist.all_reduce(ends, dist.ReduceOp.MAX, group=self.group)
+        highest, negated_lowest = to_host(ends)
+        for at in np.flatnonzero(highest != -negated_lowest):
+            p = space.params[at]
+            p.grad = self.average_(torch.zeros_like(p) if p.grad is None else p.grad.to_dense())
+        if ((-negated_lowest < 0.999 * highest) & np.isfinite(highest)).any():
+            warnings.warn(
+                "The processes' gradients differ, so the optimizer averages them itself, after any "
+                "clipping. Let DDP do that: wrap the model, leave no_sync for the last call, and "
+                "keep Lightning's manual_backward. For separate models, pass process_group=False.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def agree(self, evaluation: Evaluation | None, device: torch.device) -> None:
         """Replace the values by their means over the processes that observed them.

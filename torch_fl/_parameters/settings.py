@@ -5,10 +5,9 @@ from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._torch_internals import is_sharded
+from .bounds import checked_bounds
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -74,16 +73,31 @@ def check(group: dict[str, Any], defaults: dict[str, Any], first: dict[str, Any]
                 f"{key} must be the same in all parameter groups, because they share the "
                 "constraints. Pass it to the optimizer instead."
             )
+    _refuse_what_would_be_ignored(group, defaults)
+    if group.get("prox") is not None and any(p.is_complex() for p in group["params"]):
+        raise ValueError("Complex parameters take no prox. Give them a group with prox=None.")
+    if group.get("bounds") is not None:
+        group["bounds"] = checked_bounds(group["bounds"], group["params"])
+
+
+def _refuse_what_would_be_ignored(group: dict[str, Any], defaults: dict[str, Any]) -> None:
     for key in ("capturable", "differentiable"):
         if group.get(key):
             raise ValueError(
                 f"{key}=True is not supported, as the multipliers are worked out on the host, "
                 "outside autograd and CUDA graphs. Leave it out."
             )
-    if any(not p.is_floating_point() and p.requires_grad for p in group["params"]):
-        raise TypeError("Complex parameters are not supported. Use torch.view_as_real.")
-    if group.get("bounds") is not None:
-        group["bounds"] = checked_bounds(group["bounds"], group["params"])
+    is_adam = "betas" in defaults
+    for key in ("prox",) if is_adam else ("prox", "maximize", "weight_decay", "momentum"):
+        if group.get(key) and key not in defaults:
+            raise ValueError(
+                f"This optimizer has no {key}, so it cannot honour that of a parameter group. "
+                "Leave it out, and put its effect into the loss or choose another optimizer."
+            )
+    if is_adam and group.get("foreach"):
+        has_tensors = any(isinstance(value, Tensor) for value in (group["lr"], *group["betas"]))
+        if has_tensors or group.get("fused"):
+            raise ValueError("foreach=True goes with neither fused=True nor a tensor lr or betas.")
 
 
 def if_given(**settings: Any) -> dict[str, Any]:
@@ -92,28 +106,3 @@ def if_given(**settings: Any) -> dict[str, Any]:
     `torch.distributed.checkpoint` refuses a checkpoint that lacks a key of the live groups.
     """
     return {key: value for key, value in settings.items() if value is not None}
-
-
-def checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Turn `(lower, upper)` into tensors. None stands for no bound on that side."""
-    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
-        raise ValueError("bounds must be (lower, upper), each a number, a tensor or None.")
-    lower, upper = (
-        torch.as_tensor(missing if side is None else side, dtype=torch.float64).detach().clone()
-        for side, missing in zip(bounds, (-math.inf, math.inf), strict=True)
-    )
-    for p in params:
-        try:
-            lower.expand(p.shape), upper.expand(p.shape)
-        except RuntimeError:
-            raise ValueError(
-                f"bounds of shapes {tuple(lower.shape)} and {tuple(upper.shape)} do not broadcast "
-                f"to a parameter of shape {tuple(p.shape)}. Give it a group of its own."
-            ) from None
-        if is_sharded(p) and lower.numel() + upper.numel() > 2:
-            raise ValueError("Sharded parameters take only numbers as bounds, not tensors.")
-    if not ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all():
-        raise ValueError(
-            "bounds must have lower <= upper everywhere, with room for a finite value."
-        )
-    return lower, upper

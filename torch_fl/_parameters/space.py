@@ -11,8 +11,14 @@ from torch import Tensor
 
 from .._torch_internals import is_sharded, local, norms
 from .._types import Array, to_host
+from .bounds import Box
 
-Box = tuple[Tensor, Tensor]
+
+def reals(tensor: Tensor) -> Tensor:
+    """This process's part, dense, and with each complex number as two real ones."""
+    own = local(tensor)
+    own = own if own.layout == torch.strided else own.to_dense()
+    return torch.view_as_real(own.resolve_conj()) if own.is_complex() else own
 
 
 def first_parameter(groups: Sequence[dict[str, Any]]) -> Tensor:
@@ -30,13 +36,15 @@ class Space:
             raise ValueError("No parameter requires a gradient. Unfreeze at least one.")
         self.params: list[Tensor] = [everything[at][0] for at in self.trainable]
         self.group_numbers = [everything[at][1] for at in self.trainable]
-        self.sizes = [local(p).numel() for p in self.params]
+        self.sizes = [reals(p).numel() for p in self.params]
         self.size = sum(self.sizes)
-        self.whole_sizes = [p.numel() for p in self.params]
+        self.whole_sizes = [p.numel() * (1 + p.is_complex()) for p in self.params]
         self.whole_size = sum(self.whole_sizes)
         self.device = self.params[0].device
         self._is_spread = any(p.device != self.device for p in self.params)
-        self.dtype = reduce(torch.promote_types, (p.dtype for p in self.params), torch.float32)
+        self.dtype = reduce(
+            torch.promote_types, (p.dtype.to_real() for p in self.params), torch.float32
+        )
         self.eps = torch.finfo(self.dtype).eps
         self.shard_groups = _shard_groups(self.params)
         self.shard_count = math.prod(map(dist.get_world_size, self.shard_groups))
@@ -48,14 +56,14 @@ class Space:
         parts = [
             torch.zeros(size, dtype=self.dtype, device=self.device)
             if tensor is None
-            else local(tensor).to_dense().reshape(-1).to(self.device, self.dtype)
+            else reals(tensor).reshape(-1).to(self.device, self.dtype)
             for tensor, size in zip(tensors, self.sizes, strict=True)
         ]
         return torch.cat(parts)
 
     def split(self, vector: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each parameter's local tensor, beside its part of `vector`."""
-        pairs = zip(map(local, self.params), vector.split(self.sizes), strict=True)
+        pairs = zip(map(reals, self.params), vector.split(self.sizes), strict=True)
         return [(p, part.view(p.shape).to(p.device)) for p, part in pairs]
 
     def position(self) -> Tensor:
@@ -95,7 +103,7 @@ class Space:
         lower, upper = (
             self.flatten(
                 [
-                    torch.as_tensor(pair[side], dtype=p.dtype).expand(local(p).shape)
+                    torch.as_tensor(pair[side], dtype=reals(p).dtype).expand(reals(p).shape)
                     for p, pair in zip(self.params, pairs, strict=True)
                 ]
             )
@@ -113,7 +121,7 @@ class Space:
 
     def norms(self, tensors: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
         """The Euclidean norm of each tensor's local part."""
-        parts = [t.coalesce().values() if t.is_sparse else local(t) for t in tensors]
+        parts = [reals(t.coalesce().values() if t.is_sparse else t) for t in tensors]
         each = norms(parts or [torch.zeros(1, device=self.device)], dtype or self.dtype)
         return torch.stack(
             [norm.to(self.device) for norm in each] if self._is_spread else tuple(each)

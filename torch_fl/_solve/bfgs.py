@@ -13,7 +13,7 @@ from .metric import Dense, LowRank
 
 def _damped(s: Tensor, y: Tensor, bs: Tensor) -> Tensor:
     """Powell's damping: mix B s into y, so that B stays positive definite."""
-    modelled, seen = float(s @ bs), float(s @ y)
+    modelled, seen = float(s.dot(bs)), float(s.dot(y))  # autocast would round `@`
     if seen >= 0.2 * modelled:
         return y
     return torch.lerp(bs, y, 0.8 * modelled / (modelled - seen))
@@ -75,7 +75,7 @@ class LimitedBFGS:
         state, theta = self._state, self._state.get("scale", 1.0)
         if not self.is_blank():
             y = _damped(s, y, theta * s + self.metric(s.new_ones(())).coupling(s))
-        elif s @ y <= 0:
+        elif s.dot(y) <= 0:
             y = _damped(s, y, theta * s)
         length = s.norm()
         s, y = s / length, y / length
@@ -83,7 +83,7 @@ class LimitedBFGS:
         drop = max(len(old_s) + 1 - self._history, 0)
         state["pairs"] = torch.cat([old_s[drop:], s[None], old_y[drop:], y[None]])
         state["products"] = Jacobian(state["pairs"], None, self._space).gram(s.new_ones(()))
-        state["scale"] = float(y @ y / (s @ y))
+        state["scale"] = float(y.dot(y) / s.dot(y))
 
     def metric(self, lr: Tensor) -> LowRank:
         theta = self._state.get("scale", 1.0)

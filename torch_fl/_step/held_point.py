@@ -1,10 +1,12 @@
 """Holds a point from `backward` to `step`, for as long as the gradients that go with it last."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
+from .._autograd import traceless
 from .._torch_internals import local, version
 from .point import Point
 
@@ -12,34 +14,30 @@ from .point import Point
 class HeldPoint:
     """`model.zero_grad()` and a step that a scaler skips never reach the optimizer.
 
-    So this watches `.grad` itself: once that was cleared, the point is stale.
+    So this watches `.grad` itself. The point is stale once something other than a backward pass
+    has changed one gradient, and has left all of them zero.
     """
 
     def __init__(self) -> None:
         self._point: Point | None = None
         self._watched: Tensor | None = None
         self._seen_version = 0
-        self._hook: Any = None
+        self._hooks: list[Any] = []
 
     def hold(self, point: Point) -> None:
         self.clear()
-        self._point = point
-        self._watched = next((p for p in point.space.params if p.grad is not None), None)
-        if self._watched is not None and self._watched.grad is not None:
-            self._seen_version = version(self._watched.grad)
-            me = weakref.ref(self)
-
-            def before_any_backward(_: Tensor) -> None:
-                # Only this gradient is sure to be untouched by the pass that is under way.
-                if (held := me()) is not None and held._watched is not None:
-                    held._drop_if_cleared([held._watched])
-
-            self._hook = self._watched.register_hook(before_any_backward)
+        self._point, params = point, point.space.params
+        self._watched = next((p for p in params if p.grad is not None), None)
+        self._note_version()
+        if self._watched is not None and not point.space.sharded:  # no pass reaches a shard itself
+            # Whichever parameter a plain backward pass reaches first, it has changed none yet.
+            before, after = _weakly(self._drop_if_cleared), _weakly(self._note_version)
+            self._hooks = [p.register_hook(before) for p in params]
+            self._hooks.append(self._watched.register_post_accumulate_grad_hook(after))
 
     def current(self) -> Point | None:
         """The point that another `backward` call adds to."""
-        if self._point is not None:
-            self._drop_if_cleared(self._point.space.params)
+        self._drop_if_cleared()
         return self._point
 
     def take(self) -> Point | None:
@@ -47,20 +45,34 @@ class HeldPoint:
         point = self._point
         gone = self._watched is not None and self._watched.grad is None
         self.clear()
-        if point is not None and gone and all(p.grad is None for p in point.space.params):
-            return None
-        return point
+        return None if point is not None and gone and not point.space.gradients() else point
 
     def clear(self) -> None:
-        if self._hook is not None:
-            self._hook.remove()
-        self._point = self._watched = self._hook = None
+        for hook in self._hooks:
+            hook.remove()
+        self._point, self._watched, self._hooks = None, None, []
 
-    def _drop_if_cleared(self, params: list[Tensor]) -> None:
-        if self._watched is None:
+    def _note_version(self) -> None:
+        if self._watched is not None and self._watched.grad is not None:
+            self._seen_version = version(self._watched.grad)
+
+    def _drop_if_cleared(self) -> None:
+        if self._point is None or self._watched is None:
             return
         grad = self._watched.grad
         if grad is not None and version(grad) == self._seen_version:
             return
-        if not any(p.grad is not None and local(p.grad).to_dense().any() for p in params):
+        if not any(local(grad).to_dense().any() for grad in self._point.space.gradients()):
             self._point = self._watched = None
+        self._note_version()
+
+
+def _weakly(method: Callable[[], None]) -> Callable[[Tensor], None]:
+    """A hook that keeps no optimizer alive, and ignores another optimizer's extra passes."""
+    reference = weakref.WeakMethod(method)
+
+    def hook(_: Tensor) -> None:
+        if (live := reference()) is not None and not traceless.is_under_way():
+            live()
+
+    return hook

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 from torch.optim.optimizer import ParamsT
 
 from .._constraints.constraint import Constraints
@@ -15,7 +16,7 @@ from .._constraints.samples import joined
 from .._parameters import settings
 from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Space, first_parameter
-from .._torch_internals import allow_repeated_compiled_backward, is_sharded, local
+from .._torch_internals import allow_repeated_compiled_backward, is_sharded, local, never_compiled
 from .._types import Array, Closure, Indices, NonFiniteError
 from . import checkpoint
 from .point import Outcome, Point
@@ -35,6 +36,8 @@ class Options(TypedDict, total=False):
 class FLOptimizer(SavingOptimizer):
     """A method implements `_update`, and may change what `backward` takes for it."""
 
+    _is_stochastic = False  # such a method keeps no rows, and takes indexed constraints
+
     def __init__(
         self,
         params: ParamsT,
@@ -51,6 +54,7 @@ class FLOptimizer(SavingOptimizer):
         self.param_groups[0].update({checkpoint.VERSION: checkpoint.FORMAT_VERSION})
         allow_repeated_compiled_backward()
 
+    @never_compiled
     def backward(
         self,
         loss: Tensor,
@@ -74,18 +78,31 @@ class FLOptimizer(SavingOptimizer):
         try:
             space = earlier.space if earlier else run.recorder.space(self.param_groups)
             point = self._record(self._check(loss, ineq, eq, space), space, earlier, scaler)
-            if point.skipped:
+            # A scaler that finds an overflow does not call `step`.
+            is_scaled = scaler is not None and scaler.is_enabled()
+            if point.skipped or (is_scaled and not math.isfinite(space.norm(space.gradients()))):
                 run.last = Report(Status.SKIPPED)
             earlier = point if earlier is None else earlier.plus(point)
         finally:
             if earlier is not None:
                 run.held.hold(earlier)
 
+    @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step. A closure zeroes the gradients, calls `backward` and returns the loss."""
         run = self._run
         loss, point = self._evaluate(closure)
         space = point.space
+        if point.names:
+            run.recorder.replicas.reconcile(space)
+        if not (point.skipped or any(p.grad is not None for p in space.params)):
+            warnings.warn(
+                "step() found no gradients, so it does nothing. Call optimizer.backward first, and "
+                "after zero_grad. In Lightning's automatic mode, call it in the module's backward.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            point.skipped = True
         point.refresh_gradient_norm()
         if not (point.skipped or math.isfinite(point.gradient_norm)):
             if self._setting("nonfinite") == "raise":
@@ -101,6 +118,7 @@ class FLOptimizer(SavingOptimizer):
             if outcome.unmet is not None and outcome.unmet.any() and point.is_met_within_rounding():
                 outcome = outcome._replace(unmet=None)
         torch.clear_autocast_cache()
+        increment_version(space.params)  # so that a graph from before the step refuses to run
         self._commit(point, state, outcome)
         return loss
 
@@ -108,7 +126,7 @@ class FLOptimizer(SavingOptimizer):
     def multipliers(self) -> dict[str, Tensor]:
         """The last step's λ, by name and in each constraint's shape, for `loss + λ·h`."""
         history, like = self._run.history, first_parameter(self.param_groups)
-        dtype = torch.promote_types(like.dtype, torch.float32)
+        dtype = torch.promote_types(like.dtype.to_real(), torch.float32)
         kept = {name: history.constraints[name] for name in history.present}
         return {
             name: torch.tensor(c["multiplier"], dtype=dtype, device=like.device).view(c["shape"])
@@ -154,7 +172,10 @@ class FLOptimizer(SavingOptimizer):
             point.skipped = True
         else:
             raise fault
-        self._run.recorder.backpropagate(evaluation, point, scale, poison=overflow)
+        lagrangian = evaluation.lagrangian(evaluation.on_rows(point.weights), scale)
+        self._run.recorder.backpropagate(*lagrangian, space)
+        for grad in space.gradients() if overflow else ():
+            local(grad).mul_(math.nan)  # a GradScaler looks only here
         return point
 
     def _weights(self, evaluation: Evaluation, earlier: Point | None, space: Space) -> Array:
@@ -172,8 +193,7 @@ class FLOptimizer(SavingOptimizer):
             columns = space.whole_size // space.shard_count
             self._check_size("Jacobian", evaluation, count, columns, space.dtype.itemsize)
             point.row_ids = ids
-            rows = self._run.recorder.rows(evaluation, ids, space, scale)
-            point.rows, point.eps, point.bypassed_ddp = rows
+            point.rows, point.eps = self._run.recorder.rows(evaluation, ids, space, scale)
 
     def _check_gram_size(self, evaluation: Evaluation) -> None:
         count = evaluation.layout.size

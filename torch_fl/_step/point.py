@@ -38,7 +38,6 @@ class Point:
     probes: dict[Any, Tensor] = field(default_factory=dict)  # other gradients, which add up by key
     norms: dict[Any, Array] = field(default_factory=dict)  # theirs, if they were read already
     eps: float = 0.0  # as in `Rows`
-    bypassed_ddp: bool = False
     calls: int = 1
     skipped: bool = False
     gradient_norm: float = math.nan

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import get_device_states, set_device_states
 
-from .._autograd.graph import running_statistics_kept
+from .._autograd.traceless import buffers_kept
 from .._constraints.constraint import Constraints
 from .._parameters.space import first_parameter
+from .._torch_internals import never_compiled
 from .._types import Array, Closure
 from .optimizer import FLOptimizer
 from .point import Point
@@ -33,6 +34,7 @@ Probe = Callable[[Tensor], Trial]
 class ProbingOptimizer(FLOptimizer):
     """At a trial point the closure runs as usual, but `backward` only reads the values."""
 
+    @never_compiled
     def backward(
         self,
         loss: Tensor,
@@ -90,7 +92,7 @@ class ProbingOptimizer(FLOptimizer):
             )
 
         try:
-            with running_statistics_kept(), warnings.catch_warnings():
+            with buffers_kept(), warnings.catch_warnings():
                 # That hook does not mind being called once more for a compiled wrapper.
                 warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are")
                 yield probe

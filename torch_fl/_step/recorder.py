@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._autograd.graph import reaches
-from .._autograd.rows import Differentiator, Rows, Seeds, one_hot
+from .._autograd import traceless
+from .._autograd.graph import Survey, reaches
+from .._autograd.rows import Differentiator, Rows, Seeds, explained_failures, one_hot
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation, evaluate
 from .._parameters.replicas import Replicas
 from .._parameters.space import Space
-from .._torch_internals import local
 from .._types import Indices, NonFiniteError
 from .history import History
-from .point import Point
+from .wrappers import JoinWatch, refuse_opacus
 
 
 class Recorder:
@@ -25,6 +25,8 @@ class Recorder:
         self.replicas = replicas
         self.differentiator = Differentiator()
         self.twice_differentiable: dict[frozenset[str], bool] = {}
+        self.is_confined = False  # whether to set our own gradients, and touch nothing else
+        self._join_watch = JoinWatch()
         self._space: tuple[list[Any], Space] | None = None
 
     def space(self, groups: Sequence[dict[str, Any]]) -> Space:
@@ -43,8 +45,11 @@ class Recorder:
         exact: bool,
     ) -> Evaluation:
         """Check the arguments. Several processes all get the same values, or the same failure."""
+        if self.replicas.count > 1:
+            self._join_watch.refuse_join(space)
         evaluation = None
         try:
+            refuse_opacus(space)
             checked = evaluate(loss, ineq, eq, share_rows=exact)
             if exact and checked.samples:
                 raise ValueError(
@@ -85,17 +90,14 @@ class Recorder:
             rows.matrix.div_(scale)
         return rows
 
-    def backpropagate(
-        self, evaluation: Evaluation, point: Point, scale: float, poison: bool
-    ) -> None:
+    def backpropagate(self, outputs: list[Tensor], cotangents: list[Tensor], space: Space) -> None:
         """The one pass that hooks and DDP see. It frees the graph."""
-        torch.autograd.backward(*evaluation.lagrangian(evaluation.on_rows(point.weights), scale))
-        if poison or point.bypassed_ddp:
-            grads = [local(p.grad) for p in point.space.params if p.grad is not None]
-            for grad in grads if point.bypassed_ddp else ():
-                self.replicas.average_(grad)
-            for grad in grads if poison else ():
-                grad.mul_(math.nan)  # a GradScaler looks only here
+        with explained_failures():
+            if not self.is_confined:
+                return torch.autograd.backward(outputs, cotangents)
+            grads = traceless.gradients(outputs, cotangents, space, Survey(outputs), False)
+        for p, grad in zip(space.params, grads, strict=True):
+            p.grad = torch.zeros_like(p) if grad is None else grad.to_dense().clone()
 
     def averaged_rows(
         self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space

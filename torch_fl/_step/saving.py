@@ -31,8 +31,7 @@ class Run:
 
 class SavingOptimizer(Optimizer):
     _run: Run
-    # Such a method keeps no rows: it takes indexed constraints, and its state is never sharded.
-    _is_stochastic = False
+    _unsaved: tuple[str, ...] = ()  # settings that a `state_dict` leaves out
 
     def _plain(self, state: dict[str, Any]) -> dict[str, Any]:
         """A method's state as dicts, lists, arrays, tensors and numbers."""
@@ -48,19 +47,52 @@ class SavingOptimizer(Optimizer):
     def _loaded_history(self, saved: dict[str, Any]) -> History:
         return replace(History(**saved), method=self._revived(saved["method"]))
 
-    def state_dict(self) -> dict[str, Any]:
-        state_dict = super().state_dict()
-        checkpoint.pack(
-            self, self._saved_history(), state_dict["param_groups"], self._is_stochastic
+    def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        """What torch is to load of a state dict that has no history."""
+        raise ValueError(
+            "This state_dict was not saved by a torch_fl optimizer. Load the model's weights "
+            "alone, and start with a new optimizer."
         )
-        return state_dict
+
+    # Our own hooks come and go with each call, so that the user's see whole state dicts and runs.
+
+    def state_dict(self) -> dict[str, Any]:
+        def complete(_: Optimizer, state_dict: dict[str, Any]) -> None:
+            checkpoint.write(self, self._saved_history(), state_dict["param_groups"][0])
+            for group in state_dict["param_groups"]:
+                group.update(dict.fromkeys(self._unsaved))
+
+        with self.register_state_dict_post_hook(complete, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        saved, rest = checkpoint.unpack(self, state_dict, self._is_stochastic)
-        history = self._loaded_history(saved)
-        super().load_state_dict(rest)
-        self._run.history, self._run.last = history, Report(Status.NOT_STARTED)
-        self._run.held.clear()
+        history = History()
+
+        def split(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
+            nonlocal history
+            if (first := state_dict["param_groups"][0]).get(checkpoint.HISTORY):
+                history = self._loaded_history(checkpoint.read(self, first))
+            else:
+                state_dict = self._adopted(state_dict)
+            groups = list(map(self._loaded_group, self.param_groups, state_dict["param_groups"]))
+            groups[0] |= {checkpoint.HISTORY: None, checkpoint.VERSION: checkpoint.FORMAT_VERSION}
+            return {"state": copy.deepcopy(state_dict["state"]), "param_groups": groups}
+
+        def resume(_: Optimizer) -> None:
+            self._run.history, self._run.last = history, Report(Status.NOT_STARTED)
+            self._run.held.clear()
+
+        with (
+            self.register_load_state_dict_pre_hook(split),
+            self.register_load_state_dict_post_hook(resume, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _loaded_group(self, live: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+        """A setting that was not saved, as it is newer or was never set, stays as it is."""
+        present = {key: value for key, value in live.items() if key in {*self.defaults, "bounds"}}
+        own = {key: value for key, value in saved.items() if not key.startswith(checkpoint.HISTORY)}
+        return present | own | {key: live[key] for key in self._unsaved}
 
     def __getstate__(self) -> dict[str, Any]:
         """Only public classes and plain data, so that pickles outlive changes to the rest."""

@@ -1,4 +1,4 @@
-"""Adam's update, by torch's own function."""
+"""Adam's update, by torch's own function, and Adam's own checkpoints."""
 
 from typing import Any
 
@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from .._torch_internals import local
+from .._parameters.space import reals
+
+_HOW_TO_RUN = ("foreach", "fused", "capturable", "differentiable")
 
 
 def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
@@ -19,8 +21,8 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
             if "exp_avg" not in state:
                 state["step"] = torch.zeros((), dtype=torch.float32)
             state.update({key: torch.zeros_like(p) for key in keys if key not in state})
-    params, grads = [local(p) for p in live], [local(p.grad).to_dense() for p in live]
-    means, squares, *maxima = ([local(states[p][key]) for p in live] for key in keys)
+    params, grads = [reals(p) for p in live], [reals(p.grad) for p in live]
+    means, squares, *maxima = ([reals(states[p][key]) for p in live] for key in keys)
     everything = params + grads + means + squares + sum(maxima, [])
     foreach, fused = group.get("foreach"), group.get("fused")
     if fused is None:
@@ -48,3 +50,24 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
 def _can_fuse(tensor: Tensor) -> bool:
     """The kernel walks all tensors in memory order, and wants its step counts on their device."""
     return tensor.is_cpu and tensor.is_contiguous()
+
+
+def adopted(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> dict[str, Any]:
+    """A state dict of torch's Adam or AdamW, checked against our `groups`."""
+    saved_groups = state_dict["param_groups"]
+    names = [name for group in saved_groups for name in group["params"]]
+    params = [p for group in groups for p in group["params"]]
+    states = {name: dict(state) for name, state in state_dict["state"].items()}
+    if [len(g["params"]) for g in saved_groups] != [len(g["params"]) for g in groups] or any(
+        states.get(name, {}).get("exp_avg", p).shape != p.shape
+        for name, p in zip(names, params, strict=True)
+    ):
+        raise ValueError(
+            "This state_dict of Adam belongs to another model, or has other parameter groups. "
+            "Build the model and the groups as they were when it was saved."
+        )
+    for state in states.values():
+        if "step" in state:
+            state["step"] = torch.tensor(float(state["step"]))
+    kept = [{k: v for k, v in group.items() if k not in _HOW_TO_RUN} for group in saved_groups]
+    return {"state": states, "param_groups": kept}

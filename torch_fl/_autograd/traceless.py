@@ -1,0 +1,136 @@
+"""Extra passes through a model that leave every `.grad` and every buffer as it was."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .. import _torch_internals as internals
+from .._parameters.space import Space
+from .graph import Survey, leaves
+
+Gradients = Sequence[Tensor | None]
+
+
+def gradients(
+    outputs: list[Tensor], cotangents: list[Tensor], space: Space, survey: Survey, batched: bool
+) -> Gradients:
+    """As `torch.autograd.grad`, also where a model delivers its gradients to `.grad` by itself."""
+    if not (survey.opaque or space.sharded):
+        return _grad(outputs, space.params, cotangents, batched)
+    with _Loan() as loan, nested_backward(_cannot_batch if batched else loan.backward):
+        loan.take(space.params)
+        if space.sharded:
+            return _of_shards(outputs, cotangents, space, survey, loan)
+        # Asking for every leaf runs every node, also one whose only parameters are hidden in it.
+        others = set(survey.leaves()).difference(space.params)
+        visible = _grad(outputs, [*space.params, *others], cotangents, batched)
+        return [_sum(grad, p.grad) for p, grad in zip(space.params, visible, strict=False)]
+
+
+def is_under_way() -> bool:
+    """Whether some `.grad` is set aside just now, and only seems to be cleared."""
+    return bool(_Loan.open)
+
+
+class _Loan:
+    """Sets gradients aside, and puts them back at the end."""
+
+    open: set["_Loan"] = set()
+
+    def __enter__(self) -> "_Loan":
+        self._held = WeakIdKeyDictionary()  # a replay's own leaves must not outlive it
+        self.open.add(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for tensor, grad in self._held.items():
+            tensor.grad = grad
+        self.open.remove(self)
+
+    def take(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors:
+            if tensor not in self._held:
+                self._held[tensor], tensor.grad = tensor.grad, None
+
+    def backward(self, outputs: Any, cotangents: Any, inputs: Any) -> None:
+        """Fills `.grad` as a nested `.backward()` would, but unseen by the hooks of DDP."""
+        self.take(inputs := inputs or leaves(outputs))
+        for leaf, grad in zip(inputs, _grad(outputs, inputs, cotangents, False), strict=True):
+            if grad is not None:
+                leaf.grad = grad.clone() if leaf.grad is None else leaf.grad + grad
+
+
+def _of_shards(
+    outputs: list[Tensor], cotangents: list[Tensor], space: Space, survey: Survey, loan: _Loan
+) -> Gradients:
+    """FSDP2 reduces gradients only in a plain backward pass, and into every shard that it holds."""
+    loan.take(touched := survey.leaves() + internals.fsdp_shards())
+    if any(map(internals.has_accumulation_hook, touched)):
+        raise ValueError(
+            "Under FSDP2, hooks from register_post_accumulate_grad_hook would also fire on the "
+            "constraints' own gradients. Remove them, and do their work after optimizer.backward."
+        )
+    torch.autograd.backward(outputs, cotangents, retain_graph=True)
+    if not space.gradients():
+        raise ValueError(
+            "No gradient of the constraints reached the sharded parameters. Keep "
+            "set_requires_gradient_sync(True) during gradient accumulation."
+        )
+    return [p.grad for p in space.params]
+
+
+def _grad(outputs: Any, inputs: Any, cotangents: Any, batched: bool) -> Gradients:
+    return torch.autograd.grad(
+        outputs, inputs, cotangents, retain_graph=True, allow_unused=True, is_grads_batched=batched
+    )
+
+
+def _sum(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    return b if a is None else a if b is None else a.to_dense() + b
+
+
+def _cannot_batch(*_: object) -> None:
+    raise RuntimeError("a custom function calls backward itself")
+
+
+@contextmanager
+def nested_backward(stand_in: Callable[[Any, Any, Any], None]) -> Iterator[None]:
+    """Call `stand_in(outputs, cotangents, inputs)` for a `.backward()` inside a backward pass."""
+    with internals.nested_backward_replaced(stand_in, _is_this_threads_work()):
+        yield
+
+
+@contextmanager
+def buffers_kept() -> Iterator[None]:
+    """Undo what extra forward passes, such as a checkpoint's replays, do to modules' buffers."""
+    saved: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
+    is_ours = _is_this_threads_work()
+
+    def save(module: nn.Module, _: Any) -> None:
+        if is_ours() and module not in saved:
+            own = module.named_buffers(recurse=False)
+            saved[module] = [(name, b, b.detach().clone()) for name, b in own if _is_writable(b)]
+
+    with nn.modules.module.register_module_forward_pre_hook(save):
+        try:
+            yield
+        finally:
+            for module, buffers in saved.items():
+                for name, buffer, before in buffers:
+                    buffer.data.copy_(before)  # .data: the graph may still need this version
+                    setattr(module, name, buffer)
+
+
+def _is_writable(buffer: Tensor) -> bool:
+    return buffer.layout == torch.strided and buffer.is_contiguous() and not buffer.is_inference()
+
+
+def _is_this_threads_work() -> Callable[[], bool]:
+    """A test for hooks that all threads share. On a GPU, torch's own threads run the passes."""
+    owner = threading.get_ident()
+    return lambda: threading.get_ident() == owner or internals.is_engine_thread()
