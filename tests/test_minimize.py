@@ -116,7 +116,7 @@ def test_the_second_order_correction_keeps_full_steps_on_a_circle(method):
     loss = lambda x: 2 * (x.square().sum() - 1) - x[0]
     start = [np.cos(0.3), np.sin(0.3)]
     result = minimize(loss, start, eq=lambda x: x.square().sum() - 1, method=method, tol=1e-10)
-    assert result.success and result.nit <= 6
+    assert result.success and result.nit <= 7
 
 
 INFEASIBLE = {

@@ -5,6 +5,7 @@ import importlib.util
 import re
 import sys
 import warnings
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,17 +86,26 @@ class _Wrapped(torch.autograd.Function):
         return torch.tensor(np.dot(weights.numpy(), problem.derivatives(x)[part])), None, None
 
 
-def ours(problem: Classic) -> tuple[np.ndarray, bool]:
+def ours(problem: Classic, rescaled: str = "") -> tuple[np.ndarray, bool]:
+    """`rescaled` names what gets other units, each drawn from 1e-8 to 1e8."""
+    rng = np.random.default_rng(zlib.crc32(problem.raw.name.encode()))
+
+    def units(what: str, count: int) -> Tensor:
+        return torch.tensor(10 ** (rng.uniform(-8, 8, count) * (rescaled in (what, "all"))))
+
+    lengths, objective = units("variables", len(problem.x0)), units("objective", 1)[0]
+
     def constraints(a: np.ndarray, b: np.ndarray) -> Callable[[Tensor], Tensor]:
-        return lambda x: torch.tensor(a) @ _Wrapped.apply(x, problem, 1) - torch.tensor(b)
+        sizes, matrix, limits = units("constraints", len(b)), torch.tensor(a), torch.tensor(b)
+        return lambda x: sizes * (matrix @ _Wrapped.apply(x / lengths, problem, 1) - limits)
 
     result = torch_fl.minimize(
-        lambda x: _Wrapped.apply(x, problem, 0),
-        problem.x0,
-        bounds=(problem.lower, problem.upper),
+        lambda x: objective * _Wrapped.apply(x / lengths, problem, 0),
+        torch.tensor(problem.x0) * lengths,
+        bounds=tuple(torch.tensor(side) * lengths for side in (problem.lower, problem.upper)),
         **{kind: constraints(*pair) for kind, pair in problem.one_sided().items()},
     )
-    return result.x.numpy(), result.success
+    return (result.x / lengths).numpy(), result.success
 
 
 def slsqp(problem: Classic, ftol: float) -> tuple[np.ndarray, bool]:

@@ -24,6 +24,10 @@ import torch_fl
 CASES = ("case39", "case118")
 SOLVERS = {
     "torch_fl": classic.ours,
+    **{
+        f"torch_fl, {what} rescaled": partial(classic.ours, rescaled=what)
+        for what in ("objective", "constraints", "variables", "all")
+    },
     **{f"SLSQP, ftol {tol:g}": partial(classic.slsqp, ftol=tol) for tol in (1e-6, 1e-8, 1e-10)},
     "IPOPT, exact Hessians": classic.ipopt,
 }

@@ -68,8 +68,6 @@ class Differentiator:
 
 def _chunk(survey: Survey, space: Space) -> int:
     """From shapes alone, never from timings, so that runs are reproducible."""
-    if survey.tallest_left_factor() > 4096:  # torch batches the backward of A @ w very slowly
-        return 1
     return max(1, min(_CHUNK_ROWS, _CHUNK_ELEMENTS // max(space.size, survey.widest())))
 
 

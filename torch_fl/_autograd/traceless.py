@@ -1,6 +1,7 @@
 """Extra passes through a model that leave every `.grad` and every buffer as it was."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -21,6 +22,8 @@ def gradients(
 ) -> Gradients:
     """As `torch.autograd.grad`, also where a model delivers its gradients to `.grad` by itself."""
     if not (survey.opaque or space.sharded):
+        if batched and survey.multiplies_a_constant():
+            return _vectorized(outputs, space.params, cotangents)
         return _grad(outputs, space.params, cotangents, batched)
     with _Loan() as loan, nested_backward(_cannot_batch if batched else loan.backward):
         loan.take(space.params)
@@ -88,6 +91,19 @@ def _grad(outputs: Any, inputs: Any, cotangents: Any, batched: bool) -> Gradient
     return torch.autograd.grad(
         outputs, inputs, cotangents, retain_graph=True, allow_unused=True, is_grads_batched=batched
     )
+
+
+def _vectorized(outputs: list[Tensor], inputs: Any, cotangents: list[Tensor]) -> Gradients:
+    """For A @ w, `is_grads_batched` copies A for every row. `vmap` does not, but starts slower."""
+
+    def by_place(*row: Tensor) -> dict[int, Tensor]:
+        grads = enumerate(_grad(outputs, inputs, row, False))
+        return {place: grad for place, grad in grads if grad is not None}
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        found = torch.vmap(by_place)(*cotangents)
+    return [found.get(place) for place in range(len(inputs))]
 
 
 def _sum(a: Tensor | None, b: Tensor | None) -> Tensor | None:

@@ -69,23 +69,29 @@ def convexified(hessian: Tensor, model: Model, values: Array) -> tuple[Tensor, M
     """
     space = model.jacobian.space
     flat = max(1e-11, space.eps)
-    curvatures, axes = torch.linalg.eigh(hessian)
-    size = float(curvatures.abs().max())
-    if curvatures[0] <= flat * size:
-        normals, distances = _active_normals(model, values)
-        for stiffness in (0.01 * size, size, 100 * size) if len(normals) else ():
-            stiffened = hessian + stiffness * normals.T @ normals
-            curvatures, axes = torch.linalg.eigh(stiffened)
-            if curvatures[0] > -flat * size:
-                break
-        if len(normals):
-            model = model._replace(tilt=(stiffness * distances @ normals).to(model.gradient))
+    normals, distances = _active_normals(model, values)
+    curvatures, axes, stiffness = stiffened(hessian, normals, flat)
+    if stiffness:
+        model = model._replace(tilt=(stiffness * distances @ normals).to(model.gradient))
+    size = float(torch.linalg.matrix_norm(hessian, 2) if stiffness else curvatures.abs().max())
     slope = model.stationarity(model.gradient) / (10 * (1 + space.norm(space.params)))
     floor = max(slope, 100 * flat * size) or 1.0
     curvatures = torch.where(
         curvatures > flat * size, curvatures, curvatures.abs().clamp(min=floor)
     )
     return axes * curvatures.rsqrt(), model
+
+
+def stiffened(hessian: Tensor, normals: Tensor, flat: float) -> tuple[Tensor, Tensor, float]:
+    """The eigenvalues and axes of `hessian` + ρ NᵀN, and ρ: the first that leaves none negative."""
+    curvatures, axes = torch.linalg.eigh(hessian)
+    size, stiffness = float(curvatures.abs().max()), 0.0
+    if len(normals) and curvatures[0] <= flat * size:
+        for stiffness in (0.01 * size, size, 100 * size):
+            curvatures, axes = torch.linalg.eigh(hessian + stiffness * normals.T @ normals)
+            if curvatures[0] > -flat * size:
+                break
+    return curvatures, axes, stiffness
 
 
 def _active_normals(model: Model, values: Array) -> tuple[Tensor, Tensor]:

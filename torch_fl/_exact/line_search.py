@@ -19,6 +19,7 @@ from .subproblem import Model, Solver, Step
 _ARMIJO = 1e-4
 _LONGEST = 10  # times the size of x: keeps a poor metric from leaving the region that it models
 _SHORTEST = 1e-10
+_FAR = 0.1  # times the size of x: a distance from the constraints
 
 
 @dataclass
@@ -61,13 +62,15 @@ class Search:
     def _along(self, step: Step, solve: Solver) -> float:
         """Backtrack on f + Σ μᵢ violationᵢ. Return the share of the step taken, or 0."""
         point, space, direction = self.point, self.point.space, step.direction
-        penalties = self._penalties(step.multipliers)
+        penalties, is_astray = self._penalties(step.multipliers), self._astray(step.shortfall)
 
         def merit(trial: Trial) -> float:
             # A plunge is taken in stages, so that it can be told from an overflow.
             if not trial.is_finite() or trial.objective < -1e12 * (1 + abs(point.objective)):
                 return np.inf
             violations = point.layout.violations(trial.values - step.shortfall)
+            if is_astray(violations):
+                return np.inf
             return trial.objective + float(penalties @ violations)
 
         start = merit(Trial(point.objective, point.values))
@@ -87,16 +90,15 @@ class Search:
             trial = self._try(length * direction)
             if (reached := merit(trial)) <= enough:
                 return length
-            if length == 1 and trial.is_finite() and len(change):
-                # Second-order correction: the same step, with the curvature that it met taken off.
-                curvature = trial.values - point.values - change
-                corrected = solve(point.gain(1.0) * point.values + curvature).direction
-                correction = space.norm([corrected - direction])
-                if (
-                    0 < correction < space.norm([direction])
-                    and merit(self._try(corrected)) <= enough
-                ):
-                    return 1.0
+            # Second-order correction: the same step, with the curvature that it met taken off.
+            linear = point.values + length * change
+            if trial.is_finite() and (curvature := trial.values - linear).any():
+                straightened = Trial(trial.objective + float(step.multipliers @ curvature), linear)
+                if length == 1 or merit(straightened) <= enough:
+                    bent = solve(point.gain(1.0) * point.values + curvature / length).direction
+                    is_near = 0 < space.norm([bent - direction]) < space.norm([direction])
+                    if is_near and merit(self._try(length * bent)) <= enough:
+                        return length
             excess = reached - start - length * slope
             length *= (
                 float(np.clip(-slope * length / (2 * excess), 0.1, 0.5))
@@ -104,6 +106,15 @@ class Search:
                 else 0.3
             )
         return 0.0
+
+    def _astray(self, shortfall: Array) -> Callable[[Array], bool]:
+        """Far outside, the merit may fall without limit, so steps may not lead farther out."""
+        point = self.point
+        slopes = np.sqrt(point.jacobian.gram_diagonal(self.x.new_ones(())))
+        weights = np.divide(1, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
+        distance = weights @ point.layout.violations(point.values - shortfall)
+        is_far = distance > _FAR * max(1.0, float(self.x.abs().max()))
+        return lambda violations: bool(is_far and weights @ violations > 1.01 * distance)
 
     def _penalties(self, multipliers: Array) -> Array:
         """Powell's rule: above each multiplier, and slow to fall."""

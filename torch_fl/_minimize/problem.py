@@ -1,14 +1,18 @@
-"""The functions, the variable and the bounds of one `minimize` call."""
+"""The functions, the start and the bounds of one `minimize` call, in the user's own units."""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._autograd.rows import one_hot
+from .._constraints.evaluation import evaluate
 from .._parameters.bounds import checked_bounds
-from .._torch_internals import version
-from .._types import Bounds
+from .._parameters.replicas import Replicas
+from .._step.recorder import Recorder
+from .._types import Array, Indices
 
 
 class Problem:
@@ -18,58 +22,66 @@ class Problem:
         eq: Callable[[Tensor], Any] | None,
         ineq: Callable[[Tensor], Any] | None,
         x0: Any,
-        bounds: Bounds,
+        bounds: Any,
     ) -> None:
         for name, function in (("fun", fun), ("eq", eq), ("ineq", ineq)):
             if not callable(function) and (function is not None or name == "fun"):
                 raise TypeError(f"{name} must be a function of one tensor, not {function!r}.")
+        if x0.is_complex() if isinstance(x0, Tensor) else np.iscomplexobj(x0):
+            raise TypeError("x0 must be real. Pass its real and imaginary parts side by side.")
         is_float = isinstance(x0, Tensor) and x0.is_floating_point()
         start = (x0 if is_float else torch.as_tensor(x0, dtype=torch.float64)).detach()
         if not start.numel() or not start.isfinite().all():
             raise ValueError("x0 must be finite and not empty.")
-        self.bounds: tuple[Tensor, Tensor] | None = None
-        if bounds is not None:
-            lower, upper = checked_bounds(bounds, [start])
-            self.bounds = lower.to(start), upper.to(start)
-        self.x = (
-            self._off_the_bounds(start)
-            .clone(memory_format=torch.contiguous_format)
-            .requires_grad_()
-        )
-        self.evaluations = 0
+        self.is_bounded = bounds is not None
+        sides = checked_bounds(bounds if self.is_bounded else (None, None), [start])
+        self.lower, self.upper = (side.to(start) for side in sides)
+        self.start = self.inside(start).contiguous()
+        self.eps = torch.finfo(start.dtype).eps
+        self.evaluations = self.gradients = 0
+        self.recorder = Recorder(Replicas(False))
         self._functions = fun, eq, ineq
-        self._last: tuple[int, Tensor, dict[str, Any]] | None = None
 
-    def evaluate(self) -> tuple[Tensor, dict[str, Any]]:
-        """The loss and the constraints. The trial that a search accepted is not evaluated again."""
-        if self._last is None or self._last[0] != version(self.x):
-            self._last = None
-            fun, eq, ineq = self._functions
-            loss = fun(self.x)
-            self._last = (
-                version(self.x),
-                loss,
-                {"eq": eq and eq(self.x), "ineq": ineq and ineq(self.x)},
-            )
-            self.evaluations += 1
-        return self._last[1:]
-
-    def forget(self) -> None:
-        """A backward pass has freed the last evaluation's graph."""
-        self._last = None
+    def evaluate(self, x: Tensor) -> tuple[Tensor, dict[str, Any]]:
+        """The loss, and the keywords of `backward`."""
+        fun, eq, ineq = self._functions
+        self.evaluations += 1
+        return fun(x), {"eq": eq and eq(x), "ineq": ineq and ineq(x)}
 
     def inside(self, x: Tensor) -> Tensor:
-        return x if self.bounds is None else x.clamp(*self.bounds)
+        return x.clamp(self.lower, self.upper)
 
-    def _off_the_bounds(self, x: Tensor) -> Tensor:
-        """Move a start that touches a bound a little inside: on it, saddle points are common."""
-        if self.bounds is None:
-            return x
-        lower, upper = self.bounds
-        x = self.inside(x)
-        margin = 0.01 * torch.minimum(x.abs().clamp(min=1), upper - lower)
-        return self.inside(x + margin * (x == lower) - margin * (x == upper))
+    def off_the_bounds(self, lengths: Tensor) -> Tensor:
+        """The start, a little inside the bounds that it touches: there, saddles are common."""
+        x, margin = self.start, 0.01 * torch.minimum(lengths, self.upper - self.lower)
+        return self.inside(x + margin * (x == self.lower) - margin * (x == self.upper))
 
-    def nudged(self, x: Tensor, attempt: int) -> Tensor:
-        noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(attempt)).to(x)
-        return self.inside(x + 10.0 ** (attempt - 3) * (1 + x.abs()) * noise)
+
+class Sample:
+    """The functions at one point, and their derivatives on demand."""
+
+    def __init__(self, problem: Problem, x: Tensor) -> None:
+        self.x, self._recorder = x, problem.recorder
+        leaf = x.clone().requires_grad_()
+        with torch.enable_grad():
+            loss, constraints = problem.evaluate(leaf)
+            self._evaluation = evaluation = evaluate(loss, **constraints, share_rows=False)
+        evaluation.read()
+        problem.gradients += 1
+        self._space = self._recorder.space([{"params": [leaf]}])
+        self.objective, self.values = evaluation.objective, evaluation.values
+        self.layout, self.fault = evaluation.layout, evaluation.fault()
+
+    def gradient(self, objective: float, weights: Array) -> Tensor:
+        """Of `objective` times the loss, plus `weights` times the constraints."""
+        evaluation, weights = self._evaluation, weights * self._evaluation.share
+        parts = [np.full(1, objective), *(weights[at] for at in self.layout.entries)]
+        seeds = [torch.from_numpy(part)[None] if part.any() else None for part in parts]
+        sources = [evaluation.loss, *evaluation.sources]
+        rows = self._recorder.averaged_rows(sources, 1, lambda _: seeds, self._space)
+        return rows.matrix.view(self.x.shape).to(self.x)
+
+    def rows(self, ids: Indices) -> Tensor:
+        sources = self._evaluation.sources
+        seeds = one_hot(sources, ids, self._evaluation.share[ids])
+        return self._recorder.averaged_rows(sources, len(ids), seeds, self._space).matrix

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from .._types import Array, Indices, Mask
 
-_EXCHANGES = 12  # active sets to try before solving from scratch
+_EXCHANGES = 12  # active sets to try before solving from scratch, and one more for 16 rows
 _THREADED_FROM = 48  # rows; BLAS runs smaller problems on one thread by itself
 
 
@@ -39,7 +39,7 @@ class MultiplierProblem:
         self.lengths = np.sqrt(np.maximum(gram.diagonal(), 0))
         self._live = self.lengths > 0
         self._scale = np.divide(1, self.lengths, out=np.zeros(len(gram)), where=self._live)
-        self._gram = gram
+        self._gram = np.ascontiguousarray(gram)  # or `take` would copy it whole each time
         self._equality = equality
         self._firm = firm
         self._floor = max(1e-13, 1e4 * eps**2)
@@ -63,7 +63,7 @@ class MultiplierProblem:
 
     def _exchange(self, target: Array, active: Mask, rounding: Callable[[], float]) -> Array | None:
         """Block principal pivoting: quick from a good guess, and None if it does not settle."""
-        for attempt in range(_EXCHANGES):
+        for attempt in range(_EXCHANGES + len(target) // 16):
             unit = self._solve_on(active, target)
             slack, tolerance = self._slack(unit, target)
             negative = (unit < 0) & ~self._equality

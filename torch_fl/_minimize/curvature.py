@@ -1,0 +1,92 @@
+"""The Lagrangian's curvature at one point, from differences of its gradient."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._exact.hessian import stiffened
+from .._types import Array
+from .problem import Problem, Sample
+from .units import Scales, Units
+
+_DIRECTIONS = 10  # that the search for negative curvature tries
+_MOST_ELEMENTS = 2**26  # in the rows that it needs
+
+
+class Curvature:
+    """Vectors and matrices are flat, in float64, and in the given units."""
+
+    def __init__(self, problem: Problem, scales: Scales, multipliers: Array, units: Units) -> None:
+        self._problem, self._scales, self._multipliers = problem, scales, multipliers
+        self._units, self._x = units, scales.sample.x
+        self._step = step = max(1e-4, problem.eps ** (1 / 3))
+        sample, room = (
+            scales.sample,
+            torch.minimum(self._x - problem.lower, problem.upper - self._x),
+        )
+        is_near = sample.values > -step * units.constraints
+        self._binding = np.flatnonzero(sample.layout.equality | (multipliers > 0) | is_near)
+        self._free = (room > step * units.lengths).flatten()
+
+    def convex_hessian(self) -> Tensor | None:
+        """A positive definite one, that is right along the constraints and bounds that bind."""
+        x, identity = self._x, torch.eye(self._x.numel(), dtype=torch.float64).to(self._x.device)
+        is_nearer_below = (x - self._problem.lower <= self._problem.upper - x).flatten()
+        columns = []
+        for axis, inward in zip(identity, is_nearer_below * 2.0 - 1, strict=True):
+            if (product := self._times(inward * axis)) is None:
+                return None
+            columns.append(inward * product)
+        hessian, normals = torch.stack(columns), torch.cat([self._normals(), identity[~self._free]])
+        if not (size := float(hessian.abs().max())):
+            return None
+        curvatures, axes, _ = stiffened((hessian + hessian.T) / 2, normals, self._step**2)
+        return (axes * curvatures.abs().clamp(min=self._step**2 * size)) @ axes.T
+
+    def way_down(self) -> Tensor | None:
+        """A point beside a maximum or a saddle, where starts that share a symmetry end.
+
+        It looks for negative curvature along the constraints that bind, in a Krylov space.
+        """
+        x, free = self._x, self._free
+        if len(self._binding) * x.numel() > _MOST_ELEMENTS:
+            return None
+        normals = self._normals()
+        weights, axes = torch.linalg.eigh(normals @ normals.T)
+        keep = weights > 1e-12
+        basis = (axes[:, keep] * weights[keep].rsqrt()).T @ normals
+        rank, products = len(basis), []
+        vector = torch.randn(x.numel(), generator=torch.Generator().manual_seed(0)).to(basis)
+        for _ in range(min(_DIRECTIONS, int(free.sum()) - rank)):
+            size, vector = vector.norm(), vector * free
+            for _ in range(2):  # the second time takes out the first one's rounding
+                vector = vector - (basis @ vector) @ basis
+            if not vector.norm() > self._step * size:
+                break
+            basis = torch.cat([basis, (vector / vector.norm())[None]])
+            if (product := self._times(basis[-1])) is None:
+                return None
+            products.append(vector := product)
+        if not products:
+            return None
+        hessian = basis[rank:] @ torch.stack(products).T
+        curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+        if curvatures[0] > -10 * self._step:
+            return None
+        return self._moved(0.1 * axes[:, 0] @ basis[rank:])
+
+    def _normals(self) -> Tensor:
+        rows = self._scales.sample.rows(self._binding).double()
+        rows *= self._units.lengths.flatten() * self._free
+        return torch.nn.functional.normalize(rows, dim=1, eps=1e-300)
+
+    def _times(self, direction: Tensor) -> Tensor | None:
+        """None if anything is not finite."""
+        there = Sample(self._problem, self._moved(self._step * direction))
+        change = (there.gradient(1, self._multipliers) - self._scales.gradient).double()
+        product = (change * self._units.lengths).flatten() / (self._step * self._units.objective)
+        return None if there.fault or not product.isfinite().all() else product
+
+    def _moved(self, move: Tensor) -> Tensor:
+        x = self._x
+        return self._problem.inside(x + self._units.lengths * move.view_as(x).to(x))
