@@ -42,6 +42,33 @@ def dual_ascent(model: nn.Module, size: int, rate: float) -> tuple[torch.optim.O
     return optimizer, step
 
 
+def cooper_ascent(model: nn.Module, size: int, rate: float) -> tuple[torch.optim.Optimizer, Step]:
+    """The same method, as Cooper's users write it."""
+    import cooper
+
+    class Problem(cooper.ConstrainedMinimizationProblem):
+        def __init__(self) -> None:
+            super().__init__()
+            self.limit = cooper.Constraint(
+                cooper.ConstraintType.INEQUALITY,
+                cooper.formulations.Lagrangian,
+                cooper.multipliers.IndexedMultiplier(size),
+            )
+
+        def compute_cmp_state(self, loss: Tensor, values: Tensor, ids: Tensor) -> cooper.CMPState:
+            state = cooper.ConstraintState(values, constraint_features=ids)
+            return cooper.CMPState(loss, {self.limit: state})
+
+    problem, optimizer = Problem(), torch.optim.Adam(model.parameters(), 3e-3)
+    dual = torch.optim.SGD(problem.dual_parameters(), rate, maximize=True)
+    both = cooper.optim.AlternatingDualPrimalOptimizer(problem, optimizer, dual)
+
+    def step(objective: Tensor, values: Tensor, ids: Tensor) -> None:
+        both.roll({"loss": objective, "values": values, "ids": ids})
+
+    return optimizer, step
+
+
 class SampleRun(NamedTuple):
     objective: float
     over: float  # the share of the rightly labelled samples

@@ -207,6 +207,7 @@ def each_sample() -> str:
     fit, ascent = many.fit_every_sample, lambda rate: partial(many.dual_ascent, rate=rate)
     fit(many.indexed, 0, epochs=1)  # loads what a first call loads
     runs = {f"dual ascent at {rate:g}": fit(ascent(rate), 10) for rate in (3e-4, 1e-3, 3e-3)}
+    runs["the same at 0.001, in Cooper"] = fit(partial(many.cooper_ascent, rate=1e-3), 10)
     runs["FLAdam"] = fit(many.indexed, 10)
     runs["FLAdam, `size` a million"] = fit(many.indexed, 10, stride=200)
     runs["FLAdam, 3% mislabelled"] = fit(many.indexed, 10, mislabelled=150)
@@ -234,8 +235,9 @@ def class_pairs() -> str:
     adam, *seconds = race(builders, [plain_adam, *trainers.values()], 300, 50)
     rows = []
     for (name, trainer), own in zip(trainers.items(), seconds, strict=True):
-        scores, violations, _ = train(many.class_pairs, trainer, 10)
-        rows.append([name, f"{scores[-1]:.3f}", f"{violations[-1]:.2f}", f"{own / adam:.2f}"])
+        runs = [train(many.class_pairs, trainer, seed) for seed in (10, 11, 12)]
+        loss, violation = np.median([(scores[-1], h[-1]) for scores, h, _ in runs], 0)
+        rows.append([name, f"{loss:.3f}", f"{violation:.2f}", f"{own / adam:.2f}"])
     return common.table(["trainer", "loss", "violation", "step, over plain Adam's"], rows)
 
 

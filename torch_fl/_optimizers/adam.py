@@ -134,6 +134,8 @@ class FLAdam(FLOptimizer):
         point.probes = dict(zip(due, rows.matrix, strict=True))
 
     def _calls(self, evaluation: Evaluation, space: Space) -> list[Call]:
+        if not evaluation.layout.blocks:
+            return []
         steering = self._steering(space)
         now = self._conditions(steering)
         return calls_of(evaluation, steering.gains(evaluation, self._run.history, now))

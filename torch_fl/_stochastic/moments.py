@@ -1,5 +1,6 @@
 """Adam's update, by torch's own function, and Adam's own checkpoints."""
 
+from itertools import chain
 from typing import Any
 
 import torch
@@ -21,9 +22,10 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
             if "exp_avg" not in state:
                 state["step"] = torch.zeros((), dtype=torch.float32)
             state.update({key: torch.zeros_like(p) for key in keys if key not in state})
-    params, grads = [reals(p) for p in live], [reals(p.grad) for p in live]
-    means, squares, *maxima = ([reals(states[p][key]) for p in live] for key in keys)
-    everything = params + grads + means + squares + sum(maxima, [])
+    columns = [live, [p.grad for p in live], *([states[p][key] for p in live] for key in keys)]
+    if any(p.is_complex() for p in live):
+        columns = [list(map(reals, column)) for column in columns]
+    params, grads, means, squares, *maxima = columns
     foreach, fused = group.get("foreach"), group.get("fused")
     if fused is None:
         fused = may_fuse and foreach is None
@@ -35,7 +37,7 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
         maxima[0] if amsgrad else [],
         [states[p]["step"] for p in live],
         foreach=foreach,
-        fused=(fused and all(map(_can_fuse, everything))) or None,
+        fused=(fused and all(map(_can_fuse, chain(*columns)))) or None,
         decoupled_weight_decay=group.get("decoupled_weight_decay", True),
         amsgrad=amsgrad,
         beta1=group["betas"][0],
