@@ -1,6 +1,12 @@
-"""Logistic regression on UCI Adult, with no group's loss more than 0.1 above the groups' mean."""
+"""The demo: logistic regression on UCI Adult, under two fairness bounds in turn.
+
+The first, in recall_floor.py, is a floor on each group's recall. The second is the FL paper's: no
+group's loss more than 0.1 above the groups' mean.
+"""
 
 import argparse
+from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
@@ -9,6 +15,7 @@ from torch.nn import functional as F
 
 import adult
 import clients
+import recall_floor
 import torch_fl
 
 BOUND, RIDGE = 0.1, 1e-3
@@ -60,7 +67,8 @@ def compare(title: str, split: adult.Split, weights: list[Tensor]) -> list[Tenso
     return losses
 
 
-def on_adult(figure: Figure) -> None:
+def loss_gap(figure: Figure) -> None:
+    print(f"\nA bound of {BOUND} on the loss gap, met mostly by raising the lowest losses.")
     splits = dict(zip(("train", "test"), adult.load(torch.float64), strict=True))
     data, weights = splits["train"][:3], []
     for constrained in (False, True):
@@ -98,12 +106,17 @@ def as_in_the_paper(figure: Figure) -> None:
     axes.legend()
 
 
+def draw(part: Callable[[Figure], None], path: Path) -> None:
+    part(figure := Figure(figsize=(9, 3.4), layout="constrained"))
+    figure.savefig(path)
+    print("saved", path)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper", action="store_true", help="run the paper's Figure 2 instead")
-    parser.add_argument("--output", default="fair_logistic_regression.png")
+    parser.add_argument("--output", type=Path, default="fair_logistic_regression.png")
     args = parser.parse_args()
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    (as_in_the_paper if args.paper else on_adult)(figure)
-    figure.savefig(args.output)
-    print("saved", args.output)
+    draw(as_in_the_paper if args.paper else recall_floor.show, args.output)
+    if not args.paper:
+        draw(loss_gap, args.output.with_stem(f"{args.output.stem}_loss_gap"))

@@ -160,6 +160,9 @@ LIMITS = {
     "odds": lambda out, y, groups: fairness.equalized_odds(
         out[:, 0], y, groups, 0.01, num_groups=3, pairwise=True
     ),
+    "floor": lambda out, y, groups: fairness.rate_bound(
+        "precision", out, y, torch.eye(3)[groups], at_least=0.9, sample_weight=y + 1
+    ),
     "gap": lambda out, y, groups: fairness.loss_gap(out[:, 0] ** 2, groups, 0.01, num_groups=3),
 }
 

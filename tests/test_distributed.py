@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -93,6 +94,8 @@ def indexed(wrap=wrapped):
 def fair(name):
     model, optimizer = fresh(name, wrapped(network()))
     x, y, groups = half(*batch(), GROUPS)
+    bound = lambda out, groups: fairness.loss_bound(out[:, 0] ** 2, groups, 0.01, num_groups=3)
+    held_out = fairness.HeldOut(bound, model, -x, groups, confidence=0.5)
     for _ in range(8):
         optimizer.zero_grad()
         out = model(x)
@@ -105,10 +108,14 @@ def fair(name):
                 out[:, 1], y[:, 0] > 0, groups, 0.9, num_groups=3, pairwise=True
             ),
             "gap": fairness.loss_gap(losses, groups, 0.05, num_groups=3),
+            "floor": fairness.rate_bound(
+                "precision", out, y.argmax(1), at_least=0.3, sample_weight=x[:, 0].abs()
+            ),
         }
-        optimizer.backward(losses.mean(), ineq=ineq)
+        with warnings.catch_warnings(action="ignore"):  # the groups are too small
+            optimizer.backward(losses.mean(), ineq=ineq | {"held out": held_out(out, groups)})
         optimizer.step()
-    return weights(model)
+    return torch.cat([weights(model), torch.tensor(list(held_out.margins().values()))])
 
 
 def seen_by_one_rank():

@@ -12,7 +12,7 @@ import adult
 from fair_logistic_regression import BOUND, RIDGE
 
 
-def test_the_main_job_agrees_with_slsqp(example, tmp_path):
+def test_the_demo_lifts_every_recall_and_agrees_with_slsqp(example, tmp_path):
     output = example("fair_logistic_regression.py", "--output", tmp_path / "plot.png")
     x, y, group, _ = (column.numpy() for column in adult.load(torch.float64)[0])
     means = np.eye(4)[:, group] / np.bincount(group)[:, None]
@@ -34,7 +34,10 @@ def test_the_main_job_agrees_with_slsqp(example, tmp_path):
     assert float(re.findall(r"objective ([\d.]+),", output)[0]) == pytest.approx(
         expected.fun, abs=1e-5
     )
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    recalls = np.array(re.findall(r"men +([\d.]+)% -> ([\d.]+)%", output), float)
+    assert len(recalls) == 4 and recalls[:, 0].min() < 55 and recalls[:, 1].min() > 62
+    for name in ("plot.png", "plot_loss_gap.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_papers_setting(example, tmp_path):

@@ -76,6 +76,12 @@ def test_products_with_a_constant(x):
     assert not holds(x[None] @ constant.T, test)
 
 
+def test_squashed_outputs(x):
+    rearranged = x.sigmoid()[None].reshape(3, 1)[:2, 0].clone().double()[[0]].unbind()[0]
+    assert internals.is_squashed(rearranged) and internals.is_squashed(x.softmax(0))
+    assert not internals.is_squashed(x.sigmoid() - 0.5) and not internals.is_squashed(x[:2])
+
+
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_checkpoints(x, reentrant):
     output = checkpoint(torch.sin, x, use_reentrant=reentrant)

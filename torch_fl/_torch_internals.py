@@ -15,6 +15,8 @@ Node = Any  # of an autograd graph
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PATCHING = threading.RLock()
+_REARRANGING: tuple[str, ...] = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select")
+_REARRANGING += ("Slice", "IndexBackward", "Unbind", "ToCopy", "Clone", "Alias")
 
 
 def never_compiled(function: Function) -> Function:
@@ -145,6 +147,14 @@ def is_static_ddp(node: Node) -> bool:
 def is_product_with_a_constant(node: Node) -> bool:
     """Whether it is A @ w for a constant matrix A."""
     return kind(node) in ("MvBackward0", "MmBackward0") and node.next_functions[0][0] is None
+
+
+def is_squashed(tensor: Tensor) -> bool:
+    """Whether it is the output of a sigmoid or a softmax, perhaps reshaped, sliced or cast."""
+    node = tensor.grad_fn
+    while node is not None and kind(node).startswith(_REARRANGING):
+        node = node.next_functions[0][0]
+    return node is not None and kind(node) in ("SigmoidBackward0", "SoftmaxBackward0")
 
 
 def incoming(node: Node) -> list[tuple[Sequence[int], torch.dtype]]:

@@ -1,0 +1,1 @@
+"""From a batch's samples, to bounds on its groups' rates."""

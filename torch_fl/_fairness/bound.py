@@ -1,0 +1,96 @@
+"""One statement about one batch, as a constraint that knows its entries' names and noise."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+
+from .._constraints.constraint import Constraint
+from .._types import Array, to_host
+from .statements import Level, Statement
+from .tally import Tally
+
+
+class Margins(NamedTuple):
+    """A number for each entry."""
+
+    needed: Array
+    least: Array  # that any model would need
+    room: Array  # the largest that some model could meet
+    samples: Array  # in its smaller group
+    group: Array  # that group's place
+
+
+class Bound(Constraint):
+    def __init__(self, statement: Statement, tally: Tally) -> None:
+        self._statement, self._tally, sums = statement, tally, tally.sums()
+        terms = statement.terms(sums)
+        versions, rows, k = terms.shape
+        self._table = table = statement.table(rows, k, terms.device)
+        self._counts = sums.samples.detach()[0, :, :-1].repeat(rows // sums.samples.shape[1], 1)
+        smooth, firm = terms[0].flatten(), terms.detach()[-1].flatten()
+        super().__init__(
+            table.of(smooth) - statement.offset,
+            measured=table.of(firm) - statement.offset if versions > 1 else None,
+            observed=torch.logical_and(*table.sides(self._counts.flatten() > 0, True)),
+        )
+        self._factors = None if table.matrix is None else (table.matrix, smooth)
+
+    @property
+    def groups(self) -> Sequence[Hashable]:
+        return self._tally.groups.names
+
+    @property
+    def names(self) -> list[str]:
+        """What each entry says, in the order of the values and the multipliers."""
+        titles, groups = self._tally.shares.titles, self.groups
+        label = [f"group {name}" if isinstance(name, int) else str(name) for name in groups]
+        size, k, names = self._counts.numel(), len(groups), []
+        for places in zip(self._table.plus.tolist(), self._table.minus.tolist(), strict=True):
+            row, sides = min(places) // k, (label[p % k] if p < size else None for p in places)
+            names.append(self._statement.describe(titles[row % len(titles)], row, *sides))
+        return names
+
+    def margins(self, confidence: float) -> Margins:
+        """By how much each entry must hold on these samples, for all to hold on new ones."""
+        tally, table, counts = self._tally, self._table, self._counts
+        risk = (1 - confidence) / max(len(table.plus), 1)
+        places = torch.arange(counts.numel(), device=counts.device) % counts.shape[1]
+        sizes = to_host(torch.stack(table.sides(counts.flatten(), math.inf)))
+        groups = to_host(torch.stack(table.sides(places, 0))).astype(int)
+        samples, group = sizes.min(0), np.choose(sizes.argmin(0), groups)
+        # A rate of 0 in n samples shows no spread, and may still be this much.
+        least = self._span() * math.log(1 / risk) / np.maximum(samples, 1e-9)
+        best = self._statement.best(tally.sums())[-1].flatten()
+        room = to_host(self._statement.offset - table.of(best))
+        needed = np.hypot(ndtri(1 - risk) * np.sqrt(self._variances()), least)
+        return Margins(needed, least, room, samples, group)
+
+    def _variances(self) -> Array:
+        """The delta method: the squared effects of counting each sample once more."""
+        tally, table = self._tally, self._table
+        with torch.enable_grad():
+            copies = tally.columns.new_ones(len(tally.columns), requires_grad=True)
+            terms = self._statement.terms(tally.sums(copies))[-1].flatten()
+            rows = [torch.autograd.grad(term, copies, retain_graph=True)[0] for term in terms]
+        effects = torch.stack([*rows, torch.zeros_like(copies)]) / tally.replicas.count
+        with torch.autocast(effects.device.type, enabled=False):
+            covariance = to_host(tally.replicas.sum_(effects @ effects.T))
+        first, second, factor = table.plus.cpu().numpy(), table.minus.cpu().numpy(), table.factor
+        own = factor**2 * covariance[first, first] + covariance[second, second]
+        return np.maximum(own - 2 * factor * covariance[first, second], 0)
+
+    def _span(self) -> float:
+        """How far one sample can move a sum, in the entries' units."""
+        tally = self._tally
+        shares = tally.shares.numerator.detach()[:, -1, 0]
+        weights = torch.ones_like(shares) if tally.weights is None else tally.weights.flatten()
+        moments = [shares**0, weights, shares, shares**2]
+        count, weight, total, squares = to_host(tally.replicas.sum_(torch.stack(moments).sum(1)))
+        count = max(count, 1)
+        spread = math.sqrt(max(squares / count - (total / count) ** 2, 0))
+        scale = weight / count if isinstance(self._statement, Level) else 1
+        return scale * (1 if tally.shares.is_rate else 2 * spread)

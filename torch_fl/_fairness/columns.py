@@ -1,0 +1,51 @@
+"""A user's column of any kind, as a tensor. Checks never read from the device."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(given: Any, what: str, device: torch.device) -> Tensor:
+    if isinstance(given, Tensor):
+        return given.to(device)
+    if (array := np.asarray(given)).dtype.kind not in "biuf":
+        raise TypeError(f"{what} must be numbers, not {array.dtype}. Encode them first.")
+    return torch.tensor(np.ascontiguousarray(array), device=device)
+
+
+def column(given: Any, what: str, length: int, device: torch.device) -> Tensor:
+    tensor = as_tensor(given, what, device)
+    if tensor.shape not in ((length,), (length, 1)):
+        raise ValueError(
+            f"{what} must hold one number for each of the {length} samples, but the shape is "
+            f"{tuple(tensor.shape)}."
+        )
+    return tensor if tensor.dim() == 1 else tensor[:, 0]
+
+
+def in_range(ids: Tensor, count: int, message: str) -> Tensor:
+    """Lets torch's indexing check, as reading the result back would make a GPU wait."""
+    try:
+        return torch.arange(count, device=ids.device).index_select(0, ids)
+    except (IndexError, RuntimeError):
+        raise ValueError(message) from None
+
+
+def insist(condition: Tensor, message: str) -> None:
+    in_range((~condition).flatten().long(), 1, message)
+
+
+def widened(numbers: Tensor) -> Tensor:
+    """Sums in a 16-bit type would lose count."""
+    return numbers.to(torch.promote_types(numbers.dtype, torch.float32))
+
+
+def taken(given: Any, rows: Tensor) -> Any:
+    """Some rows of a column or a table."""
+    if isinstance(given, Tensor):
+        return given[rows.to(given.device)]
+    if isinstance(given, (list, tuple)):
+        return [given[row] for row in rows.tolist()]
+    return None if given is None else given.take(rows.numpy(), axis=0)

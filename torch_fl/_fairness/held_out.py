@@ -1,0 +1,142 @@
+"""`HeldOut`: steer a bound by samples that the model is not trained on."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._constraints.constraint import Constraint
+from .bound import Bound, Margins
+from .columns import taken
+
+_REFRESH = 50  # calls between measurements of the margins
+_SETTLED = 200  # calls; before that, the rates and their noise are far from the last ones
+
+
+class HeldOut:
+    """Wraps a function of this module, so that its bound holds on new data.
+
+    Call it as you would call `bound`, on each training batch. That batch gives the gradient, and
+    `bound(model(inputs), *columns, **keywords)` gives the value that is driven to zero.
+
+    Args:
+        bound: takes the model's output and a batch's columns, such as its labels and groups.
+        model: is run without gradients, and in evaluation mode.
+        inputs, columns, keywords: the held-out data, with a row for each sample.
+        confidence: tighten the bound so that all its entries hold on new data with this chance.
+        batch_size: measure on this many held-out samples in a call, and not on all.
+    """
+
+    def __init__(
+        self,
+        bound: Callable[..., Constraint],
+        model: Callable[[Any], Any],
+        inputs: Tensor,
+        *columns: Any,
+        confidence: float | None = None,
+        batch_size: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        if confidence is not None and not 0.5 <= confidence < 1:
+            raise ValueError(f"confidence must be in [0.5, 1), such as 0.9, not {confidence}.")
+        if batch_size is not None and batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
+        if isinstance(model, nn.parallel.DistributedDataParallel):
+            model = model.module  # DDP would take our forward pass for the start of another step
+        self._bound, self._model, self._inputs = bound, model, inputs
+        self._columns, self._keywords = columns, keywords
+        self._confidence, self._batch_size = confidence, batch_size
+        self._calls, self._has_warned, self._tightening = 0, False, torch.zeros(())
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Constraint:
+        batch = self._bound(*arguments, **keywords)
+        is_refresh = self._calls % _REFRESH == 0
+        held = self._measure(None if is_refresh else self._batch_size)
+        if not isinstance(batch, Bound) or batch.value.shape != held.value.shape:
+            raise ValueError("The batch and the held-out data must have the same groups.")
+        if is_refresh:
+            if batch.names != held.names:
+                raise ValueError("The batch's groups differ from the held-out ones.")
+            self._tighten(held)
+        self._calls += 1
+        steered = copy.copy(batch)
+        measured = held.value if held.measured is None else held.measured
+        steered.measured = measured + self._tightening
+        steered.observed = torch.as_tensor(batch.observed) & torch.as_tensor(held.observed)
+        return steered
+
+    def margins(self) -> dict[str, float]:
+        """For the model as it is: by how much each entry must hold on the held-out data."""
+        if self._confidence is None:
+            raise ValueError("Margins need a confidence=.")
+        held = self._measure(None)
+        return dict(zip(held.names, held.margins(self._confidence).needed.tolist(), strict=True))
+
+    def _measure(self, count: int | None) -> Bound:
+        inputs, columns, keywords = self._inputs, self._columns, self._keywords
+        if count is not None:
+            rows = torch.randint(len(inputs), (count,))
+            inputs, *parts = (taken(each, rows) for each in (inputs, *columns))
+            columns, keywords = tuple(parts), {k: taken(v, rows) for k, v in keywords.items()}
+        with torch.no_grad(), _evaluating(self._model):
+            if self._batch_size is None:
+                outputs = self._model(inputs)
+            else:
+                outputs = torch.cat([self._model(part) for part in inputs.split(self._batch_size)])
+            held = self._bound(outputs, *columns, **keywords)
+        if not isinstance(held, Bound):
+            raise TypeError(
+                "HeldOut needs a function that returns one bound of torch_fl.fairness, not a "
+                f"{type(held).__name__}. For others, use Constraint(value, measured=held_value)."
+            )
+        return held
+
+    def _tighten(self, held: Bound) -> None:
+        if self._confidence is None and self._calls:
+            return
+        margins = held.margins(self._confidence or 0.5)
+        is_short = margins.samples == 0
+        if self._confidence is not None:
+            self._tightening = torch.from_numpy(margins.needed.clip(max=margins.room)).to(
+                held.value
+            )
+            wanted = margins.needed if self._calls >= _SETTLED else margins.least
+            is_short |= (wanted >= margins.room) & ((margins.room > 0) | (self._calls >= _SETTLED))
+        if is_short.any() and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(self._complaint(held, margins, is_short), RuntimeWarning, stacklevel=3)
+
+    def _complaint(self, held: Bound, margins: Margins, is_short: np.ndarray) -> str:
+        worst = int(np.argmax(is_short * margins.needed / np.maximum(margins.room, 1e-12)))
+        entry, samples = held.names[worst], int(margins.samples[worst])
+        group = held.groups[margins.group[worst]]
+        if not samples:
+            return (
+                f"Group {group!r} is too small: no held-out sample bears on {entry!r}, so that "
+                "bound is not enforced. Hold out more data, or merge groups."
+            )
+        return (
+            f"Group {group!r} is too small for {self._confidence:.0%} confidence. With its "
+            f"{samples} held-out samples, {entry!r} needs a margin of {margins.needed[worst]:.3g}, "
+            f"and has room for {margins.room[worst]:.3g}. Training uses all that room, but the "
+            "bound may fail on new data. Hold out more data, merge groups, or loosen the bound."
+        )
+
+
+@contextmanager
+def _evaluating(model: Any) -> Iterator[None]:
+    modes = (
+        {part: part.training for part in model.modules()} if isinstance(model, nn.Module) else {}
+    )
+    try:
+        for part in modes:
+            part.training = False
+        yield
+    finally:
+        for part, was_training in modes.items():
+            part.training = was_training

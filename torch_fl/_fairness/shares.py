@@ -1,0 +1,126 @@
+"""What each sample adds to a rate's numerator and denominator."""
+
+import math
+import warnings
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._torch_internals import is_squashed
+from .columns import column, in_range, insist, widened
+
+Rate: TypeAlias = Literal["positive_rate", "recall", "false_positive_rate", "precision", "error"]
+
+
+class Shares(NamedTuple):
+    """Tensors are (samples, versions, quantities). The first version has the gradient.
+
+    The last one is measured: with hard rates it counts decisions. A quantity is a rate, or that of
+    one class.
+    """
+
+    titles: list[str]  # of the quantities
+    numerator: Tensor
+    denominator: Tensor
+    counted: Tensor  # 1 for the samples that the quantity is about, whatever their predictions
+    is_rate: bool = True
+
+
+def of_losses(losses: Tensor) -> Shares:
+    what = "losses (use reduction='none')"
+    each = widened(column(losses, what, _length(losses, what), losses.device)).view(-1, 1, 1)
+    ones = torch.ones_like(each)
+    return Shares(["loss"], each, ones, ones, is_rate=False)
+
+
+def of_rates(
+    rates: tuple[Rate, ...],
+    logits: Tensor,
+    labels: Any,
+    hard: bool = True,
+    threshold: float = 0.5,
+    probabilities: bool = False,
+) -> Shares:
+    for rate in rates:
+        if rate not in get_args(Rate):
+            raise ValueError(f"Unknown rate {rate!r}. Choose from {', '.join(get_args(Rate))}.")
+    predicted = _predictions(logits, hard, threshold, probabilities)
+    if labels is None and rates != ("positive_rate",):
+        raise ValueError(f"The {rates[0]} needs labels.")
+    actual = predicted if labels is None else _one_hot(labels, predicted)
+    titles, parts = [], []
+    for rate in rates:
+        parts.append(part := torch.broadcast_tensors(*_fraction(rate, predicted, actual)))
+        title, classes = rate.replace("_", " "), part[0].shape[2]
+        titles += [title] if classes == 1 else [f"class {c} {title}" for c in range(classes)]
+    numerator, denominator, counted = (
+        each[0] if len(each) == 1 else torch.cat(each, 2) for each in zip(*parts, strict=True)
+    )
+    return Shares(titles, numerator, denominator, counted)
+
+
+def _fraction(rate: Rate, predicted: Tensor, actual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    one = predicted.new_ones(())
+    if rate == "positive_rate":
+        return predicted, one, one
+    if rate == "precision":
+        return predicted * actual, predicted, one
+    if rate == "error" and predicted.shape[2] > 1:
+        return 1 - (predicted * actual).sum(2, keepdim=True), one, one
+    if rate == "error":
+        return torch.lerp(predicted, 1 - predicted, actual), one, one
+    among = actual if rate == "recall" else 1 - actual
+    return predicted * among, among, among
+
+
+def _predictions(logits: Tensor, hard: bool, threshold: float, probabilities: bool) -> Tensor:
+    """Smooth, and then as decisions if `hard`. A binary model has the positive class alone."""
+    length = _length(logits, "logits")
+    if logits.dim() > 2 or not 0 < threshold < 1:
+        raise ValueError(
+            "Need logits with one number or one row for each sample, and a threshold that is a "
+            f"probability in (0, 1), but got the shape {tuple(logits.shape)} and {threshold}."
+        )
+    if probabilities:
+        insist(~((logits < 0) | (logits > 1)), "probabilities=True needs numbers from 0 to 1.")
+    elif is_squashed(logits):
+        warn_of_probabilities()
+    scores = widened(logits if logits.dim() == 2 else logits.reshape(length, 1))
+    if scores.shape[1] > 1:
+        if threshold != 0.5:
+            raise ValueError("With several classes the highest one wins, so drop threshold=.")
+        smooth = scores if probabilities else scores.softmax(1)
+        decided = scores.argmax(1, keepdim=True) == torch.arange(scores.shape[1]).to(scores.device)
+    elif probabilities:  # the sigmoid below, without a logarithm of 0
+        odds = scores * (1 - threshold)
+        smooth, decided = odds / (odds + (1 - scores) * threshold), scores > threshold
+    else:
+        shifted = scores if threshold == 0.5 else scores - math.log(threshold / (1 - threshold))
+        smooth, decided = shifted.sigmoid(), shifted > 0
+    return torch.stack([smooth, decided.to(smooth)], 1) if hard else smooth[:, None]
+
+
+def _one_hot(labels: Any, predicted: Tensor) -> Tensor:
+    length, _, classes = predicted.shape
+    given = column(labels, "labels", length, predicted.device)
+    advice = f"labels must be {'0 or 1' if classes < 3 else f'classes from 0 to {classes - 1}'}."
+    ids = in_range(given.long().where(given.long() == given, -1), max(classes, 2), advice)
+    return (ids[:, None] if classes == 1 else F.one_hot(ids, classes))[:, None].to(predicted)
+
+
+def _length(numbers: Any, what: str) -> int:
+    if not isinstance(numbers, Tensor):
+        raise TypeError(f"{what} must be the model's tensor, not a {type(numbers).__name__}.")
+    if not numbers.dim():
+        raise ValueError(f"{what} must hold one number for each sample, but is a single number.")
+    return len(numbers)
+
+
+def warn_of_probabilities() -> None:
+    warnings.warn(
+        "These logits look like probabilities, so the rates will be wrong: above 0, every sample "
+        "counts as positive. Pass probabilities=True, or drop the model's last sigmoid or softmax.",
+        stacklevel=2,
+    )

@@ -1,0 +1,138 @@
+"""The kinds of bound. Each turns the groups' sums into terms, and has a table to the entries."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from . import tables
+from .columns import as_tensor, insist
+from .shares import Shares
+from .tally import Sums
+
+
+class Statement(Protocol):
+    @property
+    def offset(self) -> float:
+        """Taken off every entry."""
+
+    def terms(self, sums: Sums) -> Tensor:
+        """As (versions, rows, groups). The rows run through the quantities, once or more."""
+
+    def table(self, rows: int, k: int, device: torch.device) -> tables.Table: ...
+
+    def best(self, sums: Sums) -> Tensor:
+        """The terms of a model that meets the bound with the most to spare."""
+
+    def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
+        """One entry, from the groups whose terms it adds and subtracts."""
+
+
+@dataclass
+class Gap:
+    offset: float
+    pairwise: bool
+    to_the_mean: bool = False  # of the groups, and then only from above
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.offset < math.inf:
+            raise ValueError(f"Need bound >= 0, but got {self.offset}.")
+
+    def terms(self, sums: Sums) -> Tensor:
+        each, overall = sums.rates().split([sums.samples.shape[2] - 1, 1], 2)
+        if self.pairwise:
+            return each
+        if self.to_the_mean:
+            present = (sums.samples[..., :-1] > 0).sum(2, keepdim=True)
+            overall = each.sum(2, keepdim=True) / present.clamp(min=1)
+        return each - overall
+
+    def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
+        to_one = tables.one_sided if self.to_the_mean else tables.two_sided
+        return (tables.pairs if self.pairwise else to_one)(rows, k, device)
+
+    def best(self, sums: Sums) -> Tensor:
+        return torch.zeros_like(self.terms(sums))
+
+    def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
+        reference = "mean" if self.to_the_mean else "overall"
+        return f"{title}: {first or reference} - {second or reference} <= {self.offset:g}"
+
+
+@dataclass
+class Ratio:
+    at_least: float
+    offset = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.at_least <= 1:
+            raise ValueError(f"Need a ratio in (0, 1], such as 0.8, but got {self.at_least}.")
+
+    def terms(self, sums: Sums) -> Tensor:
+        return sums.rates()[..., :-1]
+
+    def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
+        return tables.pairs(rows, k, device, float(self.at_least))
+
+    def best(self, sums: Sums) -> Tensor:
+        return sums.rates()[..., -1:].expand_as(self.terms(sums))
+
+    def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
+        return f"{title}: {second} >= {self.at_least:g} * {first}"
+
+
+class Level:
+    """Floors, then ceilings. N / D ≥ c is written (c D − N) / n ≤ 0, which no batch size biases."""
+
+    offset = 0.0
+
+    def __init__(self, at_least: Any, at_most: Any, shares: Shares, k: int) -> None:
+        if at_least is None and at_most is None:
+            raise ValueError("Pass at_least=, at_most= or both.")
+        self._quantities, self._is_rate = len(shares.titles), shares.is_rate
+        like, sides = shares.numerator, ((1, at_least), (-1, at_most))
+        self._sides = [(sign, self._level(c, like, k)) for sign, c in sides if c is not None]
+        if len(self._sides) == 2:
+            insist(self._sides[0][1] <= self._sides[1][1], "Need at_least <= at_most.")
+
+    def terms(self, sums: Sums) -> Tensor:
+        return self._excess(sums, [sums.numerator] * len(self._sides))
+
+    def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
+        return tables.one_sided(rows, k, device)
+
+    def best(self, sums: Sums) -> Tensor:
+        ends = {1: sums.denominator, -1: torch.zeros_like(sums.numerator)}
+        terms = self._excess(sums, [ends[sign] for sign, _ in self._sides])
+        # A loss with a bound below 0, such as a log density, has no known least value.
+        return terms if self._is_rate else terms.where(self._sides[0][1] > 0, -math.inf)
+
+    def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
+        is_floor = self._sides[row // self._quantities][0] > 0
+        return f"{title}: {'floor' if is_floor else 'ceiling'} for {first}"
+
+    def _excess(self, sums: Sums, numerators: list[Tensor]) -> Tensor:
+        denominator, count = sums.denominator[..., :-1], sums.samples[..., :-1].clamp(min=1)
+        excesses = [
+            sign * (level * denominator - numerator[..., :-1]) / count
+            for (sign, level), numerator in zip(self._sides, numerators, strict=True)
+        ]
+        return torch.cat(excesses, 1)
+
+    def _level(self, given: Any, like: Tensor, k: int) -> Tensor:
+        if isinstance(given, Real):
+            level = like.new_full((), float(given))
+        else:
+            level = as_tensor(given, "A bound", like.device).detach().to(like)
+        if level.shape not in ((), (k,), (self._quantities, 1), (self._quantities, k)):
+            raise ValueError(
+                f"A bound must be a number, or have the shape ({k},) for the groups, or "
+                f"({self._quantities}, 1) or ({self._quantities}, {k}) for the classes too, but "
+                f"its shape is {tuple(level.shape)}."
+            )
+        is_valid = (level >= 0) & (level <= 1) if self._is_rate else level.isfinite()
+        insist(is_valid, "A bound must be finite, and for a rate it must lie in 0 to 1.")
+        return level
