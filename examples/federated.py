@@ -1,12 +1,14 @@
-"""Adult, split among five unlike clients by schooling: FLStrategy beside FedAvg, on Flower."""
+"""Adult, split among five unlike clients by schooling: FLFedAvg beside FedAvg, on Flower."""
 
 import local_flower  # isort: skip
 
 import argparse
 import logging
+from functools import cache
+from pathlib import Path
 
 import torch
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, Context, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg, Strategy
@@ -15,99 +17,92 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import adult
-import torch_fl
-from torch_fl.flower import FLStrategy, reply
+from torch_fl.flower import FLFedAvg, local_reply
 
 CLIENTS = ["no diploma", "high school", "some college", "bachelor's", "graduate"]
-BOUND, RIDGE = 0.06, 1e-3
+BOUND = 0.5
+client = ClientApp()
+server = ServerApp()
 
 
 def new_model() -> nn.Module:
     torch.manual_seed(0)
-    return nn.Linear(107, 1)
+    return nn.Linear(90, 1)
 
 
+@cache
 def partitions() -> list[tuple[Tensor, Tensor]]:
-    train, _ = adult.load()
-    level = train.x[:, 1].unique(return_inverse=True)[1] + 1  # the column education-num
-    client = torch.bucketize(level, torch.tensor([8, 9, 12, 13]))
-    return [(train.x[client == c][:1500], train.y[client == c][:1500]) for c in range(len(CLIENTS))]
+    """Schooling decides the client, and is no feature. So one model must serve unlike groups."""
+    x, y = (column[:8000] for column in adult.load()[0][:2])
+    level = x[:, 1].unique(return_inverse=True)[1] + 1  # the column education-num
+    owner = torch.bucketize(level, torch.tensor([8, 9, 12, 13]))
+    x = torch.cat([x[:, :1], x[:, 2:14], x[:, 30:]], 1)
+    return [(x[owner == number], y[owner == number]) for number in range(len(CLIENTS))]
 
 
 def cross_entropy(model: nn.Module, x: Tensor, y: Tensor) -> Tensor:
     return F.binary_cross_entropy_with_logits(model(x).squeeze(1), y)
 
 
-def client_app(data: list[tuple[Tensor, Tensor]]) -> ClientApp:
-    app = ClientApp()
+@client.train()
+def train(message: Message, context: Context) -> Message:
+    x, y = partitions()[int(context.node_config["partition-id"])]
 
-    def local_loss(model: nn.Module, context: Context) -> Tensor:
-        own = data[int(context.node_config["partition-id"])]
-        return cross_entropy(model, *own) + RIDGE / 2 * model.weight.square().sum()
+    def local_steps(model: nn.Module) -> None:
+        optimizer = torch.optim.SGD(model.parameters(), lr=0.3)
+        for rows in torch.randint(len(x), (10, 128)):
+            optimizer.zero_grad()
+            cross_entropy(model, x[rows], y[rows]).backward()
+            optimizer.step()
 
-    @app.train()
-    def train(message: Message, context: Context) -> Message:
-        model = new_model()
-        if message.content["config"]["strategy"] == "FLStrategy":
-            return reply(message, model, lambda model: local_loss(model, context))
-        model.load_state_dict(message.content["arrays"].to_torch_state_dict())
-        for _ in range(10):  # FedAvg's local steps
-            model.zero_grad()
-            local_loss(model, context).backward()
-            for p in model.parameters():
-                p.data -= 0.5 * p.grad
-        weights, size = ArrayRecord(model.state_dict()), MetricRecord({"num-examples": 1})
-        return Message(RecordDict({"arrays": weights, "metrics": size}), reply_to=message)
-
-    return app
+    model = new_model()
+    torch.manual_seed(int(message.content["config"]["server-round"]))
+    return local_reply(message, model, lambda m: cross_entropy(m, x, y), local_steps, len(x))
 
 
-def main(rounds: int, output: str) -> None:
-    data, server, curves = partitions(), ServerApp(), {}
+def losses_under(strategy: Strategy, grid: Grid, rounds: int) -> Tensor:
+    name, model, curve = type(strategy).__name__, new_model(), []
 
-    def run(strategy: Strategy, grid: Grid) -> None:
-        name, watched = type(strategy).__name__, new_model()
+    def watch(number: int, arrays: ArrayRecord) -> None:  # for the plot: a real server has no data
+        model.load_state_dict(arrays.to_torch_state_dict())
+        curve.append(
+            each := torch.tensor([cross_entropy(model, *own).item() for own in partitions()])
+        )
+        if number % 10 == 0 or number == rounds:
+            print(
+                f"{name} round {number:3}  mean loss {each.mean():.4f}  worst {each.max():.4f}",
+                flush=True,
+            )
 
-        def watch(
-            number: int, arrays: ArrayRecord
-        ) -> None:  # for the plot: a real server has no data
-            watched.load_state_dict(arrays.to_torch_state_dict())
-            losses = torch.tensor([cross_entropy(watched, *own).item() for own in data])
-            curves.setdefault(name, []).append(losses)
-            if number % 10 == 0 or number == rounds:
-                gap = losses.max() - losses.mean()
-                print(
-                    f"{name} round {number:3}  mean loss {losses.mean():.4f}  gap {gap:.4f}",
-                    flush=True,
-                )
+    strategy.start(grid, ArrayRecord(model.state_dict()), rounds, evaluate_fn=watch)
+    return torch.stack(curve)
 
-        start, config = ArrayRecord(new_model().state_dict()), ConfigRecord({"strategy": name})
-        strategy.start(grid, start, rounds, train_config=config, evaluate_fn=watch)
 
-    @server.main()
-    def _(grid: Grid, context: Context) -> None:
-        model, everyone = new_model(), {"min_available_nodes": len(CLIENTS)}
-        run(FedAvg(fraction_evaluate=0, min_train_nodes=len(CLIENTS), **everyone), grid)
-        optimizer = torch_fl.FLMomentum(model.parameters(), lr=0.5, momentum=0.85, gain=0.5)
-        run(FLStrategy(model, optimizer, BOUND, **everyone), grid)
-
-    logging.getLogger("flwr").setLevel(logging.WARNING)
-    local_flower.simulate(server, client_app(data), len(CLIENTS))
+@server.main()
+def main(grid: Grid, context: Context) -> None:
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    options = {"fraction_evaluate": 0, "min_available_nodes": 5, "min_train_nodes": 5}
+    strategies = {"FedAvg": FedAvg(**options), "FLFedAvg": FLFedAvg(at_most=BOUND, **options)}
+    curves = [losses_under(s, grid, int(context.run_config["rounds"])) for s in strategies.values()]
+    for name, before, after in zip(CLIENTS, *(curve[-1] for curve in curves), strict=True):
+        print(f"{name:14}{before:.3f} -> {after:.3f}")
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    for axes, (name, curve) in zip(figure.subplots(1, 2, sharey=True), curves.items(), strict=True):
-        losses = torch.stack(curve)
-        axes.plot(losses, label=CLIENTS)
-        axes.plot(losses.mean(1) + BOUND, "k--", label=f"mean + {BOUND}")
-        axes.set(title=name, xlabel="round", ylim=(0.1, 0.8))
+    for axes, name, curve in zip(
+        figure.subplots(1, 2, sharey=True), strategies, curves, strict=True
+    ):
+        axes.plot(curve, label=CLIENTS)
+        axes.axhline(BOUND, c="k", ls="--", label="the bound")
+        axes.set(title=name, xlabel="round", ylim=(0.1, 0.9))
     figure.axes[0].set_ylabel("each client's cross-entropy")
-    figure.axes[0].legend(ncols=2)
-    figure.savefig(output)
-    print("saved", output)
+    figure.axes[1].legend(ncols=2)
+    figure.savefig(str(context.run_config["output"]))
+    print("saved", context.run_config["output"], flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=80)
-    parser.add_argument("--output", default="federated.png")
-    main(**vars(parser.parse_args()))
+    parser.add_argument("--output", type=Path, default="federated.png")
+    args = parser.parse_args()
+    local_flower.run(Path(__file__), 5, rounds=args.rounds, output=str(args.output.resolve()))

@@ -63,7 +63,7 @@ def errors(steps: int, penalty: float | None) -> Iterator[float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--penalties", type=float, nargs="*", default=[1, 100, 10000])
     parser.add_argument("--output", default="pinn.png")
     args = parser.parse_args()

@@ -126,17 +126,17 @@ def test_other_optimizers_refuse_an_index_by_name(name):
         samples_step(*fresh(name), torch.arange(8))
 
 
-def numbers_in(state):
+def bytes_in(state):
     if isinstance(state, (dict, list, tuple)):
-        return sum(map(numbers_in, state.values() if isinstance(state, dict) else state))
-    return state.numel() if torch.is_tensor(state) else 1
+        return sum(map(bytes_in, state.values() if isinstance(state, dict) else state))
+    return state.nbytes if torch.is_tensor(state) else len(str(state))
 
 
 def test_the_state_holds_no_rows():
     x = torch.zeros(100_000, requires_grad=True)
     optimizer = FLAdam([x], memory_limit=1e6)
     run(optimizer, lambda: (x + 1).square().sum(), ineq=lambda: 0.01 - x[:2000], steps=200)
-    assert numbers_in(optimizer.state_dict()) < 2 * len(x) + 25 * 2000
+    assert bytes_in(optimizer.state_dict()) < 2 * x.nbytes + 25 * 8 * 2000
     assert (x[:2000] - 0.01).abs().max() < 0.005
 
 

@@ -5,6 +5,7 @@ import local_flower  # isort: skip
 import logging
 import logging.handlers
 import random
+import re
 import time
 
 import pytest
@@ -122,11 +123,7 @@ def test_flower_logs_and_outlasts_faulty_clients(outcomes):
     close(outcomes["faulty"][-1], central(200)[-1], 0.01)
 
 
-def test_flower_example(example, tmp_path):
+def test_the_example_under_flwr_run(example, tmp_path):
     output = example("federated.py", "--rounds", "20", "--output", tmp_path / "plot.png")
-    gaps = {
-        line.split()[0]: float(line.split()[-1])
-        for line in output.splitlines()
-        if "round  20" in line
-    }
-    assert gaps["FLStrategy"] < 0.065 < 0.1 < gaps["FedAvg"] and (tmp_path / "plot.png").exists()
+    fedavg, ours = map(float, re.findall(r"round  20 .* worst ([\d.]+)", output))
+    assert ours < 0.53 < 0.58 < fedavg and (tmp_path / "plot.png").exists()

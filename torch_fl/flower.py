@@ -1,6 +1,6 @@
-"""Federated training on Flower, with no client's loss far above the clients' mean.
+"""Federated training on Flower, under bounds on the clients' losses. Needs the `flower` extra.
 
-Needs the `flower` extra. The server sees each client's loss and gradient, and never its data.
+Under `FLFedAvg` clients train locally. Under `FLStrategy` they send a gradient, for exact steps.
 """
 
 import logging
@@ -24,7 +24,9 @@ except ModuleNotFoundError as error:
         "torch_fl.flower needs Flower: install the extra `flower`."
     ) from error
 
-__all__ = ["FLStrategy", "reply"]
+from ._federated.averaging import FLFedAvg, local_reply
+
+__all__ = ["FLFedAvg", "FLStrategy", "local_reply", "reply"]
 
 _LOG = logging.getLogger("flwr")
 _STALE_STEPS = 10  # how long an absent client's last reply stands in for it
@@ -55,7 +57,7 @@ class FLStrategy(Strategy):
         optimizer: a torch_fl optimizer that needs no closure. Its multipliers are named by node.
         fraction_train: the share of the clients asked in a round. They are asked in a random
             order, and the model takes a step each time that all have had their turn.
-        min_available_nodes: wait for this many clients before the first round.
+        min_available_nodes: wait for this many clients before the first round, and later for one.
     """
 
     def __init__(
@@ -84,10 +86,10 @@ class FLStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         self.model.load_state_dict(arrays.to_torch_state_dict())
-        while (
-            len(nodes := list(grid.get_node_ids())) < self.min_available_nodes and not self._steps
-        ):
-            _LOG.info("Waiting for clients: %d of %d.", len(nodes), self.min_available_nodes)
+        needed = 1 if self._steps else self.min_available_nodes
+        while len(nodes := list(grid.get_node_ids())) < needed:
+            level = logging.WARNING if self._steps else logging.INFO
+            _LOG.log(level, "Waiting for clients: %d of %d.", len(nodes), needed)
             time.sleep(1)
         waiting = self._waiting or random.sample(nodes, len(nodes))
         count = math.ceil(self.fraction_train * len(nodes))

@@ -107,7 +107,7 @@ def linear() -> str:
 
 
 def mlp() -> str:
-    found = results(("Adult", "Crime"), WAYS, 64)
+    found = results(("Crime",), WAYS, 64)
     rows = ([*case, *cells(runs)] for case, runs in found.items())
     return common.table(["data", "method", *HEADER], rows)
 

@@ -2,8 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._constraints.constraint import Constraint
+from .._modes import evaluating
 from .bound import Bound, Margins
 from .columns import taken
 
@@ -83,7 +83,7 @@ class HeldOut:
             rows = torch.randint(len(inputs), (count,))
             inputs, *parts = (taken(each, rows) for each in (inputs, *columns))
             columns, keywords = tuple(parts), {k: taken(v, rows) for k, v in keywords.items()}
-        with torch.no_grad(), _evaluating(self._model):
+        with torch.no_grad(), evaluating(self._model):
             if self._batch_size is None:
                 outputs = self._model(inputs)
             else:
@@ -126,17 +126,3 @@ class HeldOut:
             f"and has room for {margins.room[worst]:.3g}. Training uses all that room, but the "
             "bound may fail on new data. Hold out more data, merge groups, or loosen the bound."
         )
-
-
-@contextmanager
-def _evaluating(model: Any) -> Iterator[None]:
-    modes = (
-        {part: part.training for part in model.modules()} if isinstance(model, nn.Module) else {}
-    )
-    try:
-        for part in modes:
-            part.training = False
-        yield
-    finally:
-        for part, was_training in modes.items():
-            part.training = was_training

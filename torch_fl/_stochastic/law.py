@@ -141,8 +141,8 @@ class Controller:
         self.behind = (np.abs(error) > leash) * (multipliers != 0) * 1.0
         self._observe(values, seen)
         if self.verdict.note(values, seen, now.lr / now.peak_lr):
-            powerless = (unit == 0) | (np.abs(multipliers) >= 0.1 * ceiling)
-            self.verdict.judge(equality, self.variance, reach * now.peak_lr, powerless)
+            powerless = (unit == 0) | (multipliers * np.sign(self.mean) >= 0.1 * ceiling)
+            self.verdict.judge(equality, self.last, self.variance, reach * now.peak_lr, powerless)
         return multipliers
 
     def _share(self, equality: bool, now: Conditions) -> Array:

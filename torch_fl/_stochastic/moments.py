@@ -22,9 +22,8 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
             if "exp_avg" not in state:
                 state["step"] = torch.zeros((), dtype=torch.float32)
             state.update({key: torch.zeros_like(p) for key in keys if key not in state})
-    columns = [live, [p.grad for p in live], *([states[p][key] for p in live] for key in keys)]
-    if any(p.is_complex() for p in live):
-        columns = [list(map(reals, column)) for column in columns]
+    tensors = [live, [p.grad for p in live], *([states[p][key] for p in live] for key in keys)]
+    columns = [list(map(reals, column)) for column in tensors]
     params, grads, means, squares, *maxima = columns
     foreach, fused = group.get("foreach"), group.get("fused")
     if fused is None:

@@ -36,7 +36,9 @@ class Verdict:
         self.elapsed += duration
         return self.elapsed >= _WINDOW
 
-    def judge(self, equality: bool, variance: Array, step: Array, powerless: Mask) -> None:
+    def judge(
+        self, equality: bool, last: Array, variance: Array, step: Array, powerless: Mask
+    ) -> None:
         """A strike is a clear violation that stands still, where more force cannot be had."""
         count = np.maximum(self.count, 1)
         mean, error = self.total / count, 3 * np.sqrt(variance / count)
@@ -51,6 +53,8 @@ class Verdict:
         # Beside a rival that contradicts it, a value may creep outward as the rival creeps in.
         creep = np.maximum(0.1 * np.abs(level), 0.08 * _WINDOW * step * self.strikes)
         stuck = clear & powerless & (-worthwhile - error <= rise) & (rise <= creep + error)
+        # A network may leave a plateau late in the window, which its mean hardly shows.
+        stuck &= last * np.sign(level) + 4 * np.sqrt(variance) >= 0.8 * np.abs(level)
         self.level = level * stuck
         self.strikes = (self.strikes + 1) * stuck
         self.total, self.count = np.zeros((2, len(count)))

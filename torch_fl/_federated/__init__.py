@@ -1,0 +1,1 @@
+"""Federated averaging under bounds on the clients' losses."""
