@@ -1,3 +1,4 @@
+import gc
 import getpass
 import os
 import subprocess
@@ -15,6 +16,10 @@ torch.set_num_threads(1)
 # Inductor's cache would hand code for one instruction set to a run that is limited to another.
 _kernels = f"torch_fl_inductor_{getpass.getuser()}_{torch.backends.cpu.get_cpu_capability()}"
 os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", os.path.join(tempfile.gettempdir(), _kernels))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage walks all the imported libraries
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Runs scenarios on two processes, on gloo over loopback."""
 
+import gc
 import os
 import sys
 from datetime import timedelta
@@ -30,8 +31,9 @@ def _work(rank, folder, scenarios):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
-    results = {}
-    for key, scenario in scenarios(folder).items():
+    results, todo = {}, scenarios(folder)
+    gc.freeze()  # torch's checkpoint tools collect garbage on every call
+    for key, scenario in todo.items():
         try:
             results[key] = scenario()
         except ValueError as error:

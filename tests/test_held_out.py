@@ -139,3 +139,10 @@ def test_bad_input():
         fairness.HeldOut(torch.sum, same, logits)(logits)
     with pytest.raises(ValueError, match="groups differ"):
         fairness.HeldOut(parity, same, logits, [*"abababab"])(logits, [*"bcbcbcbc"])
+
+
+@pytest.mark.parametrize("kind", ["precision", "ratio"])
+def test_a_start_with_hardly_any_positives_is_no_small_group(kind):
+    data = torch.arange(2000.0) - 1998, torch.ones(2000), torch.arange(2000) % 2
+    held_out = fairness.HeldOut(partial(BOUNDS[kind], num_groups=2), same, *data, confidence=0.9)
+    assert held_out(*data).measured.abs().max() < 0.01

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from optimizers import assert_same, batch, drift, every, fresh, network, problem, train, weights
-from support import close
+from support import close, variable
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
@@ -169,3 +169,11 @@ def test_compiled_after_a_plain_backward_and_with_a_shorter_last_batch(name):
         train(model, optimizer, 3)
         ends.append(train(model, optimizer, 2, data=batch(size=11)))
     close(*ends, drift(name))
+
+
+def test_rows_of_a_tall_constant_matrix_with_an_unused_parameter():
+    a, w, unused = torch.randn(100, 3, dtype=torch.float64), variable([1, 2, 3]), variable([1])
+    optimizer = FLProximal([w, unused], 0.1)
+    optimizer.backward(0 * w.sum(), eq=(a @ w)[:3] - 1)
+    optimizer.step()
+    close(w, torch.linalg.solve(a[:3], torch.ones(3, dtype=torch.float64)), 1e-8)

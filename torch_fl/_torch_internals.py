@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PATCHING = threading.RLock()
 _REARRANGING: tuple[str, ...] = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select")
-_REARRANGING += ("Slice", "IndexBackward", "Unbind", "ToCopy", "Clone", "Alias")
+_REARRANGING += ("Slice", "IndexBackward", "Unbind", "ToCopy", "Clone", "Alias", "Clamp", "Cat")
 
 
 def never_compiled(function: Function) -> Function:
@@ -150,7 +150,7 @@ def is_product_with_a_constant(node: Node) -> bool:
 
 
 def is_squashed(tensor: Tensor) -> bool:
-    """Whether it is the output of a sigmoid or a softmax, perhaps reshaped, sliced or cast."""
+    """Whether it is the output of a sigmoid or a softmax, perhaps rearranged, clamped or cast."""
     node = tensor.grad_fn
     while node is not None and kind(node).startswith(_REARRANGING):
         node = node.next_functions[0][0]

@@ -51,9 +51,10 @@ class Survey:
     def leaves(self) -> list[Tensor]:
         return [leaf for leaf in map(internals.leaf, self._nodes) if leaf is not None]
 
-    def multiplies_a_constant(self) -> bool:
-        """Whether there is a product A @ w with a constant matrix A."""
-        return any(map(internals.is_product_with_a_constant, self._nodes))
+    def tallest_left_factor(self) -> int:
+        """The most rows in any constant A of a product A @ w."""
+        products = filter(internals.is_product_with_a_constant, self._nodes)
+        return max((internals.incoming(node)[0][0][0] for node in products), default=0)
 
     def widest(self) -> int:
         """The most elements in any gradient that a backward pass forms."""

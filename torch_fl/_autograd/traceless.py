@@ -22,7 +22,7 @@ def gradients(
 ) -> Gradients:
     """As `torch.autograd.grad`, also where a model delivers its gradients to `.grad` by itself."""
     if not (survey.opaque or space.sharded):
-        if batched and survey.multiplies_a_constant():
+        if batched and survey.tallest_left_factor() >= 64:
             return _vectorized(outputs, space.params, cotangents)
         return _grad(outputs, space.params, cotangents, batched)
     with _Loan() as loan, nested_backward(_cannot_batch if batched else loan.backward):

@@ -9,17 +9,17 @@ import torch
 from scipy.special import ndtri
 
 from .._constraints.constraint import Constraint
-from .._types import Array, to_host
+from .._types import Array, Mask, to_host
 from .statements import Level, Statement
-from .tally import Tally
+from .tally import Sums, Tally
 
 
 class Margins(NamedTuple):
     """A number for each entry."""
 
     needed: Array
-    least: Array  # that any model would need
-    room: Array  # the largest that some model could meet
+    room: Array  # the largest that a model with as many positives could meet
+    is_hopeless: Mask  # whether no model at all has room for what it would need
     samples: Array  # in its smaller group
     group: Array  # that group's place
 
@@ -63,11 +63,16 @@ class Bound(Constraint):
         groups = to_host(torch.stack(table.sides(places, 0))).astype(int)
         samples, group = sizes.min(0), np.choose(sizes.argmin(0), groups)
         # A rate of 0 in n samples shows no spread, and may still be this much.
-        least = self._span() * math.log(1 / risk) / np.maximum(samples, 1e-9)
-        best = self._statement.best(tally.sums())[-1].flatten()
-        room = to_host(self._statement.offset - table.of(best))
+        weight, span = self._sizes()
+        least = weight * span * math.log(1 / risk) / np.maximum(samples, 1e-9)
+        sums = tally.sums()
+        all_positive = Sums(weight * sums.samples, weight * sums.samples, sums.samples)
+        room, widest = (
+            to_host(self._statement.offset - table.of(self._statement.best(each)[-1].flatten()))
+            for each in (sums, all_positive)
+        )
         needed = np.hypot(ndtri(1 - risk) * np.sqrt(self._variances()), least)
-        return Margins(needed, least, room, samples, group)
+        return Margins(needed, room, least >= widest, samples, group)
 
     def _variances(self) -> Array:
         """The delta method: the squared effects of counting each sample once more."""
@@ -83,8 +88,8 @@ class Bound(Constraint):
         own = factor**2 * covariance[first, first] + covariance[second, second]
         return np.maximum(own - 2 * factor * covariance[first, second], 0)
 
-    def _span(self) -> float:
-        """How far one sample can move a sum, in the entries' units."""
+    def _sizes(self) -> tuple[float, float]:
+        """A sample's weight in the entries' units, and how far its share may be from others'."""
         tally = self._tally
         shares = tally.shares.numerator.detach()[:, -1, 0]
         weights = torch.ones_like(shares) if tally.weights is None else tally.weights.flatten()
@@ -93,4 +98,4 @@ class Bound(Constraint):
         count = max(count, 1)
         spread = math.sqrt(max(squares / count - (total / count) ** 2, 0))
         scale = weight / count if isinstance(self._statement, Level) else 1
-        return scale * (1 if tally.shares.is_rate else 2 * spread)
+        return float(scale), 1 if tally.shares.is_rate else 2 * spread

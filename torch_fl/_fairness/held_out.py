@@ -105,8 +105,8 @@ class HeldOut:
             self._tightening = torch.from_numpy(margins.needed.clip(max=margins.room)).to(
                 held.value
             )
-            wanted = margins.needed if self._calls >= _SETTLED else margins.least
-            is_short |= (wanted >= margins.room) & ((margins.room > 0) | (self._calls >= _SETTLED))
+            is_short |= margins.is_hopeless
+            is_short |= (margins.needed >= margins.room) & (self._calls >= _SETTLED)
         if is_short.any() and not self._has_warned:
             self._has_warned = True
             warnings.warn(self._complaint(held, margins, is_short), RuntimeWarning, stacklevel=3)

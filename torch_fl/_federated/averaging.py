@@ -80,7 +80,7 @@ class FLFedAvg(FedAvg):
         return {name: math.expm1(client.boost) for name, client in self._weighting.clients.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        """All that a stopped server needs: `arrays` is the model, and `rounds` how many are done."""
+        """What a stopped server needs. `arrays` is the model, and `rounds` how many are done."""
         clients = {name: list(client) for name, client in self._weighting.clients.items()}
         return {
             "format_version": _FORMAT_VERSION,
