@@ -85,6 +85,11 @@ def _forgetful(field: str) -> Any:
     return law.Controller, "update", update
 
 
+def _without_the_band() -> Any:
+    original = law.gains
+    return law, "gains", lambda *a: (own := original(*a))._replace(band=0 * own.band)
+
+
 def _trusting_the_first_gradient() -> Any:
     original = gauge.Gauge.blank
 
@@ -112,7 +117,7 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
     "catching up": (lambda: _forgetful("behind"), "sparse objective"),
     "absence": (lambda: _forgetful("missed"), "seldom observed"),
     "debt": (lambda: (law, "DEBT", 0.0), "rare spikes"),
-    "noise band": (lambda: (law, "NOISE_BAND", 0.0), "pairwise"),
+    "noise band": (_without_the_band, "9,900 pairs"),
     "ceiling": (lambda: (law, "CEILING", 1e300), "impossible"),
     "second probe": (_trusting_the_first_gradient, "zero gradient"),
     "forecast": (lambda: (forecast.Forecast, "whole", lambda _, parts: parts[-1]), "accumulation"),

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
+from many_constraints import class_pairs
 from tasks import TASKS, mlp
 from torch import Tensor, nn
 from trainers import ours, train
@@ -117,7 +118,7 @@ def accumulation(seed: int) -> Tensor:
 
 
 def _score(task: str, seed: int) -> float:
-    return train((TASKS | WORKLOADS)[task], ours, seed).scores[-1]
+    return train((TASKS | WORKLOADS | {"9,900 pairs": class_pairs})[task], ours, seed).scores[-1]
 
 
 CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
@@ -134,6 +135,6 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "accumulation": (accumulation, "error in x"),
     **{
         task: (partial(_score, task), "score")
-        for task in ("PINN, points", "PINN, mean square", "pairwise")
+        for task in ("PINN, points", "PINN, mean square", "9,900 pairs")
     },
 }
