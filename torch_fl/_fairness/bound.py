@@ -30,11 +30,13 @@ class Bound(Constraint):
         terms = statement.terms(sums)
         versions, rows, k = terms.shape
         self._table = table = statement.table(rows, k, terms.device)
-        self._counts = sums.samples.detach()[0, :, :-1].repeat(rows // sums.samples.shape[1], 1)
-        smooth, firm = terms[0].flatten(), terms.detach()[-1].flatten()
+        self._counts = torch.cat(
+            [sums.samples.detach()[0, :, :-1]] * (rows // sums.samples.shape[1])
+        )
+        smooth, *firm = [terms.flatten()] if versions == 1 else terms.flatten(1).unbind()
         super().__init__(
             table.of(smooth) - statement.offset,
-            measured=table.of(firm) - statement.offset if versions > 1 else None,
+            measured=table.of(firm[0].detach()) - statement.offset if firm else None,
             observed=torch.logical_and(*table.sides(self._counts.flatten() > 0, True)),
         )
         self._factors = None if table.matrix is None else (table.matrix, smooth)
@@ -78,7 +80,7 @@ class Bound(Constraint):
         """The delta method: the squared effects of counting each sample once more."""
         tally, table = self._tally, self._table
         with torch.enable_grad():
-            copies = tally.columns.new_ones(len(tally.columns), requires_grad=True)
+            copies = torch.ones_like(tally.shares.counted[:, 0, 0], requires_grad=True)
             terms = self._statement.terms(tally.sums(copies))[-1].flatten()
             rows = [torch.autograd.grad(term, copies, retain_graph=True)[0] for term in terms]
         effects = torch.stack([*rows, torch.zeros_like(copies)]) / tally.replicas.count

@@ -17,15 +17,15 @@ class Groups(NamedTuple):
     names: Sequence[Hashable]
     members: Tensor  # each sample's group, or a row of zeros and ones for each sample
 
-    def sums(self, columns: Tensor) -> Tensor:
-        """A row for each group, and then one for everyone."""
+    def sums(self, shares: Tensor) -> Tensor:
+        """Over the last dimension: one for each group, and then one for everyone."""
         if self.members.dim() == 1:
-            zeros = columns.new_zeros(len(self.names), columns.shape[1])
-            each = zeros.index_add(0, self.members, columns)
+            zeros = shares.new_zeros(*shares.shape[:-1], len(self.names))
+            each = zeros.scatter_add(-1, self.members.expand_as(shares), shares)
         else:
-            with torch.autocast(columns.device.type, enabled=False):
-                each = self.members.T.to(columns) @ columns
-        return torch.cat([each, columns.sum(0, keepdim=True)])
+            with torch.autocast(shares.device.type, enabled=False):
+                each = shares @ self.members.to(shares)
+        return torch.cat([each, shares.sum(-1, keepdim=True)], -1)
 
 
 def read(

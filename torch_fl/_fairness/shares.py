@@ -52,27 +52,29 @@ def of_rates(
     actual = predicted if labels is None else _one_hot(labels, predicted)
     titles, parts = [], []
     for rate in rates:
-        parts.append(part := torch.broadcast_tensors(*_fraction(rate, predicted, actual)))
+        parts.append(part := _fraction(rate, predicted, actual))
         title, classes = rate.replace("_", " "), part[0].shape[2]
         titles += [title] if classes == 1 else [f"class {c} {title}" for c in range(classes)]
-    numerator, denominator, counted = (
-        each[0] if len(each) == 1 else torch.cat(each, 2) for each in zip(*parts, strict=True)
-    )
+    if len(parts) == 1:
+        return Shares(titles, *parts[0])
+    numerator, denominator, counted = (torch.cat(each, 2) for each in zip(*parts, strict=True))
     return Shares(titles, numerator, denominator, counted)
 
 
 def _fraction(rate: Rate, predicted: Tensor, actual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    one = predicted.new_ones(())
-    if rate == "positive_rate":
-        return predicted, one, one
+    if rate in ("recall", "false_positive_rate"):
+        among = (actual if rate == "recall" else 1 - actual).expand_as(predicted)
+        return predicted * among, among, among
     if rate == "precision":
-        return predicted * actual, predicted, one
-    if rate == "error" and predicted.shape[2] > 1:
-        return 1 - (predicted * actual).sum(2, keepdim=True), one, one
-    if rate == "error":
-        return torch.lerp(predicted, 1 - predicted, actual), one, one
-    among = actual if rate == "recall" else 1 - actual
-    return predicted * among, among, among
+        return predicted * actual, predicted, torch.ones_like(predicted)
+    if rate == "positive_rate":
+        share = predicted
+    elif predicted.shape[2] > 1:
+        share = 1 - (predicted * actual).sum(2, keepdim=True)
+    else:
+        share = torch.lerp(predicted, 1 - predicted, actual)
+    ones = torch.ones_like(share)
+    return share, ones, ones
 
 
 def _predictions(logits: Tensor, hard: bool, threshold: float, probabilities: bool) -> Tensor:

@@ -42,9 +42,10 @@ class Gap:
             raise ValueError(f"Need bound >= 0, but got {self.offset}.")
 
     def terms(self, sums: Sums) -> Tensor:
-        each, overall = sums.rates().split([sums.samples.shape[2] - 1, 1], 2)
+        each = (rates := sums.rates())[..., :-1]
         if self.pairwise:
             return each
+        overall = rates[..., -1:]
         if self.to_the_mean:
             present = (sums.samples[..., :-1] > 0).sum(2, keepdim=True)
             overall = each.sum(2, keepdim=True) / present.clamp(min=1)

@@ -33,14 +33,16 @@ class Tally:
             self.weights = weights = weights.view(-1, 1, 1)
             numerator, denominator = numerator * weights, denominator * weights
             counted = counted * (weights > 0)
-        self.columns = torch.stack([numerator, denominator, counted], 1)
+        self._parts = [part.permute(1, 2, 0) for part in (numerator, denominator, counted)]
+        self._is_plain = denominator is counted
 
     def sums(self, copies: Tensor | None = None) -> Sums:
         """With `copies`, each sample counts that many times."""
-        columns = self.columns.flatten(1)
-        sums = self.groups.sums(columns if copies is None else columns * copies[:, None])
+        parts = self._parts[:2] if self._is_plain else self._parts
+        sums = [self.groups.sums(part if copies is None else part * copies) for part in parts]
         if self.replicas.count > 1:
             # Gradients are averaged over the processes, so each one's own part counts that often.
-            own = sums.detach()
-            sums = self.replicas.sum_(own.clone()) + self.replicas.count * (sums - own)
-        return Sums(*sums.T.view(*self.columns.shape[1:], -1).unbind())
+            totals = self.replicas.sum_(torch.stack(sums).detach())
+            pairs = zip(totals, sums, strict=True)
+            sums = [total + self.replicas.count * (own - own.detach()) for total, own in pairs]
+        return Sums(sums[0], sums[1], sums[-1])

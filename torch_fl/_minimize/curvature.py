@@ -10,7 +10,7 @@ from .problem import Problem, Sample
 from .units import Scales, Units
 
 _DIRECTIONS = 10  # that the search for negative curvature tries
-_MOST_ELEMENTS = 2**26  # in the rows that it needs
+_MOST_ELEMENTS = 2**21  # in the vectors that it keeps
 
 
 class Curvature:
@@ -49,7 +49,7 @@ class Curvature:
         It looks for negative curvature along the constraints that bind, in a Krylov space.
         """
         x, free = self._x, self._free
-        if len(self._binding) * x.numel() > _MOST_ELEMENTS:
+        if (len(self._binding) + 2 * _DIRECTIONS) * x.numel() > _MOST_ELEMENTS:
             return None
         normals = self._normals()
         weights, axes = torch.linalg.eigh(normals @ normals.T)
