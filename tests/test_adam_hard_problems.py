@@ -152,7 +152,7 @@ def test_a_violation_within_the_jitter_is_no_strike_even_at_the_ceiling():
         verdict, seen = Verdict.blank(1), np.ones(1, bool)
         for _ in range(400):
             if verdict.note(np.full(1, mean), seen, 1):
-                verdict.judge(True, variance=np.ones(1), step=np.full(1, 3), powerless=seen)
+                verdict.judge(True, np.full(1, mean), np.ones(1), np.full(1, 3), powerless=seen)
         assert verdict.unmet.all() == unmet
 
 
