@@ -31,6 +31,16 @@ def test_a_network_of_least_norm_through_three_points(lr):
     assert errors().abs().max() < 0.01
 
 
+def test_multipliers_that_wound_up_are_released_when_the_constraint_gives():
+    x = variable([0.0])
+    optimizer = FLAdam([x], 0.01)
+    with pytest.warns(RuntimeWarning, match="Infeasible"):
+        run(optimizer, lambda: (x - 1).square().sum(), eq=lambda: x.sin() + 2, steps=2000)
+    wound_up = optimizer.multipliers["eq"].item()
+    run(optimizer, lambda: (x - 1).square().sum(), eq=lambda: x.sin() - 2, steps=15)
+    assert optimizer.multipliers["eq"].item() < 0.2 * wound_up
+
+
 def test_a_mean_square_held_at_zero():
     model, grid = mlp(1, 24, 24, 1, activation=nn.Tanh), torch.linspace(-1, 1, 64)[:, None]
     solution = torch.sin(math.pi * grid)
