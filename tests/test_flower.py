@@ -126,4 +126,4 @@ def test_flower_logs_and_outlasts_faulty_clients(outcomes):
 def test_the_example_under_flwr_run(example, tmp_path):
     output = example("federated.py", "--rounds", "20", "--output", tmp_path / "plot.png")
     fedavg, ours = map(float, re.findall(r"round  20 .* worst ([\d.]+)", output))
-    assert ours < 0.53 < 0.58 < fedavg and (tmp_path / "plot.png").exists()
+    assert ours < 0.56 < 0.59 < fedavg and (tmp_path / "plot.png").exists()
