@@ -119,6 +119,7 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
     "debt": (lambda: (law, "DEBT", 0.0), "rare spikes"),
     "noise band": (_without_the_band, "9,900 pairs"),
     "ceiling": (lambda: (law, "CEILING", 1e300), "impossible"),
+    "release": (lambda: (law, "RELEASE", 1.0), "plateaus"),
     "second probe": (_trusting_the_first_gradient, "zero gradient"),
     "forecast": (lambda: (forecast.Forecast, "whole", lambda _, parts: parts[-1]), "accumulation"),
 }

@@ -59,6 +59,11 @@ def three_points(seed: int) -> Tensor:
     return errors.detach().abs().max()
 
 
+def plateaus(seed: int) -> Tensor:
+    """Some starts of `three_points` cross a long plateau, on which the multipliers wind up."""
+    return max(three_points(seed) for _ in range(6))
+
+
 def noisy_rows(seed: int) -> Tensor:
     x = _variable(50)
     for optimizer in _steps([x], 0.02, 1500):
@@ -126,6 +131,7 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "far start": (far_start, "error in x"),
     "mean square": (mean_square, "error in x"),
     "three points": (three_points, "a small network's violation"),
+    "plateaus": (plateaus, "that network's violation, from the worst of 6 starts"),
     "noisy rows": (noisy_rows, "violation"),
     "seldom observed": (seldom_observed, "violation"),
     "impossible": (impossible, "steps until it is reported"),

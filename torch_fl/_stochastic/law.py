@@ -21,7 +21,8 @@ PUSH = 2.0  # the proportional term's limit, in units of force
 NOISE_BAND = 2.5  # the fewest standard deviations within which an inequality's push is symmetric
 SPEED = 0.35  # of the reference, as a share of the reach
 CEILING = 1000.0  # of a constraint's force, over the objective's
-RELEASE = 0.7  # what a step leaves of multipliers near that ceiling, once they overshoot
+WOUND_UP = 0.1  # of that ceiling
+RELEASE = 0.7  # what a step leaves of wound-up multipliers, once they overshoot
 DEBT = 10.0  # the most that the integral may owe, in limits
 SIGNIFICANCE = 5.0  # standard errors at which a mean error restores half the integral gain
 NOISE_MEMORY, MEAN_MEMORY = 10, 30  # observations
@@ -142,11 +143,12 @@ class Controller:
         self.behind = (np.abs(error) > leash) * (multipliers != 0) * 1.0
         self._observe(values, seen)
         # What wound up on a plateau is far too much once the values have clearly swung through 0.
-        if (np.abs(multipliers) > 0.1 * ceiling).any():
+        wound_up = WOUND_UP * ceiling
+        if (np.abs(multipliers) > wound_up).any():
             noise = 2 * np.abs(multipliers) @ np.sqrt(self.variance)
             multipliers *= RELEASE if multipliers @ values < -noise else 1
         if self.verdict.note(values, seen, now.lr / now.peak_lr):
-            powerless = (unit == 0) | (multipliers * np.sign(self.mean) >= 0.1 * ceiling)
+            powerless = (unit == 0) | (multipliers * np.sign(self.mean) >= wound_up)
             self.verdict.judge(equality, self.last, self.variance, reach * now.peak_lr, powerless)
         return multipliers
 
