@@ -38,7 +38,7 @@ def grid() -> dict[tuple, Run]:
         best = sorted(PEERS, key=lambda setting, first=first: rank(*first[setting][:2]))[:4]
         jobs += [(task, setting, seed) for setting in best for seed in SEEDS[1:]]
         jobs += [(task, OURS, seed) for seed in SEEDS]
-    return common.run_all("training", run, jobs, keep=lambda job: True)
+    return common.run_all("training", run, jobs, keep=lambda job: job[1] != OURS)
 
 
 def summary(runs: list[Run]) -> np.ndarray:
