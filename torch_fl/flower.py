@@ -25,10 +25,10 @@ except ModuleNotFoundError as error:
     ) from error
 
 from ._federated.averaging import FLFedAvg, local_reply
+from ._federated.replies import LOG, usable
 
 __all__ = ["FLFedAvg", "FLStrategy", "local_reply", "reply"]
 
-_LOG = logging.getLogger("flwr")
 _STALE_STEPS = 10  # how long an absent client's last reply stands in for it
 
 
@@ -89,7 +89,7 @@ class FLStrategy(Strategy):
         needed = 1 if self._steps else self.min_available_nodes
         while len(nodes := list(grid.get_node_ids())) < needed:
             level = logging.WARNING if self._steps else logging.INFO
-            _LOG.log(level, "Waiting for clients: %d of %d.", len(nodes), needed)
+            LOG.log(level, "Waiting for clients: %d of %d.", len(nodes), needed)
             time.sleep(1)
         waiting = self._waiting or random.sample(nodes, len(nodes))
         count = math.ceil(self.fraction_train * len(nodes))
@@ -104,12 +104,8 @@ class FLStrategy(Strategy):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         params = list(_trainable(self.model).values())
         position = nn.utils.parameters_to_vector(params).detach()
-        received = {message.metadata.src_node_id: message for message in replies}
-        for node in self._asked:
-            try:
-                self._replies[node] = _Reply(*self._read(received.get(node)), position, self._steps)
-            except ValueError as fault:
-                _LOG.warning("Round %d leaves out client %d: %s", server_round, node, fault)
+        read = usable(server_round, self._asked, replies, lambda _, content: self._read(content))
+        self._replies |= {node: _Reply(*own, position, self._steps) for node, own in read.items()}
         if self._waiting or all(r.step < self._steps for r in self._replies.values()):
             return ArrayRecord(self.model.state_dict()), None
         self._step(params, position)
@@ -119,15 +115,11 @@ class FLStrategy(Strategy):
         )
         return ArrayRecord(self.model.state_dict()), metrics
 
-    def _read(self, message: Message | None) -> tuple[float, Tensor]:
-        if message is None:
-            raise ValueError("it did not reply in time")
-        if message.has_error():
-            raise ValueError(f"it failed: {message.error.reason}")
+    def _read(self, content: RecordDict) -> tuple[float, Tensor]:
         params = _trainable(self.model)
         try:
-            loss = float(message.content.metric_records["metrics"]["loss"])  # type: ignore[arg-type]
-            grads = message.content.array_records["gradient"].to_torch_state_dict()
+            loss = float(content.metric_records["metrics"]["loss"])  # type: ignore[arg-type]
+            grads = content.array_records["gradient"].to_torch_state_dict()
         except Exception as fault:  # whatever a client sends, training goes on
             raise ValueError(f"its reply is not from torch_fl.flower.reply ({fault!r})") from None
         if {k: g.shape for k, g in grads.items()} != {k: p.shape for k, p in params.items()}:
@@ -164,7 +156,7 @@ class FLStrategy(Strategy):
 
     def summary(self) -> None:
         name = type(self.optimizer).__name__
-        _LOG.info("\t└──> %s, bound %g, fraction %g", name, self.bound, self.fraction_train)
+        LOG.info("\t└──> %s, bound %g, fraction %g", name, self.bound, self.fraction_train)
 
 
 def _trainable(model: nn.Module) -> dict[str, Tensor]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ class Search:
         descent = space.dot(self.model.gradient, direction) - float(point.weights @ change)
         slope = min(merit(Trial(point.objective + descent, point.values + change)) - start, 0)
         # Near a solution the decrease drowns in rounding, and the full step is the best guess.
-        rounding = 10 * space.eps * (abs(start) + penalties @ self._noise())
+        rounding = 10 * space.eps * (abs(start) + penalties @ self._noise)
         reach = float(direction.abs().max())
         if not 0 < reach < np.inf:
             return 0.0
@@ -109,8 +110,7 @@ class Search:
 
     def _astray(self, shortfall: Array) -> Callable[[Array], bool]:
         """Far outside, the merit may fall without limit, so steps may not lead farther out."""
-        point = self.point
-        slopes = np.sqrt(point.jacobian.gram_diagonal(self.x.new_ones(())))
+        point, slopes = self.point, np.sqrt(self._squared_slopes)
         weights = np.divide(1, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
         distance = weights @ point.layout.violations(point.values - shortfall)
         is_far = distance > _FAR * max(1.0, float(self.x.abs().max()))
@@ -131,11 +131,10 @@ class Search:
         point, space, state = self.point, self.point.space, self.state
         zeros, size = np.zeros(point.layout.size), self.violations @ self.violations
         model = self.model._replace(gradient=torch.zeros_like(self.x), weights=zeros)
-        one = self.x.new_ones(())
-        metric: Dense | Diagonal = Diagonal(one)
+        metric: Dense | Diagonal = Diagonal(self.x.new_ones(()))
         if self.box is not None and space.size <= DENSE_UP_TO:
             metric = Dense(torch.eye(space.size, dtype=torch.float64, device=space.device))
-        scale = point.jacobian.gram_diagonal(one)[self.violations > 0].max()
+        scale = self._squared_slopes[self.violations > 0].max()
         ridge = state.get("ridge", 1e-6 * scale) / 10
         outcome = Outcome(zeros, self.model.stationarity(self.model.residual(zeros)))
         for key in ("penalized", "short_steps"):
@@ -158,9 +157,14 @@ class Search:
         moved = self.x + move
         return self.probe(moved if self.box is None else moved.clamp_(*self.box))
 
+    @cached_property
+    def _squared_slopes(self) -> Array:
+        return self.point.jacobian.gram_diagonal(self.x.new_ones(()))
+
+    @cached_property
     def _noise(self) -> Array:
         """The size of the terms behind each value, from which its rounding error follows."""
         return np.sqrt(self.point.jacobian.gram_diagonal(self.x.square()))
 
     def _is_violated(self) -> bool:
-        return bool((self.violations > 1e3 * self.point.space.eps * (self._noise() + 1)).any())
+        return bool((self.violations > 1e3 * self.point.space.eps * (self._noise + 1)).any())

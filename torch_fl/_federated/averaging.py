@@ -1,6 +1,5 @@
 """`FLFedAvg`, and its clients' side."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -13,9 +12,9 @@ from flwr.serverapp.strategy import FedAvg
 from torch import Tensor, nn
 
 from .._modes import evaluating
+from .replies import usable
 from .weighting import Client, Weighting
 
-_LOG = logging.getLogger("flwr")
 _FORMAT_VERSION = 1
 
 
@@ -46,6 +45,7 @@ class _Reply(NamedTuple):
     size: float
     loss: float
     arrays: dict[str, np.ndarray]
+    content: RecordDict
 
 
 class FLFedAvg(FedAvg):
@@ -116,21 +116,19 @@ class FLFedAvg(FedAvg):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         self._rounds += 1
-        received = {message.metadata.src_node_id: message for message in replies}
-        current, contents = {key: array.numpy() for key, array in self._arrays.items()}, []
-        valid: list[_Reply] = []
-        for node in self._asked:
-            try:
-                reply = self._read(node, received.get(node), current)
-                if any(other.name == reply.name for other in valid):
-                    raise ValueError(f"another client has its client-id, {reply.name}")
-                valid.append(reply)
-                contents.append(received[node].content)
-            except ValueError as fault:
-                _LOG.warning("Round %d leaves out client %d: %s", self._rounds, node, fault)
+        current = {key: array.numpy() for key, array in self._arrays.items()}
+        names: list[str] = []
+
+        def read(node: int, content: RecordDict) -> _Reply:
+            reply = self._read(node, content, current)
+            if reply.name in names:
+                raise ValueError(f"another client has its client-id, {reply.name}")
+            names.append(reply.name)
+            return reply
+
+        valid = list(usable(self._rounds, self._asked, replies, read).values())
         if not valid:
             return None, None
-        names = [reply.name for reply in valid]
         sizes, losses = np.array([(reply.size, reply.loss) for reply in valid]).T
         mean = self._weighting.mean_loss(names, sizes, losses)
         limit = min(self.at_most, mean + self.gap)
@@ -138,22 +136,15 @@ class FLFedAvg(FedAvg):
         self._arrays = ArrayRecord(
             {k: _moved(old, [r.arrays[k] for r in valid], weights) for k, old in current.items()}
         )
-        metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
+        metrics = self.train_metrics_aggr_fn([r.content for r in valid], self.weighted_by_key)
         metrics.pop("client-id", None)
         metrics["violation"] = max(float(losses.max()) - limit, 0.0)
         return self._arrays, metrics
 
-    def _read(self, node: int, message: Message | None, current: dict[str, np.ndarray]) -> _Reply:
-        if message is None:
-            raise ValueError("it did not reply in time")
-        if message.has_error():
-            raise ValueError(f"it failed: {message.error.reason}")
+    def _read(self, node: int, content: RecordDict, current: dict[str, np.ndarray]) -> _Reply:
         try:
             metrics: Any
-            (metrics,), (record,) = (
-                message.content.metric_records.values(),
-                message.content.array_records.values(),
-            )
+            (metrics,), (record,) = content.metric_records.values(), content.array_records.values()
             loss, size = float(metrics["train_loss"]), float(metrics[self.weighted_by_key])
             arrays = {key: array.numpy() for key, array in record.items()}
             is_finite = all(np.isfinite(array).all() for array in arrays.values())
@@ -163,9 +154,8 @@ class FLFedAvg(FedAvg):
             raise ValueError("its model has the wrong shape")
         if not (is_finite and math.isfinite(loss * loss) and 0 < size < math.inf):
             raise ValueError("its loss or model is NaN or infinite, or it has no samples")
-        return _Reply(
-            str(metrics.get("client-id", node)), size if self.weighted else 1, loss, arrays
-        )
+        name = str(metrics.get("client-id", node))
+        return _Reply(name, size if self.weighted else 1, loss, arrays, content)
 
 
 def _moved(old: np.ndarray, new: list[np.ndarray], weights: np.ndarray) -> Array:
