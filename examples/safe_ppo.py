@@ -1,44 +1,50 @@
-"""PPO under a speed limit. The policy update is an FLAdam step, for any number of cost limits.
+"""A robot under a speed limit, in an on-policy loop whose update is `torch_fl.rl`'s.
 
 python examples/safe_ppo.py --task Hopper-v5
 """
 
 import argparse
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-import torch_fl
 from rollouts import Collector, Rollout
+from torch_fl.rl import FLTrustRegion
 
-SPEED_LIMITS = {"Hopper-v5": 0.7402, "HalfCheetah-v5": 3.2096, "Swimmer-v5": 0.2282}
+SPEED_LIMITS = {
+    "Hopper-v5": 0.7402,
+    "HalfCheetah-v5": 3.2096,
+    "Swimmer-v5": 0.2282,
+    "Walker2d-v5": 2.3415,
+    "Ant-v5": 2.6222,
+}
 COST_LIMITS = torch.tensor([25.0])  # an episode, for each cost
-CREDIT = 0.3  # a surrogate overstates a change that was fitted to its own noisy advantages
-EPOCHS, BATCH, LR, CLIP = 8, 256, 5e-4, 0.2
+EPOCHS, BATCH = 8, 256  # for the critic
 
 
-def clipped_loss(ratio: Tensor, advantage: Tensor) -> Tensor:
-    return -torch.min(ratio * advantage, ratio.clamp(1 - CLIP, 1 + CLIP) * advantage).mean()
+def is_speeding(task: str, info: dict[str, Any]) -> bool:
+    speed = info["x_velocity"]
+    if task == "Ant-v5":  # it can run in any direction
+        speed = math.hypot(speed, info["y_velocity"])
+    return speed > SPEED_LIMITS[task]
 
 
 class SafeUpdate:
-    def __init__(self, policy: nn.Module, limits: Tensor, lr: float = LR) -> None:
-        self.optimizer, self.limits = torch_fl.FLAdam(policy.parameters(), lr), limits
+    def __init__(self, policy: nn.Module, limits: Tensor) -> None:
+        self.policy, self.optimizer = policy, FLTrustRegion(policy.parameters(), limits)
 
-    def __call__(self, ratio: Tensor, advantages: Tensor, rollout: Rollout) -> None:
-        """Column 0 of `advantages` is the reward's, and the others are the costs'."""
-        change = rollout.episode_length * ((ratio[:, None] - 1) * advantages[:, 1:]).mean(0)
-        # One measurement serves all of this rollout's updates. Crediting them with what they have
-        # changed so far keeps each from correcting the same excess again.
-        excess = rollout.episode_costs - self.limits + CREDIT * change.detach()
-        self.optimizer.zero_grad()
-        self.optimizer.backward(
-            clipped_loss(ratio, advantages[:, 0]),
-            ineq={"costs": torch_fl.Constraint(change, measured=excess)},
+    def __call__(self, rollout: Rollout) -> None:
+        self.optimizer.step(
+            lambda: self.policy(rollout.states),
+            actions=rollout.actions,
+            advantages=rollout.advantages[..., 0],
+            cost_advantages=rollout.advantages[..., 1:],
+            costs=rollout.costs,
+            dones=rollout.dones,
         )
-        self.optimizer.step()
 
 
 def mlp(inputs: int, outputs: int) -> nn.Sequential:
@@ -50,10 +56,8 @@ def mlp(inputs: int, outputs: int) -> nn.Sequential:
 class Policy(nn.Module):
     def __init__(self, observations: int, actions: int) -> None:
         super().__init__()
-        self.mean, self.log_std = (
-            mlp(observations, actions),
-            nn.Parameter(torch.full((actions,), -0.5)),
-        )
+        self.mean = mlp(observations, actions)
+        self.log_std = nn.Parameter(torch.full((actions,), -0.5))
         self.mean[-1].weight.data *= 0.01
 
     def forward(self, states: Tensor) -> torch.distributions.Normal:
@@ -68,9 +72,11 @@ class Progress(NamedTuple):
     episode_cost: float
 
 
-def train(task: str, steps: int, seed: int, make_update: type = SafeUpdate) -> Iterator[Progress]:
+def train(
+    task: str, steps: int, seed: int, make_update: Callable[..., Any] = SafeUpdate
+) -> Iterator[Progress]:
     torch.manual_seed(seed)
-    collector = Collector(task, seed, lambda info: info["x_velocity"][:, None] > SPEED_LIMITS[task])
+    collector = Collector(task, seed, lambda info: [is_speeding(task, info)])
     policy = Policy(collector.observations, collector.actions)
     critic = mlp(collector.observations, 1 + len(COST_LIMITS))
     update = make_update(policy, COST_LIMITS)
@@ -79,16 +85,14 @@ def train(task: str, steps: int, seed: int, make_update: type = SafeUpdate) -> I
     schedule = torch.optim.lr_scheduler.LinearLR(update.optimizer, 1.0, 0.0, rounds)
     for done in range(1, rounds + 1):
         rollout = collector.collect(policy, critic)
+        update(rollout)
+        schedule.step()
+        states, targets = rollout.states.flatten(0, 1), rollout.targets.flatten(0, 1)
         for _ in range(EPOCHS):
             for rows in torch.randperm(collector.size).split(BATCH):
-                log_probs = policy(rollout.states[rows]).log_prob(rollout.actions[rows]).sum(1)
-                update(
-                    (log_probs - rollout.log_probs[rows]).exp(), rollout.advantages[rows], rollout
-                )
                 critic_optimizer.zero_grad()
-                (critic(rollout.states[rows]) - rollout.targets[rows]).square().mean().backward()
+                (critic(states[rows]) - targets[rows]).square().mean().backward()
                 critic_optimizer.step()
-        schedule.step()
         yield Progress(
             done * collector.size, rollout.episode_return, float(rollout.episode_costs[0])
         )

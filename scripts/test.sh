@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The tests. They use every core, unless you pass -n 0. Arguments go to pytest.
-# With --full first, they run in a second environment that has a newer torch, torchvision, Flower
-# and MuJoCo.
+# With --full first, they run in a second environment that has a newer torch, torchvision, Flower,
+# MuJoCo and Stable-Baselines3.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 if [ "${1:-}" = --full ]; then

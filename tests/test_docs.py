@@ -20,8 +20,9 @@ def code(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
 def test_a_pages_code_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
-    if "torch_fl.flower" in code(page):
-        pytest.importorskip("flwr", reason="needs scripts/test.sh --full")
+    for module, extra in (("flower", "flwr"), ("sb3", "stable_baselines3")):
+        if f"torch_fl.{module}" in code(page):
+            pytest.importorskip(extra, reason="needs scripts/test.sh --full")
     monkeypatch.chdir(tmp_path)
     exec(compile(code(page), page.name, "exec"), {"__name__": "page"})
 

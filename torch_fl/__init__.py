@@ -1,6 +1,6 @@
 """Train PyTorch models under constraints, with multipliers computed by feedback linearization."""
 
-from . import fairness, prox
+from . import fairness, prox, rl
 from ._autograd.linearized import linearized
 from ._constraints.constraint import Constraint
 from ._minimize.driver import MinimizeResult, minimize
@@ -35,4 +35,5 @@ __all__ = [
     "linearized",
     "minimize",
     "prox",
+    "rl",
 ]

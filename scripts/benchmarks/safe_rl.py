@@ -1,79 +1,115 @@
-"""examples/safe_ppo.py against plain PPO and PPO-Lagrangian, over three seeds."""
+"""torch_fl.rl against PPO-Lagrangian and CPPO-PID, on robots under a speed limit."""
 
-import argparse
+import os
+from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import partial
+from typing import Any
+from unittest import mock
 
 import common
 import numpy as np
-import torch
+from lagrangians import PIDLagrangian, PPOLagrangian
 from matplotlib.figure import Figure
-from torch import Tensor, nn
 
+import rollouts
 import safe_ppo
-from rollouts import Rollout
+import safe_sb3
 
-TASK, STEPS, LIMIT = "Hopper-v5", 300_000, float(safe_ppo.COST_LIMITS[0])
-
-
-class LagrangianUpdate:
-    """One dual ascent step a rollout, and PPO on the combined advantage. Rate 0 is plain PPO."""
-
-    def __init__(self, policy: nn.Module, limits: Tensor, rate: float) -> None:
-        self.optimizer = torch.optim.Adam(policy.parameters(), safe_ppo.LR, fused=True)
-        self.limits, self.rate, self.multipliers, self.last = limits, rate, 0 * limits, None
-
-    def __call__(self, ratio: Tensor, advantages: Tensor, rollout: Rollout) -> None:
-        if rollout is not self.last:
-            ascent = self.rate * (rollout.episode_costs - self.limits)
-            self.multipliers, self.last = (self.multipliers + ascent).clamp(min=0), rollout
-        combined = advantages[:, 0] - advantages[:, 1:] @ self.multipliers
-        self.optimizer.zero_grad()
-        safe_ppo.clipped_loss(ratio, combined / (1 + self.multipliers.sum())).backward()
-        self.optimizer.step()
+STEPS, LONG_STEPS, LIMIT = 500_000, 3_000_000, float(safe_ppo.COST_LIMITS[0])
+SEEDS = (10, 11, 12)  # the defaults were chosen on seeds below 10
+OURS, SB3 = "FLTrustRegion", "FLTRPO"
+PEERS = {f"PPO-Lagrangian {r:g}": partial(PPOLagrangian, rate=r) for r in (1e-3, 1e-2, 1e-1)}
+USUAL = "PPO-Lagrangian 0.01, γ 0.99"  # PPO's usual advantages, in case ours suit it less
+PEERS |= {"CPPO-PID": PIDLagrangian, USUAL: PEERS["PPO-Lagrangian 0.01"]}
+HEADER = ["task", "update", "final return", "final cost", "summed excess cost"]
 
 
-UPDATES = {
-    "PPO": partial(LagrangianUpdate, rate=0),
-    **{f"PPO-Lagrangian {r:g}": partial(LagrangianUpdate, rate=r) for r in (1e-3, 1e-2, 1e-1)},
-    "FLAdam": safe_ppo.SafeUpdate,
-}
+def run(task: str, name: str, seed: int, steps: int = STEPS) -> list[safe_ppo.Progress]:
+    if name == SB3:
+        return run_sb3(task, seed, steps)
+    usual = mock.patch.multiple(rollouts, DISCOUNT=0.99, TRACE=0.95)
+    with usual if name == USUAL else nullcontext():
+        return list(safe_ppo.train(task, steps, seed, PEERS.get(name, safe_ppo.SafeUpdate)))
 
 
-def run(name: str, seed: int) -> list[safe_ppo.Progress]:
-    return list(safe_ppo.train(TASK, STEPS, seed, UPDATES[name]))
+def run_sb3(task: str, seed: int, steps: int) -> list[safe_ppo.Progress]:
+    """With progress as the example's own loop measures it."""
+    model, progress = safe_sb3.make_model(task, seed), []
+    running, episodes, earlier, size = np.zeros(model.n_envs), [], 0, model.n_envs * model.n_steps
+
+    def note(variables: dict[str, Any], _: object) -> bool:
+        nonlocal earlier
+        for at, info in enumerate(variables["infos"]):
+            running[at] += info["cost"]
+            if "episode" in info:
+                episodes.append((info["episode"]["r"], running[at]))
+                running[at] = 0
+        if model.num_timesteps % size == 0:
+            means = np.mean(episodes[-max(len(episodes) - earlier, 4) :], 0)
+            progress.append(safe_ppo.Progress(model.num_timesteps, *means.tolist()))
+            earlier = len(episodes)
+        return True
+
+    model.learn(steps // size * size, note)
+    return progress
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reuse", action="store_true", help="keep the baselines' saved runs")
-    reuse = parser.parse_args().reuse
-    jobs = [(name, seed) for name in UPDATES for seed in range(3)]
-    results = common.run_all("safe_rl", run, jobs, keep=lambda job: reuse and job[0] != "FLAdam")
-    figure, rows = Figure(figsize=(10, 3.6), layout="constrained"), []
-    left, right = figure.subplots(1, 2)
-    for name in UPDATES:
-        steps, returns, costs = np.array([results[name, seed] for seed in range(3)]).transpose(
-            2, 0, 1
-        )
-        last = steps[0] > 0.9 * STEPS
-        finals = [values[:, last].mean(1) for values in (returns, costs)]
-        excess = np.maximum(costs - LIMIT, 0).sum(1)
-        cells = (f"{v.mean():.0f} ({', '.join(f'{x:.0f}' for x in v)})" for v in (*finals, excess))
-        rows.append([name, *cells])
-        style = {"label": name} | ({"c": "k", "lw": 2} if name == "FLAdam" else {"lw": 1})
-        left.plot(steps[0] / 1000, returns.mean(0), **style)
-        right.plot(steps[0] / 1000, costs.mean(0), **style)
-    right.axhline(LIMIT, c="0.4", ls="--")
-    left.set(xlabel="thousand steps", ylabel="episode return", title=f"{TASK}, mean of 3 seeds")
-    right.set(xlabel="thousand steps", ylabel="episode cost (limit dashed)")
-    right.set_yscale("symlog", linthresh=50, linscale=1.5)
-    right.set_ylim(bottom=0)
-    right.set_yticks([0, 25, 50, 100, 200], ["0", "25", "50", "100", "200"])
-    left.legend(fontsize=8, loc="lower right", ncols=2)
-    common.save(figure, "safe_rl")
-    header = ["update", "final return", "final cost", "summed excess cost"]
-    common.publish("safe-rl.md", "results", common.table(header, rows))
+def curves(part: str, cases: Iterable[tuple], seeds: Iterable[int], steps: int = STEPS) -> dict:
+    """Steps, returns and costs, by seed and rollout. REUSE_PEERS=1 keeps the peers' runs."""
+    reuse = os.environ.get("REUSE_PEERS") == "1"
+    jobs = {case: [(*case, seed, steps) for seed in seeds] for case in cases}
+    runs = common.run_all(part, run, sum(jobs.values(), []), lambda job: reuse and job[1] in PEERS)
+    return {case: np.array([runs[j] for j in own]).transpose(2, 0, 1) for case, own in jobs.items()}
+
+
+def table(found: dict[tuple, np.ndarray]) -> str:
+    def cell(values: np.ndarray) -> str:
+        each = ", ".join(f"{value:.0f}" for value in values)
+        return f"{values.mean():.1f} ({each})" if len(values) > 1 else each
+
+    rows = []
+    for (task, name), (steps, returns, costs) in found.items():
+        last = steps[0] > 0.9 * steps.max()
+        figures = returns[:, last].mean(1), costs[:, last].mean(1), (costs - LIMIT).clip(0).sum(1)
+        rows.append([task.removesuffix("-v5"), name, *map(cell, figures)])
+    return common.table(HEADER, rows)
+
+
+def plot(found: dict[tuple, np.ndarray], file: str) -> None:
+    tasks = list(dict.fromkeys(task for task, _ in found))
+    figure = Figure(figsize=(10, 0.4 + 2.8 * len(tasks)), layout="constrained")
+    panels = dict(zip(tasks, figure.subplots(len(tasks), 2, squeeze=False), strict=True))
+    for (task, name), (steps, *measures) in found.items():
+        style = {OURS: {"c": "k", "lw": 1.8}, SB3: {"c": "0.5", "lw": 1.5}}.get(name, {"lw": 0.9})
+        for axes, values in zip(panels[task], measures, strict=True):
+            blocks = np.array_split(np.arange(values.shape[1]), 60)
+            points = [(steps[0, b].mean() / 1000, values[:, b].mean()) for b in blocks]
+            axes.plot(*zip(*points, strict=True), label=name, **style)
+    for task, (left, right) in panels.items():
+        left.set(title=f"{task}: episode return", xlabel="thousand steps")
+        right.set(title="episode cost (limit dashed)", xlabel="thousand steps", ylim=(0, 100))
+        right.axhline(LIMIT, c="0.4", ls="--")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    common.save(figure, file)
+
+
+def main_tasks() -> str:
+    cases = [(task, name) for task in ("Hopper-v5", "Swimmer-v5") for name in (*PEERS, OURS, SB3)]
+    plot(found := curves("safe_rl", cases, SEEDS), "safe_rl")
+    return table(found)
+
+
+def other_tasks() -> str:
+    tasks, names = ("HalfCheetah-v5", "Walker2d-v5", "Ant-v5"), ("PPO-Lagrangian 0.01", OURS)
+    return table(curves("safe_rl_others", [(t, name) for t in tasks for name in names], SEEDS[:1]))
+
+
+def long_run() -> str:
+    found = curves("safe_rl_long", [("Hopper-v5", OURS)], SEEDS[:2], LONG_STEPS)
+    plot(found, "safe_rl_long")
+    return table(found)
 
 
 if __name__ == "__main__":
-    main()
+    common.main("safe-rl.md", [main_tasks, other_tasks, long_run])

@@ -1,0 +1,37 @@
+"""The tasks of safe_ppo.py, with Stable-Baselines3.
+
+python examples/safe_sb3.py --task Hopper-v5
+"""
+
+import argparse
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+
+from safe_ppo import SPEED_LIMITS, is_speeding
+from torch_fl.sb3 import FLTRPO
+
+
+class SpeedCost(gym.Wrapper):
+    def step(self, action: np.ndarray) -> tuple:
+        *outcome, info = self.env.step(action)
+        return *outcome, info | {"cost": is_speeding(self.spec.id, info)}
+
+
+def make_model(task: str, seed: int, verbose: int = 0) -> FLTRPO:
+    envs = make_vec_env(task, 4, seed=1000 * seed, wrapper_class=SpeedCost)
+    options = {"policy_kwargs": {"log_std_init": -0.5}, "seed": seed, "verbose": verbose}
+    return FLTRPO("MlpPolicy", VecNormalize(envs), limits={"cost": 25}, **options)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--task", default="Hopper-v5", choices=SPEED_LIMITS)
+    parser.add_argument("--steps", type=int, default=300_000)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    make_model(args.task, args.seed, verbose=1).learn(args.steps)

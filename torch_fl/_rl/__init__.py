@@ -1,0 +1,1 @@
+"""Policy updates under limits on an episode's costs."""

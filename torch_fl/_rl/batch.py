@@ -1,0 +1,71 @@
+"""One rollout, checked, and the policy that collected it."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, kl_divergence
+
+from .._types import to_host
+
+
+class Batch:
+    def __init__(
+        self, policy: Callable[[], Distribution], limits: int, like: Tensor, **given: Any
+    ) -> None:
+        tensors = {key: torch.as_tensor(each).detach() for key, each in given.items()}
+        shape = tuple(tensors["dones"].shape)
+        if len(shape) not in (1, 2) or tensors["dones"].numel() < 2:
+            raise ValueError(
+                f"dones needs the shape (steps, environments) or (steps,), with at least two "
+                f"samples, not {shape}."
+            )
+        wanted = {"advantages": [shape]} | dict.fromkeys(
+            ("cost_advantages", "costs"), [(*shape, limits), *[shape] * (limits == 1)]
+        )
+        for key, tensor in tensors.items():
+            if key in wanted and tensor.shape not in wanted[key]:
+                raise ValueError(
+                    f"{key} has the shape {tuple(tensor.shape)}. With dones of shape {shape} and "
+                    f"{limits} limits, it needs {wanted[key][0]}."
+                )
+            if not tensor.isfinite().all():
+                raise ValueError(f"{key} holds NaN or infinity. Check the environment and critic.")
+        self.dones = to_host(tensors["dones"].float()).reshape(shape[0], -1) != 0
+        self.costs = to_host(tensors["costs"].to(like.dtype)).reshape(*self.dones.shape, limits)
+        self.size, self.actions = self.dones.size, tensors["actions"].to(like.device)
+        columns = [tensors[key].to(like).reshape(self.size, -1) for key in wanted if key != "costs"]
+        advantages = torch.cat(columns, 1)
+        advantages = advantages - advantages[0]  # so that equal numbers leave no rounding
+        self.advantages = advantages - advantages.mean(0)
+        with torch.no_grad():
+            self.old = deepcopy(policy())  # it may hold the parameters themselves
+        self._check_distribution(shape)
+
+    def _check_distribution(self, shape: tuple[int, ...]) -> None:
+        if not isinstance(self.old, Distribution):
+            raise TypeError(
+                f"The policy must return a torch Distribution, not {type(self.old).__name__}."
+            )
+        own = tuple(self.old.batch_shape + self.old.event_shape)
+        if own != self.actions.shape or (own[: len(shape)] != shape and own[:1] != (self.size,)):
+            raise ValueError(
+                f"The policy draws actions of shape {own}, and actions has "
+                f"{tuple(self.actions.shape)}. Both must start with {shape} or ({self.size},)."
+            )
+
+    def surrogates(self, new: Distribution) -> Tensor:
+        """Their gradients are those of the reward and of each cost, for one step of an episode."""
+        log_probs = new.log_prob(self.actions).reshape(self.size, -1).sum(1)
+        return (log_probs[:, None] * self.advantages).mean(0)
+
+    def divergence(self, new: Distribution) -> Tensor:
+        try:
+            return kl_divergence(self.old, new).sum() / self.size
+        except NotImplementedError:
+            raise TypeError(
+                f"torch has no KL divergence for {type(new).__name__}. Add one with "
+                "torch.distributions.register_kl."
+            ) from None

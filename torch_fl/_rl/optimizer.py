@@ -1,0 +1,215 @@
+"""`FLTrustRegion`: one exact FL step for each rollout, in the policy's Fisher metric."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from .._step.checkpoint import FORMAT_VERSION, HISTORY, VERSION
+from .._types import Array, to_host
+from . import fisher, law
+from .batch import Batch
+from .episodes import Episodes
+
+PATIENCE = 50  # measurements in a row over a limit, until a warning
+
+
+class Update(NamedTuple):
+    episode_costs: list[float]  # as measured before the step
+    multipliers: list[float]  # in units of the advantages: reward for each unit of cost
+    kl: float
+
+
+class FLTrustRegion(Optimizer):
+    """Raises a policy's return, under limits on an episode's expected costs.
+
+    Args:
+        params: the policy's parameters, in one group.
+        limits: one for each cost. They are `param_groups[0]["limits"]`, and may change.
+        lr: a step's KL divergence, for each dimension of the action. Let it decay to 0.
+    """
+
+    def __init__(self, params: ParamsT, limits: ArrayLike | Tensor, lr: float = 0.01) -> None:
+        super().__init__(params, {"lr": lr, "limits": _numbers(limits).tolist()})
+        count = len(self._settings()[1])
+        self._episodes = Episodes.blank(count)
+        self._caution: Array = np.zeros(count)
+        self._times_over: Array = np.zeros(count)
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            warnings.warn(
+                "FLTrustRegion does not average over processes. Gather their rollouts, or give "
+                "each its own policy.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise ValueError("There is one trust region, so pass all parameters in one group.")
+        super().add_param_group(param_group)
+
+    @torch.enable_grad()
+    def step(  # type: ignore[override]
+        self,
+        policy: Callable[[], Distribution],
+        *,
+        actions: ArrayLike | Tensor,
+        advantages: ArrayLike | Tensor,
+        cost_advantages: ArrayLike | Tensor,
+        costs: ArrayLike | Tensor,
+        dones: ArrayLike | Tensor,
+    ) -> Update:
+        """Call it once for each rollout. All shapes start with (steps, environments).
+
+        Args:
+            policy: returns the distribution of the actions, at the rollout's states.
+            advantages: the reward's, in any unit.
+            cost_advantages: a column for each cost, in that cost's own unit.
+            costs: what each step cost.
+            dones: whether a step was its episode's last, by termination or by a time limit.
+        """
+        lr, limits = self._settings()
+        if len(limits) != len(self._caution):
+            raise ValueError("The number of limits has changed. Build a new optimizer.")
+        params = [p for p in self.param_groups[0]["params"] if p.requires_grad]
+        if not params:
+            raise ValueError("All parameters are frozen. Set requires_grad on the policy's.")
+        start = _flat(params).detach()
+        batch = Batch(
+            policy,
+            len(limits),
+            start,
+            actions=actions,
+            advantages=advantages,
+            cost_advantages=cost_advantages,
+            costs=costs,
+            dones=dones,
+        )
+        episodes = self._episodes.after(batch.costs, batch.dones)
+        excess, news = episodes.costs - limits, len(batch.dones) / len(episodes.recent)
+        budget = lr * batch.actions.numel() / batch.size
+
+        gradients, root = _linearized(policy(), batch, params)
+        root *= math.sqrt(2 * budget)
+        rows = episodes.length * to_host(gradients @ root.T)
+        reach = np.linalg.norm(rows[1:], axis=1)
+        allowed = law.allowances(excess, reach, self._caution, news)
+        direction, multipliers = law.best_step(rows[0], rows[1:], allowed)
+        move = torch.from_numpy(direction).to(root) @ root
+        kl = _take(move, start, params, lambda: float(batch.divergence(policy())), 1.5 * budget)
+
+        self._episodes = episodes
+        self._caution = law.next_caution(self._caution, excess, reach, limits, news)
+        self._note(excess, news)
+        return Update(episodes.costs.tolist(), multipliers.tolist(), kl)
+
+    def _note(self, excess: Array, news: float) -> None:
+        before, self._times_over = self._times_over, (self._times_over + news) * (excess > 0)
+        for cost in np.flatnonzero((before < PATIENCE) & (self._times_over >= PATIENCE)):
+            warnings.warn(
+                f"Cost {cost} has been over its limit in {PATIENCE} measurements in a row, now by "
+                f"{excess[cost]:.3g}. Raise the limit, or check that cost's advantages.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _forget_running_episodes(self) -> None:
+        self._episodes = self._episodes._replace(ages=np.zeros(0))
+
+    def _settings(self) -> tuple[float, Array]:
+        lr, limits = float(self.param_groups[0]["lr"]), _numbers(self.param_groups[0]["limits"])
+        if not 0 <= lr < math.inf:
+            raise ValueError(f"lr must be finite and at least 0, not {lr}.")
+        if limits.ndim != 1 or not len(limits) or not np.isfinite(limits).all():
+            raise ValueError(f"limits needs a finite number for each cost, not {limits.tolist()}.")
+        return lr, limits
+
+    def _saved(self) -> dict[str, Any]:
+        """What the first group gains in a state dict or a pickle."""
+        arrays = self._episodes._asdict() | {"caution": self._caution, "over": self._times_over}
+        return {VERSION: FORMAT_VERSION, HISTORY: {k: a.tolist() for k, a in arrays.items()}}
+
+    def state_dict(self) -> dict[str, Any]:
+        state_dict = super().state_dict()
+        state_dict["param_groups"][0] |= self._saved()
+        return state_dict
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        group = state_dict["param_groups"][0]
+        if "limits" not in group or group.get(VERSION, math.inf) > FORMAT_VERSION:
+            raise ValueError("This state_dict is not FLTrustRegion's, or is from a newer torch_fl.")
+        if len(group["limits"]) != len(self._caution):
+            raise ValueError(
+                f"This state_dict has {len(group['limits'])} limits, not {len(self._caution)}. "
+                "Build the optimizer as it was when it was saved."
+            )
+        super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"param_groups": [self.param_groups[0] | self._saved()]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        del self.param_groups[0][VERSION]
+        saved = {key: np.array(each) for key, each in self.param_groups[0].pop(HISTORY).items()}
+        self._caution, self._times_over = saved["caution"], saved["over"]
+        recent = saved["recent"].reshape(-1, len(self._caution))
+        self._episodes = Episodes(saved["ages"], saved["lengths"], recent)
+
+
+def _numbers(limits: ArrayLike | Tensor) -> Array:
+    return np.atleast_1d(np.array(limits.tolist() if isinstance(limits, Tensor) else limits, float))
+
+
+def _flat(tensors: Sequence[Tensor]) -> Tensor:
+    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    return flat.to(torch.promote_types(flat.dtype, torch.float32))
+
+
+def _linearized(now: Distribution, batch: Batch, params: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The gradients of the reward and the costs, and a root of the inverse Fisher matrix."""
+
+    def gradient(output: Tensor, create_graph: bool = False) -> Tensor:
+        parts = torch.autograd.grad(
+            output, params, retain_graph=True, create_graph=create_graph, materialize_grads=True
+        )
+        return _flat(parts)
+
+    surrogates, divergence = batch.surrogates(now), batch.divergence(now)
+    if not (surrogates.requires_grad and (slope := gradient(divergence, True)).requires_grad):
+        raise ValueError("The policy must compute its distribution from these parameters, anew.")
+    gradients = torch.stack([gradient(surrogate) for surrogate in surrogates])
+    if not gradients.isfinite().all():
+        raise ValueError("The actions' log-probabilities have a NaN or infinite gradient.")
+    if divergence > 1e-4:
+        raise ValueError("The policy gave two different distributions. Turn dropout off: eval().")
+    return gradients, fisher.inverse_root(gradients, lambda vector: gradient(slope @ vector))
+
+
+@torch.no_grad()
+def _take(
+    move: Tensor, start: Tensor, params: list[Tensor], divergence: Callable[[], float], most: float
+) -> float:
+    """Shorten the move until its true KL divergence is at most `most`, and return that."""
+
+    def assign(position: Tensor) -> None:
+        for param, part in zip(params, position.split([p.numel() for p in params]), strict=True):
+            param.copy_(part.view(param.shape))
+
+    try:
+        for attempt in range(15):
+            assign(start + 0.8**attempt * move)
+            if (reached := divergence()) <= most:
+                return reached
+    except BaseException:
+        assign(start)
+        raise
+    assign(start)
+    return 0.0
