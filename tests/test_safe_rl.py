@@ -151,6 +151,8 @@ def test_an_event_shape_changes_nothing():
         ("cost_advantages", lambda x: torch.stack([x, x], 1), "1 limits"),
         ("actions", lambda x: x[:, :1], "draws actions of shape"),
         ("dones", lambda x: x[0], "dones needs"),
+        ("policy", lambda f: f(), "a function"),
+        ("policy", lambda f: lambda kept=f(): kept, "anew"),
         ("policy", lambda f: lambda: f().loc, "torch Distribution"),
         ("policy", lambda f: lambda: Normal(f().loc.detach(), 1), "from these parameters"),
         ("policy", lambda f: lambda: Normal(f().loc + torch.rand(500, 2), 1), "dropout"),

@@ -10,6 +10,8 @@ from torch.distributions import Distribution, kl_divergence
 
 from .._types import to_host
 
+NOT_ANEW = "The policy must compute its distribution from these parameters, anew on each call."
+
 
 class Batch:
     def __init__(
@@ -40,15 +42,7 @@ class Batch:
         advantages = torch.cat(columns, 1)
         advantages = advantages - advantages[0]  # so that equal numbers leave no rounding
         self.advantages = advantages - advantages.mean(0)
-        with torch.no_grad():
-            self.old = deepcopy(policy())  # it may hold the parameters themselves
-        self._check_distribution(shape)
-
-    def _check_distribution(self, shape: tuple[int, ...]) -> None:
-        if not isinstance(self.old, Distribution):
-            raise TypeError(
-                f"The policy must return a torch Distribution, not {type(self.old).__name__}."
-            )
+        self.old = _snapshot(policy)
         own = tuple(self.old.batch_shape + self.old.event_shape)
         if own != self.actions.shape or (own[: len(shape)] != shape and own[:1] != (self.size,)):
             raise ValueError(
@@ -69,3 +63,13 @@ class Batch:
                 f"torch has no KL divergence for {type(new).__name__}. Add one with "
                 "torch.distributions.register_kl."
             ) from None
+
+
+@torch.no_grad()
+def _snapshot(policy: Callable[[], Distribution]) -> Distribution:
+    if not (callable(policy) and isinstance(now := policy(), Distribution)):
+        raise TypeError("policy must be a function that returns a torch Distribution.")
+    try:
+        return deepcopy(now)  # it may hold the parameters themselves
+    except RuntimeError as error:  # it has a graph, which is from before this call
+        raise ValueError(NOT_ANEW) from error

@@ -15,7 +15,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from .._step.checkpoint import FORMAT_VERSION, HISTORY, VERSION
 from .._types import Array, to_host
 from . import fisher, law
-from .batch import Batch
+from .batch import NOT_ANEW, Batch
 from .episodes import Episodes
 
 PATIENCE = 50  # measurements in a row over a limit, until a warning
@@ -184,7 +184,7 @@ def _linearized(now: Distribution, batch: Batch, params: list[Tensor]) -> tuple[
 
     surrogates, divergence = batch.surrogates(now), batch.divergence(now)
     if not (surrogates.requires_grad and (slope := gradient(divergence, True)).requires_grad):
-        raise ValueError("The policy must compute its distribution from these parameters, anew.")
+        raise ValueError(NOT_ANEW)
     gradients = torch.stack([gradient(surrogate) for surrogate in surrogates])
     if not gradients.isfinite().all():
         raise ValueError("The actions' log-probabilities have a NaN or infinite gradient.")
