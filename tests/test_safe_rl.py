@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import pickle
 from pathlib import Path
 
@@ -152,7 +153,7 @@ def test_an_event_shape_changes_nothing():
         ("actions", lambda x: x[:, :1], "draws actions of shape"),
         ("dones", lambda x: x[0], "dones needs"),
         ("policy", lambda f: f(), "a function"),
-        ("policy", lambda f: lambda kept=f(): kept, "anew"),
+        ("policy", lambda f: itertools.repeat(f()).__next__, "anew"),
         ("policy", lambda f: lambda: f().loc, "torch Distribution"),
         ("policy", lambda f: lambda: Normal(f().loc.detach(), 1), "from these parameters"),
         ("policy", lambda f: lambda: Normal(f().loc + torch.rand(500, 2), 1), "dropout"),
