@@ -81,12 +81,9 @@ def train(
     critic = mlp(collector.observations, 1 + len(COST_LIMITS))
     update = make_update(policy, COST_LIMITS)
     critic_optimizer = torch.optim.Adam(critic.parameters(), 1e-3, fused=True)
-    rounds = max(steps // collector.size, 1)
-    schedule = torch.optim.lr_scheduler.LinearLR(update.optimizer, 1.0, 0.0, rounds)
-    for done in range(1, rounds + 1):
+    for done in range(1, max(steps // collector.size, 1) + 1):
         rollout = collector.collect(policy, critic)
         update(rollout)
-        schedule.step()
         states, targets = rollout.states.flatten(0, 1), rollout.targets.flatten(0, 1)
         for _ in range(EPOCHS):
             for rows in torch.randperm(collector.size).split(BATCH):

@@ -16,7 +16,7 @@ try:
     from gymnasium import spaces
     from stable_baselines3 import PPO
     from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-    from stable_baselines3.common.utils import FloatSchedule, LinearSchedule
+    from stable_baselines3.common.utils import FloatSchedule
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "torch_fl.sb3 needs Stable-Baselines3: install the extra `rl`."
@@ -33,8 +33,7 @@ class FLTRPO(OnPolicyAlgorithm):
 
     Args:
         limits: for each cost's key in `info`, the most that an episode may sum up on average.
-        kl: a step's KL divergence for each dimension of the action, or a schedule for it. By
-            default it falls from 0.01 to 0 over the call of `learn`.
+        kl: a step's KL divergence for each dimension of the action, or a schedule for it.
         learning_rate, batch_size, n_epochs: for the critics.
 
     The other arguments are PPO's.
@@ -48,7 +47,7 @@ class FLTRPO(OnPolicyAlgorithm):
         env: Any,
         limits: Mapping[str, float] | None = None,
         *,
-        kl: _Schedule | None = None,
+        kl: _Schedule = 0.01,
         learning_rate: _Schedule = 1e-3,
         n_steps: int = 1024,
         batch_size: int = 256,
@@ -85,8 +84,7 @@ class FLTRPO(OnPolicyAlgorithm):
             supported_action_spaces=_ACTIONS,
         )
         self.limits: Any = limits  # None until `load` fills it in
-        self.batch_size, self.n_epochs = batch_size, n_epochs
-        self.kl = LinearSchedule(0.01, 0, 1) if kl is None else kl
+        self.kl, self.batch_size, self.n_epochs = kl, batch_size, n_epochs
         self._episode_costs: deque[np.ndarray] = deque(maxlen=stats_window_size)
         self._steps: list[tuple[np.ndarray, ...]] = []
         if _init_setup_model:
@@ -153,10 +151,8 @@ class FLTRPO(OnPolicyAlgorithm):
             costs + self.gamma * cut_off, values, dones, self.gamma, self.gae_lambda
         )
         actions = self._tensor(buffer.actions).flatten(0, 1).float()
-        # The progress before this rollout, so that the last one is not wasted on a step of 0.
-        left = min(self._current_progress_remaining + dones.numel() / self._total_timesteps, 1)
         self.trust_region.param_groups[0] |= {
-            "lr": FloatSchedule(self.kl)(left),
+            "lr": FloatSchedule(self.kl)(max(self._current_progress_remaining, 0)),
             "limits": list(self.limits.values()),
         }
         update = self.trust_region.step(

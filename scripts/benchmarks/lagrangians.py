@@ -13,9 +13,10 @@ EPOCHS, BATCH, LR, CLIP = 8, 256, 5e-4, 0.2
 class PPOLagrangian:
     """One dual ascent step a rollout."""
 
-    def __init__(self, policy: nn.Module, limits: Tensor, rate: float) -> None:
+    def __init__(self, policy: nn.Module, limits: Tensor, rounds: int, rate: float) -> None:
         self.policy, self.limits, self.rate = policy, limits, rate
         self.optimizer = torch.optim.Adam(policy.parameters(), LR, fused=True)
+        self.schedule = torch.optim.lr_scheduler.LinearLR(self.optimizer, 1.0, 0.0, rounds)
         self.integral = 0 * limits
 
     def multipliers(self, costs: Tensor) -> Tensor:
@@ -40,13 +41,14 @@ class PPOLagrangian:
                 self.optimizer.zero_grad()
                 (-torch.min(ratio * combined[rows], clipped * combined[rows]).mean()).backward()
                 self.optimizer.step()
+        self.schedule.step()
 
 
 class PIDLagrangian(PPOLagrangian):
     """CPPO-PID (Stooke, Achiam and Abbeel, 2020), at OmniSafe's gains, smoothing and delay."""
 
-    def __init__(self, policy: nn.Module, limits: Tensor) -> None:
-        super().__init__(policy, limits, rate=0.01)
+    def __init__(self, policy: nn.Module, limits: Tensor, rounds: int) -> None:
+        super().__init__(policy, limits, rounds, rate=0.01)
         self.error, self.smoothed = 0 * limits, deque([0 * limits], maxlen=11)
 
     def multipliers(self, costs: Tensor) -> Tensor:

@@ -28,9 +28,12 @@ HEADER = ["task", "update", "final return", "final cost", "summed excess cost"]
 def run(task: str, name: str, seed: int, steps: int = STEPS) -> list[safe_ppo.Progress]:
     if name == SB3:
         return run_sb3(task, seed, steps)
+    if name == OURS:
+        return list(safe_ppo.train(task, steps, seed))
+    peer = partial(PEERS[name], rounds=steps // rollouts.Collector.size)
     usual = mock.patch.multiple(rollouts, DISCOUNT=0.99, TRACE=0.95)
     with usual if name == USUAL else nullcontext():
-        return list(safe_ppo.train(task, steps, seed, PEERS.get(name, safe_ppo.SafeUpdate)))
+        return list(safe_ppo.train(task, steps, seed, peer))
 
 
 def run_sb3(task: str, seed: int, steps: int) -> list[safe_ppo.Progress]:
@@ -106,7 +109,7 @@ def other_tasks() -> str:
 
 
 def long_run() -> str:
-    found = curves("safe_rl_long", [("Hopper-v5", OURS)], SEEDS[:2], LONG_STEPS)
+    found = curves("safe_rl_long", [("Hopper-v5", OURS)], SEEDS[:1], LONG_STEPS)
     plot(found, "safe_rl_long")
     return table(found)
 

@@ -33,7 +33,7 @@ class FLTrustRegion(Optimizer):
     Args:
         params: the policy's parameters, in one group.
         limits: one for each cost. They are `param_groups[0]["limits"]`, and may change.
-        lr: a step's KL divergence, for each dimension of the action. Let it decay to 0.
+        lr: a step's KL divergence, for each dimension of the action.
     """
 
     def __init__(self, params: ParamsT, limits: ArrayLike | Tensor, lr: float = 0.01) -> None:
