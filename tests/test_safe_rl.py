@@ -152,6 +152,7 @@ def test_an_event_shape_changes_nothing():
         ("cost_advantages", lambda x: torch.stack([x, x], 1), "1 limits"),
         ("actions", lambda x: x[:, :1], "draws actions of shape"),
         ("dones", lambda x: x[0], "dones needs"),
+        ("policy", lambda _: Bandit().rollout()["policy"], "from these parameters"),
         ("policy", lambda f: f(), "a function"),
         ("policy", lambda f: itertools.repeat(f()).__next__, "anew"),
         ("policy", lambda f: lambda: f().loc, "torch Distribution"),

@@ -183,14 +183,20 @@ def _linearized(now: Distribution, batch: Batch, params: list[Tensor]) -> tuple[
         return _flat(parts)
 
     surrogates, divergence = batch.surrogates(now), batch.divergence(now)
-    if not (surrogates.requires_grad and (slope := gradient(divergence, True)).requires_grad):
+    if not (surrogates.requires_grad and _reaches(divergence, params)):
         raise ValueError(NOT_ANEW)
     gradients = torch.stack([gradient(surrogate) for surrogate in surrogates])
     if not gradients.isfinite().all():
         raise ValueError("The actions' log-probabilities have a NaN or infinite gradient.")
     if divergence > 1e-4:
         raise ValueError("The policy gave two different distributions. Turn dropout off: eval().")
+    slope = gradient(divergence, create_graph=True)
     return gradients, fisher.inverse_root(gradients, lambda vector: gradient(slope @ vector))
+
+
+def _reaches(output: Tensor, params: list[Tensor]) -> bool:
+    parts = torch.autograd.grad(output, params, retain_graph=True, allow_unused=True)
+    return any(part is not None for part in parts)
 
 
 @torch.no_grad()
