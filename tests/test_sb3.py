@@ -1,6 +1,7 @@
 """`FLTRPO`, on small environments whose best policy is known."""
 
 import csv
+import os
 
 import numpy as np
 import pytest
@@ -18,7 +19,8 @@ from stable_baselines3.common.logger import configure
 from torch_fl._rl.cost_critic import advantages
 from torch_fl.sb3 import FLTRPO
 
-SMALL = {"n_steps": 50, "n_epochs": 2, "seed": 0, "device": "cpu"}
+SEED = int(os.environ.get("TEST_SEED", 0))
+SMALL = {"n_steps": 50, "n_epochs": 2, "seed": SEED, "device": "cpu"}
 VECTOR, IMAGE = spaces.Box(0, 1, (1,)), spaces.Box(0, 255, (36, 36, 1), np.uint8)
 
 

@@ -105,7 +105,8 @@ def main_tasks() -> str:
 
 def other_tasks() -> str:
     tasks, names = ("HalfCheetah-v5", "Walker2d-v5", "Ant-v5"), ("PPO-Lagrangian 0.01", OURS)
-    return table(curves("safe_rl_others", [(t, name) for t in tasks for name in names], SEEDS[:1]))
+    cases = [(task, name) for task in tasks for name in names]
+    return table(curves("safe_rl_others", cases, SEEDS[:1], 300_000))
 
 
 def long_run() -> str:
