@@ -103,12 +103,6 @@ def main_tasks() -> str:
     return table(found)
 
 
-def other_tasks() -> str:
-    tasks, names = ("HalfCheetah-v5", "Walker2d-v5", "Ant-v5"), ("PPO-Lagrangian 0.01", OURS)
-    cases = [(task, name) for task in tasks for name in names]
-    return table(curves("safe_rl_others", cases, SEEDS[:1], 300_000))
-
-
 def long_run() -> str:
     found = curves("safe_rl_long", [("Hopper-v5", OURS)], SEEDS[:1], LONG_STEPS)
     plot(found, "safe_rl_long")
@@ -116,4 +110,4 @@ def long_run() -> str:
 
 
 if __name__ == "__main__":
-    common.main("safe-rl.md", [main_tasks, other_tasks, long_run])
+    common.main("safe-rl.md", [main_tasks, long_run])
