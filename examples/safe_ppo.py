@@ -95,12 +95,16 @@ def train(
         )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def arguments(description: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--task", default="Hopper-v5", choices=SPEED_LIMITS)
     parser.add_argument("--steps", type=int, default=300_000)
     parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
+    return parser.parse_args()
+
+
+if __name__ == "__main__":
+    args = arguments(__doc__)
     torch.set_num_threads(1)
     for progress in train(args.task, args.steps, args.seed):
         print("steps {:7}  return {:7.1f}  cost {:6.1f}".format(*progress), flush=True)

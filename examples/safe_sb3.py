@@ -3,15 +3,13 @@
 python examples/safe_sb3.py --task Hopper-v5
 """
 
-import argparse
-
 import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from safe_ppo import SPEED_LIMITS, is_speeding
+from safe_ppo import arguments, is_speeding
 from torch_fl.sb3 import FLTRPO
 
 
@@ -28,10 +26,6 @@ def make_model(task: str, seed: int, verbose: int = 0) -> FLTRPO:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--task", default="Hopper-v5", choices=SPEED_LIMITS)
-    parser.add_argument("--steps", type=int, default=300_000)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
+    args = arguments(__doc__)
     torch.set_num_threads(1)
     make_model(args.task, args.seed, verbose=1).learn(args.steps)
