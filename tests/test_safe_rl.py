@@ -120,6 +120,26 @@ def test_a_limit_out_of_reach_draws_a_warning():
     assert [warning.filename for warning in caught] == [__file__]
 
 
+def test_a_second_step_on_one_rollout_draws_a_warning():
+    bandit = Bandit()
+    bandit.optimizer.step(**(rollout := bandit.rollout()))
+    with pytest.warns(RuntimeWarning, match="once for each rollout") as caught:
+        bandit.optimizer.step(**rollout)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_under_autocast_the_divergence_is_that_of_the_moved_weights():
+    layer, states = nn.Linear(3, 2), torch.randn(500, 3)
+    policy = lambda: Normal(layer(states).float(), 1.0)
+    rollout, before = Bandit().rollout(), layer(states).detach()
+    with torch.autocast("cpu", torch.bfloat16):
+        update = FLTrustRegion(layer.parameters(), 100).step(
+            **rollout | {"policy": policy, "actions": before + rollout["actions"]}
+        )
+    moved = (layer(states) - before).square().sum(1).mean().item() / 2
+    assert update.kl == pytest.approx(moved, rel=0.05) and 0.01 < moved < 0.03
+
+
 def test_without_any_signal_nothing_moves():
     bandit, flat = Bandit(), lambda r: torch.full((500,), 0.1)
     assert bandit.train(2, advantages=flat, cost_advantages=flat).kl == 0

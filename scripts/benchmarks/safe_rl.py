@@ -68,8 +68,7 @@ def curves(part: str, cases: Iterable[tuple], seeds: Iterable[int], steps: int =
 
 def table(found: dict[tuple, np.ndarray]) -> str:
     def cell(values: np.ndarray) -> str:
-        each = ", ".join(f"{value:.0f}" for value in values)
-        return f"{values.mean():.1f} ({each})" if len(values) > 1 else each
+        return f"{values.mean():.1f} ({', '.join(f'{value:.0f}' for value in values)})"
 
     rows = []
     for (task, name), (steps, returns, costs) in found.items():
@@ -103,11 +102,20 @@ def main_tasks() -> str:
     return table(found)
 
 
+def other_tasks() -> str:
+    tasks = "HalfCheetah-v5", "Walker2d-v5", "Ant-v5"
+    cases = [(task, name) for task in tasks for name in ("CPPO-PID", OURS)]
+    plot(found := curves("safe_rl_others", cases, SEEDS), "safe_rl_others")
+    return table(found)
+
+
 def long_run() -> str:
-    found = curves("safe_rl_long", [("Hopper-v5", OURS)], SEEDS[:1], LONG_STEPS)
-    plot(found, "safe_rl_long")
+    found = curves("safe_rl_long", [("Hopper-v5", OURS)], SEEDS, LONG_STEPS)
+    each = found["Hopper-v5", OURS].transpose(1, 0, 2)[:, :, None]
+    seeds = {("Hopper-v5", f"seed {seed}"): own for seed, own in zip(SEEDS, each, strict=True)}
+    plot(seeds, "safe_rl_long")
     return table(found)
 
 
 if __name__ == "__main__":
-    common.main("safe-rl.md", [main_tasks, long_run])
+    common.main("safe-rl.md", [main_tasks, other_tasks, long_run])

@@ -42,6 +42,7 @@ class Batch:
         advantages = torch.cat(columns, 1)
         advantages = advantages - advantages[0]  # so that equal numbers leave no rounding
         self.advantages = advantages - advantages.mean(0)
+        self.fingerprint = hash(tuple(to_host(t.to(like)).tobytes() for t in tensors.values()))
         self.old = _snapshot(policy)
         own = tuple(self.old.batch_shape + self.old.event_shape)
         if own != self.actions.shape or (own[: len(shape)] != shape and own[:1] != (self.size,)):

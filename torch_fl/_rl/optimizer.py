@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._parameters.space import Space
 from .._step.checkpoint import FORMAT_VERSION, HISTORY, VERSION
 from .._types import Array, to_host
 from . import fisher, law
@@ -35,6 +36,8 @@ class FLTrustRegion(Optimizer):
         limits: one for each cost. They are `param_groups[0]["limits"]`, and may change.
         lr: a step's KL divergence, for each dimension of the action.
     """
+
+    _spent: int | None = None  # the fingerprint of the last rollout, if it moved the policy
 
     def __init__(self, params: ParamsT, limits: ArrayLike | Tensor, lr: float = 0.01) -> None:
         super().__init__(params, {"lr": lr, "limits": _numbers(limits).tolist()})
@@ -78,10 +81,8 @@ class FLTrustRegion(Optimizer):
         lr, limits = self._settings()
         if len(limits) != len(self._caution):
             raise ValueError("The number of limits has changed. Build a new optimizer.")
-        params = [p for p in self.param_groups[0]["params"] if p.requires_grad]
-        if not params:
-            raise ValueError("All parameters are frozen. Set requires_grad on the policy's.")
-        start = _flat(params).detach()
+        space = Space(self.param_groups)
+        start = space.position().detach()
         batch = Batch(
             policy,
             len(limits),
@@ -92,20 +93,27 @@ class FLTrustRegion(Optimizer):
             costs=costs,
             dones=dones,
         )
+        if batch.fingerprint == self._spent:
+            warnings.warn(
+                "This rollout equals the last one, whose policy has moved since. Call step once "
+                "for each rollout, with no epochs or minibatches.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
         episodes = self._episodes.after(batch.costs, batch.dones)
         excess, news = episodes.costs - limits, len(batch.dones) / len(episodes.recent)
         budget = lr * batch.actions.numel() / batch.size
 
-        gradients, root = _linearized(policy(), batch, params)
+        gradients, root = _linearized(policy(), batch, space)
         root *= math.sqrt(2 * budget)
         rows = episodes.length * to_host(gradients @ root.T)
         reach = np.linalg.norm(rows[1:], axis=1)
         allowed = law.allowances(excess, reach, self._caution, news)
         direction, multipliers = law.best_step(rows[0], rows[1:], allowed)
         move = torch.from_numpy(direction).to(root) @ root
-        kl = _take(move, start, params, lambda: float(batch.divergence(policy())), 1.5 * budget)
+        kl = _take(move, start, space, lambda: float(batch.divergence(policy())), 1.5 * budget)
 
-        self._episodes = episodes
+        self._episodes, self._spent = episodes, batch.fingerprint if kl else None
         self._caution = law.next_caution(self._caution, excess, reach, limits, news)
         self._note(excess, news)
         return Update(episodes.costs.tolist(), multipliers.tolist(), kl)
@@ -168,22 +176,19 @@ def _numbers(limits: ArrayLike | Tensor) -> Array:
     return np.atleast_1d(np.array(limits.tolist() if isinstance(limits, Tensor) else limits, float))
 
 
-def _flat(tensors: Sequence[Tensor]) -> Tensor:
-    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
-    return flat.to(torch.promote_types(flat.dtype, torch.float32))
-
-
-def _linearized(now: Distribution, batch: Batch, params: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _linearized(now: Distribution, batch: Batch, space: Space) -> tuple[Tensor, Tensor]:
     """The gradients of the reward and the costs, and a root of the inverse Fisher matrix."""
 
     def gradient(output: Tensor, create_graph: bool = False) -> Tensor:
         parts = torch.autograd.grad(
-            output, params, retain_graph=True, create_graph=create_graph, materialize_grads=True
+            output, space.params, retain_graph=True, create_graph=create_graph, allow_unused=True
         )
-        return _flat(parts)
+        if all(part is None for part in parts):
+            raise ValueError(NOT_ANEW)
+        return space.flatten(parts)
 
     surrogates, divergence = batch.surrogates(now), batch.divergence(now)
-    if not (surrogates.requires_grad and _reaches(divergence, params)):
+    if not surrogates.requires_grad:
         raise ValueError(NOT_ANEW)
     gradients = torch.stack([gradient(surrogate) for surrogate in surrogates])
     if not gradients.isfinite().all():
@@ -194,28 +199,18 @@ def _linearized(now: Distribution, batch: Batch, params: list[Tensor]) -> tuple[
     return gradients, fisher.inverse_root(gradients, lambda vector: gradient(slope @ vector))
 
 
-def _reaches(output: Tensor, params: list[Tensor]) -> bool:
-    parts = torch.autograd.grad(output, params, retain_graph=True, allow_unused=True)
-    return any(part is not None for part in parts)
-
-
 @torch.no_grad()
 def _take(
-    move: Tensor, start: Tensor, params: list[Tensor], divergence: Callable[[], float], most: float
+    move: Tensor, start: Tensor, space: Space, divergence: Callable[[], float], most: float
 ) -> float:
     """Shorten the move until its true KL divergence is at most `most`, and return that."""
-
-    def assign(position: Tensor) -> None:
-        for param, part in zip(params, position.split([p.numel() for p in params]), strict=True):
-            param.copy_(part.view(param.shape))
-
     try:
         for attempt in range(15):
-            assign(start + 0.8**attempt * move)
+            space.assign(start + 0.8**attempt * move)
             if (reached := divergence()) <= most:
                 return reached
     except BaseException:
-        assign(start)
+        space.assign(start)
         raise
-    assign(start)
+    space.assign(start)
     return 0.0
