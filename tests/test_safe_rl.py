@@ -21,6 +21,7 @@ from torch_fl._rl.episodes import Episodes
 from torch_fl.rl import FLTrustRegion
 
 SAVED = Path(__file__).parent / "checkpoints" / "format_2_rl.pt"
+PICKLED = SAVED.with_name("format_2_rl.pickle")
 STATES, ACTIONS, DISCOUNT, LENGTH = 5, 3, 0.8, 5
 RNG = np.random.default_rng(1)
 MOVES = torch.tensor(RNG.dirichlet(np.ones(STATES) / 2, (STATES, ACTIONS)))
@@ -222,10 +223,11 @@ def test_a_resumed_run_equals_a_whole_one(way):
     assert whole.optimizer.state_dict() == resumed.optimizer.state_dict()
 
 
-def test_the_saved_checkpoint_loads_whole():
+def test_the_saved_checkpoint_and_pickle_load_whole():
     saved, optimizer = torch.load(SAVED), Bandit().optimizer
     optimizer.load_state_dict(saved)
     assert optimizer.state_dict() == saved and optimizer._caution[0] > 0
+    assert pickle.loads(PICKLED.read_bytes()).state_dict() == saved
 
 
 @pytest.mark.parametrize("horizon", [7, 25, 100, 200])
@@ -294,3 +296,4 @@ if __name__ == "__main__" and not SAVED.exists():
     saving = Bandit(limit=-1)
     saving.optimizer.step(**saving.rollout(4))
     torch.save(saving.optimizer.state_dict(), SAVED)
+    PICKLED.write_bytes(pickle.dumps(saving.optimizer))
