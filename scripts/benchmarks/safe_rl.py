@@ -17,7 +17,7 @@ import safe_ppo
 import safe_sb3
 
 STEPS, LONG_STEPS, LIMIT = 500_000, 3_000_000, float(safe_ppo.COST_LIMITS[0])
-SEEDS = (10, 11, 12)  # the defaults were chosen on seeds below 10
+SEEDS, MAIN_SEEDS = range(10, 13), range(10, 16)  # tune on seeds below 10
 OURS, SB3 = "FLTrustRegion", "FLTRPO"
 PEERS = {f"PPO-Lagrangian {r:g}": partial(PPOLagrangian, rate=r) for r in (1e-3, 1e-2, 1e-1)}
 USUAL = "PPO-Lagrangian 0.01, γ 0.99"  # PPO's usual advantages, in case ours suit it less
@@ -98,7 +98,7 @@ def plot(found: dict[tuple, np.ndarray], file: str) -> None:
 
 def main_tasks() -> str:
     cases = [(task, name) for task in ("Hopper-v5", "Swimmer-v5") for name in (*PEERS, OURS, SB3)]
-    plot(found := curves("safe_rl", cases, SEEDS), "safe_rl")
+    plot(found := curves("safe_rl", cases, MAIN_SEEDS), "safe_rl")
     return table(found)
 
 
