@@ -198,7 +198,7 @@ def test_pi_pgd_with_inequalities_and_a_prox_for_each_group():
 
 
 def test_entropic_transport_agrees_with_sinkhorn():
-    close(*problems.transport(torch.rand(12, 12, dtype=torch.float64), 0.06, 800), 1e-6)
+    close(*problems.transport(torch.rand(12, 12, dtype=torch.float64), 0.06, 1200), 1e-6)
 
 
 @pytest.mark.parametrize(
