@@ -17,11 +17,10 @@ from torch import nn
 from torch.distributions import Categorical, Independent, Normal
 
 from torch_fl._rl import fisher, law
-from torch_fl._rl.episodes import Episodes
 from torch_fl.rl import FLTrustRegion
 
-SAVED = Path(__file__).parent / "checkpoints" / "format_2_rl.pt"
-PICKLED = SAVED.with_name("format_2_rl.pickle")
+SAVED = Path(__file__).parent / "checkpoints" / "format_3_rl.pt"
+PICKLED = SAVED.with_suffix(".pickle")
 STATES, ACTIONS, DISCOUNT, LENGTH = 5, 3, 0.8, 5
 RNG = np.random.default_rng(1)
 MOVES = torch.tensor(RNG.dirichlet(np.ones(STATES) / 2, (STATES, ACTIONS)))
@@ -230,20 +229,19 @@ def test_the_saved_checkpoint_and_pickle_load_whole():
     assert pickle.loads(PICKLED.read_bytes()).state_dict() == saved
 
 
-@pytest.mark.parametrize("horizon", [7, 25, 100, 200])
-def test_an_episodes_cost_is_measured_from_rollouts_of_any_length(horizon):
-    ages = (np.arange(1400)[:, None] + [0, 0, 0]) % 100
-    episodes, costs = Episodes.blank(1), (ages < 10)[..., None] * 2.0  # all at the start
-    for start in range(0, 1400, horizon):
-        rows = slice(start, start + horizon)
-        episodes = episodes.after(costs[rows], ages[rows] == 99)
-        assert start < 100 or episodes.costs == pytest.approx(20)
-
-
-def test_episodes_of_random_lengths_give_their_mean_cost():
-    dones = np.random.default_rng(0).random((4000, 8)) < 0.05
-    episodes = Episodes.blank(1).after(np.ones((4000, 8, 1)), dones)
-    assert episodes.costs == pytest.approx(20, rel=0.1)
+def test_format_2_loads_with_the_same_measurement():
+    saved, optimizer = torch.load(SAVED.with_name("format_2_rl.pt")), Bandit().optimizer
+    old = saved["param_groups"][0]["torch_fl"]
+    optimizer.load_state_dict(saved)
+    assert optimizer._caution.tolist() == old["caution"] and optimizer.param_groups[0][
+        "limits"
+    ] == [-1]
+    assert optimizer._episodes.costs == pytest.approx(np.mean(old["recent"]))
+    pickled = pickle.loads(SAVED.with_name("format_2_rl.pickle").read_bytes())
+    assert pickled.state_dict() == optimizer.state_dict()
+    old |= {"lengths": [10, 30], "ages": [0, 4], "recent": [[1.0], [3.0]]}
+    optimizer.load_state_dict(saved)
+    assert optimizer._episodes.costs == pytest.approx(40) and optimizer._episodes.ages[1] == 4
 
 
 @given(st.integers(0, 10**6), st.integers(1, 6))

@@ -11,10 +11,13 @@ pytest.importorskip("stable_baselines3", reason="needs scripts/test.sh --full")
 
 import gymnasium as gym
 from gymnasium import spaces
+from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from torch_fl._rl.cost_critic import advantages
 from torch_fl.sb3 import FLTRPO
@@ -96,6 +99,86 @@ def test_callbacks_save_and_stop(tmp_path):
     model.learn(200, [CheckpointCallback(70, tmp_path), evaluation])
     for name in ("rl_model_140_steps", "best_model"):
         assert FLTRPO.load(tmp_path / name).predict(VECTOR.sample())[0].shape == (2,)
+
+
+@pytest.mark.parametrize("stop", [13, 20, 57, 60])
+def test_a_run_that_is_stopped_and_resumed_counts_each_step(stop):
+    model = FLTRPO(
+        "MlpPolicy", envs(2, actions=spaces.Box(1, 1 + 1e-6, (2,))), {"heat": 99}, **SMALL
+    )
+    model.learn(1000, lambda *_: model.num_timesteps < 2 * stop)
+    model.learn(100, reset_num_timesteps=False)
+    assert list(model._episode_costs) == [pytest.approx([10], rel=1e-5)] * (2 * (stop // 10 + 5))
+    assert model.trust_region._episodes.costs == pytest.approx(10, rel=1e-5)
+    assert model.trust_region._episodes.ages.tolist() == [stop % 10] * 2
+
+
+class Normed(BaseFeaturesExtractor):
+    def __init__(self, space):
+        super().__init__(space, 1)
+        self.norm, self.dropout = torch.nn.BatchNorm1d(1), torch.nn.Dropout(0.1)
+
+    def forward(self, observations):
+        return self.dropout(self.norm(observations))
+
+
+def test_batch_norm_moves_as_under_ppo_and_the_same_policy_kwargs_load(tmp_path):
+    options = {"features_extractor_class": Normed}
+    ours = FLTRPO("MlpPolicy", envs(), {"heat": 1}, policy_kwargs=options, batch_size=50, **SMALL)
+    apart = options | {"share_features_extractor": False}
+    theirs = PPO("MlpPolicy", envs(), policy_kwargs=apart, batch_size=50, **SMALL).learn(1200)
+    expected, policy = theirs.policy.pi_features_extractor.norm, ours.learn(1200).policy
+    for owner in (policy.pi_features_extractor, policy.vf_features_extractor):
+        assert owner.norm.num_batches_tracked == expected.num_batches_tracked > 0
+        torch.testing.assert_close(owner.norm.running_var, expected.running_var, atol=0.02, rtol=0)
+    assert ours.cost_critic.body.vf_features_extractor.norm.running_var < 0.2
+    ours.save(tmp_path / "model")
+    for same in (options, apart):
+        loaded = FLTRPO.load(tmp_path / "model", policy_kwargs=same)
+        torch.testing.assert_close(loaded.policy.state_dict(), policy.state_dict())
+    with pytest.raises(ValueError, match="policy kwargs"):
+        FLTRPO.load(tmp_path / "model", policy_kwargs={"net_arch": [3]})
+
+
+class SixValues(Throttle):
+    def step(self, action):
+        observation, reward, *ends, _ = super().step(action)
+        return observation, reward, self.price, *ends, {}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        SixValues,
+        lambda: make_vec_env(SixValues, 2),
+        lambda: VecNormalize(DummyVecEnv([SixValues])),
+    ],
+)
+def test_safety_gymnasiums_step(make):
+    env = make()
+    model = FLTRPO("MlpPolicy", env, {"cost": 99}, **SMALL)
+    for each in getattr(env.unwrapped, "envs", [env]):
+        each.unwrapped.price = 2
+    assert np.unique(model.learn(100)._episode_costs) == [20]
+
+
+class Endless(Throttle):
+    def step(self, action):
+        observation, reward, *_, info = super().step(action)
+        return observation, reward, False, False, info
+
+
+def test_a_limit_per_step_on_a_task_that_never_ends(tmp_path):
+    limits = {"heat": 0.3, "wear": -300}
+    model = FLTRPO("MlpPolicy", make_vec_env(Endless, 8), limits, per_step=True, gamma=0.5, **SMALL)
+    model.learn(16_000).save(tmp_path / "model")
+    actions = FLTRPO.load(tmp_path / "model").predict(np.random.rand(5000, 1))[0].mean(0)
+    assert 0.15 < actions[0] < 0.35 and -0.45 < actions[1] < -0.25
+    mixed = FLTRPO("MlpPolicy", make_vec_env(Endless), limits, per_step=["heat"], **SMALL)
+    with pytest.warns(RuntimeWarning, match="No episode has ended"):
+        mixed.learn(2100)
+    with pytest.raises(ValueError, match="per_step names"):
+        FLTRPO("MlpPolicy", envs(), limits, per_step=["cost"])
 
 
 def test_cost_advantages_are_those_of_sb3s_buffer():

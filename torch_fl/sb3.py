@@ -1,7 +1,7 @@
 """A Stable-Baselines3 algorithm under limits on an episode's costs. Needs the `rl` extra."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,13 @@ except ModuleNotFoundError as error:
         "torch_fl.sb3 needs Stable-Baselines3: install the extra `rl`."
     ) from error
 
+from ._rl.cost_step import with_costs_in_info
+
 __all__ = ["FLTRPO"]
 
 _Schedule = float | Callable[[float], float]
 _ACTIONS = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
+_OWN_FEATURES = {"share_features_extractor": False}
 
 
 class FLTRPO(OnPolicyAlgorithm):
@@ -33,6 +36,8 @@ class FLTRPO(OnPolicyAlgorithm):
 
     Args:
         limits: for each cost's key in `info`, the most that an episode may sum up on average.
+        per_step: whether the limits, or which of their keys, are on a step's mean cost instead. A
+            task that never ends needs this.
         kl: a step's KL divergence for each dimension of the action, or a schedule for it.
         learning_rate, batch_size, n_epochs: for the critics.
 
@@ -40,6 +45,7 @@ class FLTRPO(OnPolicyAlgorithm):
     """
 
     policy_aliases = PPO.policy_aliases
+    policy_kwargs: dict[str, Any]
 
     def __init__(
         self,
@@ -47,6 +53,7 @@ class FLTRPO(OnPolicyAlgorithm):
         env: Any,
         limits: Mapping[str, float] | None = None,
         *,
+        per_step: bool | Collection[str] = False,
         kl: _Schedule = 0.01,
         learning_rate: _Schedule = 1e-3,
         n_steps: int = 1024,
@@ -76,7 +83,7 @@ class FLTRPO(OnPolicyAlgorithm):
             sde_sample_freq=-1,
             stats_window_size=stats_window_size,
             tensorboard_log=tensorboard_log,
-            policy_kwargs={"share_features_extractor": False} | (policy_kwargs or {}),
+            policy_kwargs=policy_kwargs,
             verbose=verbose,
             seed=seed,
             device=device,
@@ -84,6 +91,7 @@ class FLTRPO(OnPolicyAlgorithm):
             supported_action_spaces=_ACTIONS,
         )
         self.limits: Any = limits  # None until `load` fills it in
+        self.per_step = per_step
         self.kl, self.batch_size, self.n_epochs = kl, batch_size, n_epochs
         self._episode_costs: deque[np.ndarray] = deque(maxlen=stats_window_size)
         self._steps: list[tuple[np.ndarray, ...]] = []
@@ -94,6 +102,8 @@ class FLTRPO(OnPolicyAlgorithm):
         if not (isinstance(self.limits, Mapping) and self.limits):
             raise ValueError("Pass limits by each cost's key in info, such as {'cost': 25}.")
         self.limits = {key: float(limit) for key, limit in self.limits.items()}
+        per_step = self._keys_per_step()
+        self.policy_kwargs = _OWN_FEATURES | self.policy_kwargs
         super()._setup_model()
         policy = self.policy
         if policy.share_features_extractor and list(policy.features_extractor.parameters()):
@@ -108,7 +118,27 @@ class FLTRPO(OnPolicyAlgorithm):
         self.cost_optimizer = policy.optimizer_class(
             self.cost_critic.parameters(), lr=self.lr_schedule(1), **policy.optimizer_kwargs
         )
-        self.trust_region = FLTrustRegion(policy.parameters(), list(self.limits.values()))
+        self.trust_region = FLTrustRegion(
+            policy.parameters(), list(self.limits.values()), per_step=per_step
+        )
+
+    def _keys_per_step(self) -> list[bool]:
+        if isinstance(keys := self.per_step, bool):
+            return [keys] * len(self.limits)
+        keys = [keys] if isinstance(keys, str) else keys
+        if not set(keys) <= self.limits.keys():
+            raise ValueError(f"per_step names {keys}, but the limits are on {list(self.limits)}.")
+        return [key in keys for key in self.limits]
+
+    @staticmethod
+    def _wrap_env(env: Any, *args: Any, **kwargs: Any) -> Any:
+        return with_costs_in_info(OnPolicyAlgorithm._wrap_env(env, *args, **kwargs))
+
+    @classmethod
+    def load(cls, *args: Any, **kwargs: Any) -> "FLTRPO":
+        if "policy_kwargs" in kwargs:  # SB3 compares them with the completed ones that were saved
+            kwargs["policy_kwargs"] = _OWN_FEATURES | (kwargs["policy_kwargs"] or {})
+        return super().load(*args, **kwargs)
 
     def _setup_learn(self, total: int, callback: Any = None, reset: bool = True, *more: Any) -> Any:  # type: ignore[override]
         if reset:
@@ -118,9 +148,19 @@ class FLTRPO(OnPolicyAlgorithm):
             self.trust_region._forget_running_episodes()
         return super()._setup_learn(total, callback, reset, *more)
 
-    def collect_rollouts(self, *args: Any, **kwargs: Any) -> bool:
-        self._steps = []
-        return super().collect_rollouts(*args, **kwargs)
+    def collect_rollouts(self, env: Any, callback: Any, *args: Any, **kwargs: Any) -> bool:
+        self._steps, is_whole = [], False
+        self._set_training_mode(False)
+        try:
+            if not (is_whole := super().collect_rollouts(env, callback, *args, **kwargs)):
+                # SB3 forgets the step on which a callback stops it, but the environments took it.
+                last = callback.locals
+                self._update_info_buffer(last["infos"], last["dones"])
+                self._last_obs, self._last_episode_starts = last["new_obs"], last["dones"]
+        finally:
+            if self._steps and not is_whole:
+                self.trust_region._skip(np.array([dones for *_, dones in self._steps]))
+        return is_whole
 
     def _update_info_buffer(self, infos: list[dict[str, Any]], dones: Any = None) -> None:
         costs = np.array([[_cost(info, key) for key in self.limits] for info in infos])
@@ -147,13 +187,15 @@ class FLTRPO(OnPolicyAlgorithm):
         with torch.no_grad():
             values = self.cost_critic(observations).unflatten(0, shape)
         values = torch.cat([values, self._cost_values(self._last_obs)[None]])
-        cost_advantages = advantages(
-            costs + self.gamma * cut_off, values, dones, self.gamma, self.gae_lambda
-        )
+        # Under a limit per step, ending an episode early must not count as a saving.
+        limits, per_step = list(self.limits.values()), self._keys_per_step()
+        signals = costs - self._tensor(np.multiply(limits, per_step)) + self.gamma * cut_off
+        cost_advantages = advantages(signals, values, dones, self.gamma, self.gae_lambda)
         actions = self._tensor(buffer.actions).flatten(0, 1).float()
         self.trust_region.param_groups[0] |= {
             "lr": FloatSchedule(self.kl)(max(self._current_progress_remaining, 0)),
-            "limits": list(self.limits.values()),
+            "limits": limits,
+            "per_step": per_step,
         }
         update = self.trust_region.step(
             lambda: _as_one(self.policy.get_distribution(observations).distribution),
@@ -168,24 +210,35 @@ class FLTRPO(OnPolicyAlgorithm):
         self._n_updates += 1
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
         self.logger.record("train/kl", update.kl)
-        for key, multiplier in zip(self.limits, update.multipliers, strict=True):
-            self.logger.record(f"train/{key}_multiplier", multiplier)
+        for at, key in enumerate(self.limits):
+            self.logger.record(f"train/{key}_measured", update.episode_costs[at])
+            self.logger.record(f"train/{key}_multiplier", update.multipliers[at])
 
     def _fit_critics(self, observations: Any, returns: Tensor, cost_returns: Tensor) -> None:
         optimizers = [self.policy.optimizer, self.cost_optimizer]
         self._update_learning_rate(optimizers)
         self.cost_critic.make_room(cost_returns)
+        has_statistics = any(True for _ in self.policy.buffers())
+        self._set_training_mode(True)
         for _ in range(self.n_epochs):
             for rows in torch.randperm(len(returns)).split(self.batch_size):
                 batch = _each(observations, lambda tensor, rows=rows: tensor[rows])
+                if has_statistics:  # the step is taken in evaluation mode, so they move here
+                    with torch.no_grad():
+                        self.policy.get_distribution(batch)
                 loss = (self.policy.predict_values(batch)[:, 0] - returns[rows]).square().mean()
                 cost_loss = self.cost_critic.loss(batch, cost_returns[rows])
                 (loss + cost_loss).backward()
                 for optimizer in optimizers:
                     optimizer.step()
                     optimizer.zero_grad()
+        self._set_training_mode(False)
         self.logger.record("train/value_loss", loss.item())
         self.logger.record("train/cost_value_loss", cost_loss.item())
+
+    def _set_training_mode(self, mode: bool) -> None:
+        self.policy.set_training_mode(mode)
+        self.cost_critic.train(mode)
 
     @torch.no_grad()
     def _cost_values(self, observations: Any) -> Tensor:

@@ -13,7 +13,7 @@ CAUTION_RISE, CAUTION_FALL = 0.2, 0.02  # for each measurement over and under th
 _RIDGE, _TINY = 1e-9, 1e-100
 
 
-def allowances(excess: Array, reach: Array, caution: Array, news: float) -> Array:
+def allowances(excess: Array, reach: Array, caution: Array, news: Array) -> Array:
     """How far each cost may rise, as a share of its `reach`: the most that any step changes it.
 
     `news` is the share of the measurement that earlier steps have not acted on.
@@ -22,7 +22,7 @@ def allowances(excess: Array, reach: Array, caution: Array, news: float) -> Arra
     return -np.minimum(needed + caution, MOST)
 
 
-def next_caution(caution: Array, excess: Array, reach: Array, limits: Array, news: float) -> Array:
+def next_caution(caution: Array, excess: Array, reach: Array, limits: Array, news: Array) -> Array:
     """The integral term. A gradient that is partly noise promises more than it keeps."""
     error = np.clip((excess - _TINY) / (np.minimum(reach, np.abs(limits) / 2) + _TINY), -1, 1)
     rate = np.where(error > 0, CAUTION_RISE, CAUTION_FALL)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +14,17 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._parameters.space import Space
 from .._step.checkpoint import FORMAT_VERSION, HISTORY, VERSION
-from .._types import Array, to_host
+from .._types import Array, Mask, to_host
 from . import fisher, law
 from .batch import NOT_ANEW, Batch
 from .episodes import Episodes
 
 PATIENCE = 50  # measurements in a row over a limit, until a warning
+ENDLESS = 2000  # steps without an episode's end, until a warning
 
 
 class Update(NamedTuple):
-    episode_costs: list[float]  # as measured before the step
+    episode_costs: list[float]  # as measured before the step; a step's, where the limit is
     multipliers: list[float]  # in units of the advantages: reward for each unit of cost
     kl: float
 
@@ -35,12 +36,23 @@ class FLTrustRegion(Optimizer):
         params: the policy's parameters, in one group.
         limits: one for each cost. They are `param_groups[0]["limits"]`, and may change.
         lr: a step's KL divergence, for each dimension of the action.
+        per_step: whether the limits, or which of them, are on a step's mean cost instead. A task
+            that never ends needs this.
     """
 
     _spent: int | None = None  # the fingerprint of the last rollout, if it moved the policy
+    _has_warned = False  # of episodes that do not end
 
-    def __init__(self, params: ParamsT, limits: ArrayLike | Tensor, lr: float = 0.01) -> None:
-        super().__init__(params, {"lr": lr, "limits": _numbers(limits).tolist()})
+    def __init__(
+        self,
+        params: ParamsT,
+        limits: ArrayLike | Tensor,
+        lr: float = 0.01,
+        *,
+        per_step: bool | Sequence[bool] = False,
+    ) -> None:
+        defaults = {"lr": lr, "limits": _numbers(limits).tolist()}
+        super().__init__(params, defaults | {"per_step": np.asarray(per_step).tolist()})
         count = len(self._settings()[1])
         self._episodes = Episodes.blank(count)
         self._caution: Array = np.zeros(count)
@@ -74,11 +86,12 @@ class FLTrustRegion(Optimizer):
         Args:
             policy: returns the distribution of the actions, at the rollout's states.
             advantages: the reward's, in any unit.
-            cost_advantages: a column for each cost, in that cost's own unit.
+            cost_advantages: a column for each cost, in that cost's own unit. For a limit per step,
+                they are those of the cost less its limit.
             costs: what each step cost.
             dones: whether a step was its episode's last, by termination or by a time limit.
         """
-        lr, limits = self._settings()
+        lr, limits, per_step = self._settings()
         if len(limits) != len(self._caution):
             raise ValueError("The number of limits has changed. Build a new optimizer.")
         space = Space(self.param_groups)
@@ -100,8 +113,9 @@ class FLTrustRegion(Optimizer):
                 RuntimeWarning,
                 stacklevel=4,
             )
-        episodes = self._episodes.after(batch.costs, batch.dones)
-        excess, news = episodes.costs - limits, len(batch.dones) / len(episodes.recent)
+        episodes, measured, news = self._episodes.after(batch.costs, batch.dones, per_step)
+        to_episode = np.where(per_step, episodes.length, 1)
+        excess = (measured - limits) * to_episode
         budget = lr * batch.actions.numel() / batch.size
 
         gradients, root = _linearized(policy(), batch, space)
@@ -114,11 +128,12 @@ class FLTrustRegion(Optimizer):
         kl = _take(move, start, space, lambda: float(batch.divergence(policy())), 1.5 * budget)
 
         self._episodes, self._spent = episodes, batch.fingerprint if kl else None
-        self._caution = law.next_caution(self._caution, excess, reach, limits, news)
-        self._note(excess, news)
-        return Update(episodes.costs.tolist(), multipliers.tolist(), kl)
+        self._caution = law.next_caution(self._caution, excess, reach, limits * to_episode, news)
+        self._note(measured - limits, news)
+        self._watch_for_an_end(~per_step, measured > limits, len(batch.dones))
+        return Update(measured.tolist(), multipliers.tolist(), kl)
 
-    def _note(self, excess: Array, news: float) -> None:
+    def _note(self, excess: Array, news: Array) -> None:
         before, self._times_over = self._times_over, (self._times_over + news) * (excess > 0)
         for cost in np.flatnonzero((before < PATIENCE) & (self._times_over >= PATIENCE)):
             warnings.warn(
@@ -128,16 +143,38 @@ class FLTrustRegion(Optimizer):
                 stacklevel=5,
             )
 
+    def _watch_for_an_end(self, per_episode: Mask, is_over: Mask, steps: int) -> None:
+        age, longest = self._episodes.ages.min(), self._episodes.longest
+        # Sooner, if the cost so far is already pushing the policy, rollout after rollout.
+        patience = min(ENDLESS, 32 * steps) if (per_episode & is_over).any() else ENDLESS
+        if per_episode.any() and age > max(patience, 10 * longest) and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"No episode has ended for {age:.0f} steps, so a limit per episode bounds the sum "
+                "of all their costs. If the task never ends, state the limit with per_step=.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _skip(self, dones: Mask) -> None:
+        """Steps that no update will see still age their episodes."""
+        self._episodes = self._episodes.aged(dones)[1]
+
     def _forget_running_episodes(self) -> None:
         self._episodes = self._episodes._replace(ages=np.zeros(0))
 
-    def _settings(self) -> tuple[float, Array]:
+    def _settings(self) -> tuple[float, Array, Mask]:
         lr, limits = float(self.param_groups[0]["lr"]), _numbers(self.param_groups[0]["limits"])
         if not 0 <= lr < math.inf:
             raise ValueError(f"lr must be finite and at least 0, not {lr}.")
         if limits.ndim != 1 or not len(limits) or not np.isfinite(limits).all():
             raise ValueError(f"limits needs a finite number for each cost, not {limits.tolist()}.")
-        return lr, limits
+        per_step = np.asarray(self.param_groups[0]["per_step"])
+        if per_step.dtype != bool or per_step.shape not in ((), limits.shape):
+            raise ValueError(
+                f"per_step must be True, False, or one of these for each limit, not {per_step}."
+            )
+        return lr, limits, np.broadcast_to(per_step, limits.shape)
 
     def _saved(self) -> dict[str, Any]:
         """What the first group gains in a state dict or a pickle."""
@@ -165,11 +202,12 @@ class FLTrustRegion(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        del self.param_groups[0][VERSION]
-        saved = {key: np.array(each) for key, each in self.param_groups[0].pop(HISTORY).items()}
-        self._caution, self._times_over = saved["caution"], saved["over"]
-        recent = saved["recent"].reshape(-1, len(self._caution))
-        self._episodes = Episodes(saved["ages"], saved["lengths"], recent)
+        group = self.param_groups[0]
+        del group[VERSION]
+        group.setdefault("per_step", False)
+        saved = group.pop(HISTORY)
+        self._caution, self._times_over = np.array(saved["caution"]), np.array(saved["over"])
+        self._episodes = Episodes.from_saved(saved, len(self._caution))
 
 
 def _numbers(limits: ArrayLike | Tensor) -> Array:

@@ -17,7 +17,7 @@ from .._parameters.replicas import ProcessGroup
 from . import format_1, packing
 from .report import Report
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HISTORY = "torch_fl"
 VERSION = "format_version"
 
