@@ -7,7 +7,7 @@ import logging
 import math
 import random
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -24,22 +24,14 @@ except ModuleNotFoundError as error:
         "torch_fl.flower needs Flower: install the extra `flower`."
     ) from error
 
-from ._federated.averaging import FLFedAvg, local_reply
+from ._federated.averaging import FLFedAvg
+from ._federated.clients import local_reply, reply, trainable
+from ._federated.privacy import private_caller
 from ._federated.replies import LOG, usable
 
 __all__ = ["FLFedAvg", "FLStrategy", "local_reply", "reply"]
 
-_STALE_STEPS = 10  # how long an absent client's last reply stands in for it
-
-
-def reply(message: Message, model: nn.Module, loss: Callable[[nn.Module], Tensor]) -> Message:
-    """The client's side: answer a training message with `loss(model)` and its gradient."""
-    model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
-    value, params = loss(model), _trainable(model)
-    grads = torch.autograd.grad(value, list(params.values()), materialize_grads=True)
-    gradient = ArrayRecord({name: g.to_dense() for name, g in zip(params, grads, strict=True)})
-    content = RecordDict({"gradient": gradient, "metrics": MetricRecord({"loss": value.item()})})
-    return Message(content, reply_to=message)
+_STALE_STEPS = 10  # how long the last reply of a connected client that fails stands in for it
 
 
 class _Reply(NamedTuple):
@@ -59,6 +51,9 @@ class FLStrategy(Strategy):
             order, and the model takes a step each time that all have had their turn.
         min_available_nodes: wait for this many clients before the first round, and later for one.
     """
+
+    _change: Tensor | float = 0.0  # the sum of the changes in the gradients since the last step
+    _changed = 0  # and their number
 
     def __init__(
         self,
@@ -85,12 +80,19 @@ class FLStrategy(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
+        if wrapper := private_caller():
+            raise ValueError(
+                f"FLStrategy would void the privacy guarantee of {wrapper}, which clips models and "
+                "not gradients or losses. Train without one of the two."
+            )
         self.model.load_state_dict(arrays.to_torch_state_dict())
         needed = 1 if self._steps else self.min_available_nodes
         while len(nodes := list(grid.get_node_ids())) < needed:
             level = logging.WARNING if self._steps else logging.INFO
             LOG.log(level, "Waiting for clients: %d of %d.", len(nodes), needed)
             time.sleep(1)
+        # A node that has left may be back under another ID, and must not count twice.
+        self._replies = {n: r for n, r in self._replies.items() if n in nodes or self._is_new(r)}
         waiting = self._waiting or random.sample(nodes, len(nodes))
         count = math.ceil(self.fraction_train * len(nodes))
         self._asked = [node for node in waiting[:count] if node in nodes]
@@ -102,11 +104,15 @@ class FLStrategy(Strategy):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        params = list(_trainable(self.model).values())
+        params = list(trainable(self.model).values())
         position = nn.utils.parameters_to_vector(params).detach()
         read = usable(server_round, self._asked, replies, lambda _, content: self._read(content))
-        self._replies |= {node: _Reply(*own, position, self._steps) for node, own in read.items()}
-        if self._waiting or all(r.step < self._steps for r in self._replies.values()):
+        for node, (loss, gradient) in read.items():
+            if (last := self._replies.get(node)) is not None:
+                self._change = self._change + gradient - last.gradient
+                self._changed += 1
+            self._replies[node] = _Reply(loss, gradient, position, self._steps)
+        if self._waiting or not any(map(self._is_new, self._replies.values())):
             return ArrayRecord(self.model.state_dict()), None
         self._step(params, position)
         report = self.optimizer.report()
@@ -116,7 +122,7 @@ class FLStrategy(Strategy):
         return ArrayRecord(self.model.state_dict()), metrics
 
     def _read(self, content: RecordDict) -> tuple[float, Tensor]:
-        params = _trainable(self.model)
+        params = trainable(self.model)
         try:
             loss = float(content.metric_records["metrics"]["loss"])  # type: ignore[arg-type]
             grads = content.array_records["gradient"].to_torch_state_dict()
@@ -130,8 +136,13 @@ class FLStrategy(Strategy):
         return loss, gradient
 
     def _step(self, params: list[Tensor], position: Tensor) -> None:
-        oldest = self._steps - _STALE_STEPS
-        self._replies = {n: r for n, r in sorted(self._replies.items()) if r.step >= oldest}
+        oldest = self._steps - _STALE_STEPS * bool(self._changed)
+        self._replies = {
+            node: own if self._is_new(own) else self._carried(own, position)
+            for node, own in sorted(self._replies.items())
+            if own.step >= oldest
+        }
+        self._change, self._changed = 0.0, 0
         replies = self._replies.values()
         values = [r.loss + float(r.gradient @ (position - r.position)) for r in replies]
         gradients = torch.stack([r.gradient for r in replies])
@@ -143,6 +154,15 @@ class FLStrategy(Strategy):
         )
         self.optimizer.step()
         self._steps += 1
+
+    def _is_new(self, own: _Reply) -> bool:
+        return own.step == self._steps
+
+    def _carried(self, own: _Reply, position: Tensor) -> _Reply:
+        """A missing reply turns as the others did. A straight line would promise endless gains."""
+        gradient = own.gradient + self._change / self._changed
+        loss = own.loss + float((own.gradient + gradient) @ (position - own.position)) / 2
+        return _Reply(loss, gradient, position, own.step)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -157,7 +177,3 @@ class FLStrategy(Strategy):
     def summary(self) -> None:
         name = type(self.optimizer).__name__
         LOG.info("\t└──> %s, bound %g, fraction %g", name, self.bound, self.fraction_train)
-
-
-def _trainable(model: nn.Module) -> dict[str, Tensor]:
-    return {name: p for name, p in model.named_parameters() if p.requires_grad}

@@ -1,43 +1,23 @@
-"""`FLFedAvg`, and its clients' side."""
+"""`FLFedAvg`: Flower's FedAvg, with weights that follow the clients' losses."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg
-from torch import Tensor, nn
+from flwr.serverapp.strategy import FedAvg, Result
 
-from .._modes import evaluating
-from .replies import usable
+from .clients import SIZE_KEY
+from .clients import local_reply as local_reply  # where pickles of it look
+from .means import has_diverged, mean_metrics, moved
+from .privacy import private_caller
+from .replies import LOG, usable
 from .weighting import Client, Weighting
 
-_FORMAT_VERSION = 1
-
-
-def local_reply(
-    message: Message,
-    model: nn.Module,
-    loss: Callable[[nn.Module], Tensor | float],
-    train: Callable[[nn.Module], object],
-    num_examples: int,
-    client_id: int | None = None,
-) -> Message:
-    """The client's side of `FLFedAvg`: load the model, measure its `loss`, and `train` it.
-
-    A `client_id` lets the server know this client again when its node ID has changed.
-    """
-    model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
-    with torch.no_grad(), evaluating(model):
-        metrics = MetricRecord({"train_loss": float(loss(model)), "num-examples": num_examples})
-    if client_id is not None:
-        metrics["client-id"] = client_id
-    train(model)
-    content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": metrics})
-    return Message(content, reply_to=message)
+_FORMAT_VERSION = 2
 
 
 class _Reply(NamedTuple):
@@ -68,11 +48,13 @@ class FLFedAvg(FedAvg):
     ) -> None:
         if not (gap >= 0 and at_most > -math.inf):
             raise ValueError(f"Need gap >= 0 and a number as at_most, not {gap} and {at_most}.")
+        options["train_metrics_aggr_fn"] = options.get("train_metrics_aggr_fn") or mean_metrics
         super().__init__(**options)
         self.at_most, self.gap, self.weighted = at_most, gap, weighted
         self._weighting, self._arrays = Weighting(), ArrayRecord()
         self._asked: list[int] = []
-        self._rounds = 0
+        self._connected: list[int] = []
+        self._rounds = self._begun = 0
 
     @property
     def multipliers(self) -> dict[str, float]:
@@ -81,41 +63,63 @@ class FLFedAvg(FedAvg):
 
     def state_dict(self) -> dict[str, Any]:
         """What a stopped server needs. `arrays` is the model, and `rounds` how many are done."""
+        if not self._arrays:
+            LOG.warning("This state_dict has no model, as no round has begun. Save a later one.")
         clients = {name: list(client) for name, client in self._weighting.clients.items()}
         return {
             "format_version": _FORMAT_VERSION,
             "arrays": dict(self._arrays.to_torch_state_dict()),
             "rounds": self._rounds,
-            "weighting": vars(self._weighting) | {"clients": clients},
+            "weighting": asdict(self._weighting) | {"clients": clients},
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """The next `start` goes on from there, and tells clients the round that follows."""
-        if state_dict.get("format_version") != _FORMAT_VERSION or "weighting" not in state_dict:
+        if "weighting" not in state_dict or state_dict.get("format_version", 99) > _FORMAT_VERSION:
             raise ValueError("This state_dict is not FLFedAvg's, or is from a newer torch_fl.")
         saved = state_dict["weighting"]
         clients = {name: Client(*numbers) for name, numbers in saved["clients"].items()}
         self._arrays = ArrayRecord(state_dict["arrays"])
-        self._weighting = Weighting(**saved | {"clients": clients})
-        self._rounds = state_dict["rounds"]
+        nodes = dict(saved.get("nodes", {name: name for name in clients}))  # format 1 lacks them
+        self._weighting = Weighting(**saved | {"clients": clients, "nodes": nodes})
+        self._rounds = self._begun = state_dict["rounds"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_connected": [], "_begun": state["_rounds"]} | state)
+        vars(self._weighting).setdefault("nodes", {name: name for name in self._weighting.clients})
+
+    def start(self, grid: Grid, initial_arrays: ArrayRecord, *args: Any, **kwargs: Any) -> Result:
+        self._arrays = initial_arrays  # `evaluate_fn` may save before the first round
+        return super().start(grid, initial_arrays, *args, **kwargs)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        self._arrays = arrays
-        messages = list(super().configure_train(self._rounds + 1, arrays, config, grid))
+        if min(self.at_most, self.gap) < math.inf and (wrapper := private_caller()):
+            raise ValueError(
+                f"Under a bound, FLFedAvg would void the privacy guarantee of {wrapper}: its "
+                "weights follow the clients' exact losses, and let one client move the model by "
+                "more than the noise is sized for. Drop the bound or the wrapper."
+            )
+        if self.weighted_by_key != "num-examples":
+            config[SIZE_KEY] = self.weighted_by_key
+        self._arrays, self._begun = arrays, self._rounds + 1
+        messages = list(super().configure_train(self._begun, arrays, config, grid))
         self._asked = [message.metadata.dst_node_id for message in messages]
+        self._connected = list(grid.get_node_ids())
         return messages
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
+        # A wrapper may have changed the round's model, or ended the round without us.
+        self._arrays, self._rounds = arrays, self._begun
         return super().configure_evaluate(self._rounds, arrays, config, grid)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        self._rounds += 1
+        self._rounds = self._begun
         current = {key: array.numpy() for key, array in self._arrays.items()}
         names: list[str] = []
 
@@ -126,20 +130,26 @@ class FLFedAvg(FedAvg):
             names.append(reply.name)
             return reply
 
-        valid = list(usable(self._rounds, self._asked, replies, read).values())
-        if not valid:
+        by_node = usable(self._rounds, self._asked, replies, read)
+        self._weighting.take_attendance(
+            {reply.name: str(node) for node, reply in by_node.items()},
+            set(map(str, set(self._connected).difference(self._asked))),
+        )
+        if not (valid := list(by_node.values())):
             return None, None
         sizes, losses = np.array([(reply.size, reply.loss) for reply in valid]).T
         mean = self._weighting.mean_loss(names, sizes, losses)
         limit = min(self.at_most, mean + self.gap)
         weights = self._weighting.update(names, sizes, losses, limit, mean)
-        self._arrays = ArrayRecord(
-            {k: _moved(old, [r.arrays[k] for r in valid], weights) for k, old in current.items()}
-        )
-        metrics = self.train_metrics_aggr_fn([r.content for r in valid], self.weighted_by_key)
+        means = {k: moved(v, [r.arrays[k] for r in valid], weights) for k, v in current.items()}
+        arrays = ArrayRecord({key: Array(each) for key, each in means.items()})
+        if not private_caller():  # or it is not to be seen before its noise is added
+            self._arrays = arrays
+        contents = [reply.content for reply in valid]
+        metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key) or MetricRecord()
         metrics.pop("client-id", None)
         metrics["violation"] = max(float(losses.max()) - limit, 0.0)
-        return self._arrays, metrics
+        return arrays, metrics
 
     def _read(self, node: int, content: RecordDict, current: dict[str, np.ndarray]) -> _Reply:
         try:
@@ -147,19 +157,14 @@ class FLFedAvg(FedAvg):
             (metrics,), (record,) = content.metric_records.values(), content.array_records.values()
             loss, size = float(metrics["train_loss"]), float(metrics[self.weighted_by_key])
             arrays = {key: array.numpy() for key, array in record.items()}
-            is_finite = all(np.isfinite(array).all() for array in arrays.values())
+            if any(array.dtype.kind not in "biufc" for array in arrays.values()):
+                raise TypeError("an array holds no numbers")
         except Exception as fault:  # whatever a client sends, training goes on
             raise ValueError(f"its reply is not as local_reply makes it ({fault!r})") from None
         if {k: a.shape for k, a in arrays.items()} != {k: a.shape for k, a in current.items()}:
             raise ValueError("its model has the wrong shape")
+        is_finite = not any(has_diverged(current[key], array) for key, array in arrays.items())
         if not (is_finite and math.isfinite(loss * loss) and 0 < size < math.inf):
             raise ValueError("its loss or model is NaN or infinite, or it has no samples")
         name = str(metrics.get("client-id", node))
         return _Reply(name, size if self.weighted else 1, loss, arrays, content)
-
-
-def _moved(old: np.ndarray, new: list[np.ndarray], weights: np.ndarray) -> Array:
-    """Buffers move as parameters do. No weight is negative, so a variance stays positive."""
-    start = old.astype(np.promote_types(old.dtype, np.float64))
-    moved = start + sum(weight * (each - start) for weight, each in zip(weights, new, strict=True))
-    return Array(np.asarray(moved if old.dtype.kind in "fc" else np.rint(moved)).astype(old.dtype))

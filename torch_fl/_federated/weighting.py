@@ -28,11 +28,16 @@ class Weighting:
     clients: dict[str, Client] = field(default_factory=dict)
     variance: float = 0.0  # of the losses within a round
     rounds: int = 0
+    nodes: dict[str, str] = field(default_factory=dict)  # of the clients that are present
+
+    def take_attendance(self, replied: dict[str, str], unasked: set[str]) -> None:
+        """Present are those that replied, and those whose node is connected and was not asked."""
+        self.nodes = {name: node for name, node in self.nodes.items() if node in unasked} | replied
 
     def mean_loss(self, names: list[str], sizes: Array, losses: Array) -> float:
-        """Of all clients: their latest losses, and the change that this round's replies show."""
+        """Of those present: their latest losses, and the change that this round's replies show."""
         replies = zip(names, sizes, losses, strict=True)
-        known = {name: Client(size, loss, 0) for name, size, loss in replies} | self.clients
+        known = {name: Client(size, loss, 0) for name, size, loss in replies} | self._present()
         every = np.array(list(known.values()))
         before = np.average(every[:, 1], weights=every[:, 0])
         return float(before + np.average(losses - [known[n].loss for n in names], weights=sizes))
@@ -56,6 +61,9 @@ class Weighting:
         for name, client in self.clients.items():
             self.clients[name] = client._replace(boost=max(client.boost - overflow, 0))
         # A round that lacks the clients who count most takes a shorter step.
-        every = np.array(list(self.clients.values()))
+        every = np.array(list(self._present().values()))
         usual = sizes.sum() * np.average(np.exp(every[:, 2]), weights=every[:, 0])
         return weights / max(weights.sum(), usual)
+
+    def _present(self) -> dict[str, Client]:
+        return {name: client for name, client in self.clients.items() if name in self.nodes}
