@@ -24,6 +24,7 @@ from optimizers import (
 )
 from processes import agreed, half, on_two, sharded, wrapped
 from support import close, run
+from test_repeats import faulty
 from torch.utils.checkpoint import checkpoint
 
 from torch_fl import Constraint, fairness
@@ -127,6 +128,23 @@ def seen_by_one_rank():
     return weights(model)
 
 
+def one_head_unseen(name, wrap=wrapped, **options):
+    """The first rank has no graph at all for the second head's constraint."""
+    model, optimizer = fresh(name, wrap(TwoHeads(), **options))
+    (x, y), is_last = half(*batch()), not dist.is_initialized() or dist.get_rank() == 1
+    for _ in range(12):
+        optimizer.zero_grad()
+        replayed, plain = model(x)
+        value = plain[-3:].mean(0) - 1 if is_last else torch.zeros(2, dtype=torch.float64)
+        optimizer.backward((replayed - y).square().mean(), eq=Constraint(value, observed=is_last))
+        optimizer.step()
+    return weights(model)
+
+
+def refused_on_one_rank():
+    return train(*fresh("FLProximal", wrapped(faulty(["draws", "counts"][dist.get_rank()]))))
+
+
 def spoilt(fault, wrap=wrapped, **options):
     """The second rank's input is bad for one step."""
     model, optimizer = fresh("FLProximal", wrap(network()), **options)
@@ -214,6 +232,9 @@ def scenarios(_):
             for views in (False, True)
         },
         "second optimizer": with_a_second_optimizer,
+        **{("unseen", n): partial(one_head_unseen, n) for n in ("FLAdam", "FLProximal", "AugPDG")},
+        "unseen shards": partial(one_head_unseen, "FLAdam", sharded),
+        "refused": refused_on_one_rank,
         "join": joining,
         "no_sync": accumulating_without_sync,
         "one rank": seen_by_one_rank,
@@ -249,6 +270,16 @@ def test_fsdp_leaves_no_trace_in_other_parameters(ranks):
 @pytest.mark.parametrize("as_views", [False, True])
 def test_ddp_with_a_reentrant_checkpoint(ranks, name, as_views):
     close(agreed(ranks, ("reentrant", name, as_views)), reentrant(name), drift(name))
+
+
+@pytest.mark.parametrize("name", ["FLAdam", "FLProximal", "AugPDG"])
+def test_ddp_where_one_rank_has_no_graph_for_a_head(ranks, name):
+    close(agreed(ranks, ("unseen", name)), one_head_unseen(name), drift(name))
+    assert "Under FSDP2, compute" in agreed(ranks, "unseen shards")
+
+
+def test_a_graph_that_one_rank_refuses_stops_both(ranks):
+    assert "Another process" in ranks[0]["refused"] and "only one backward" in ranks[1]["refused"]
 
 
 def test_fsdp_keeps_the_jacobian_sharded(ranks):

@@ -131,10 +131,126 @@ def test_the_model_is_measured_in_evaluation_mode_and_left_as_it_was():
     close(steered.measured, parity(model.eval()(x), groups).measured)
 
 
+ROWS = 60
+IDS, LABELS = torch.arange(ROWS) % 2, (torch.arange(ROWS) % 3 == 0).long()
+TEXT = np.array(["a", "b"])[IDS]
+ARGUMENTS = [
+    (fairness.demographic_parity, [IDS, 0.05], {"num_groups": 2}),
+    (fairness.demographic_parity, [IDS.tolist(), np.float32(0.05)], {"group_names": ("a", "b")}),
+    (fairness.demographic_parity, [TEXT, torch.tensor(0.05)], {"num_groups": 2, "hard": False}),
+    (fairness.demographic_parity, [], {"groups": tuple(TEXT), "bound": 0, "group_names": "ab"}),
+    (fairness.demographic_parity, [pd.get_dummies(TEXT), 0.1], {"pairwise": True}),
+    (fairness.demographic_parity, [range(ROWS), 0.1], {"group_names": np.arange(ROWS)}),
+    (
+        fairness.equalized_odds,
+        [LABELS.numpy(), pd.Series(TEXT, range(7, 7 + ROWS), "category"), 0.1],
+        {"threshold": 0.3, "process_group": False, "sample_weight": 1 + IDS},
+    ),
+    (
+        partial(fairness.rate_bound, "recall"),
+        [LABELS, IDS],
+        {"at_least": [0.1, 0.2], "at_most": torch.tensor([0.8, 0.9]), "num_groups": 2},
+    ),
+    (partial(fairness.rate_ratio, "positive_rate"), [None, IDS, 0.8], {"num_groups": 2}),
+    (fairness.loss_bound, [IDS, np.array([0.1, 0.2])], {"group_names": {"a": 0, "b": 1}.keys()}),
+]
+
+
+@pytest.mark.parametrize(("bound", "columns", "keywords"), ARGUMENTS)
+@pytest.mark.filterwarnings("ignore:Group .* is too small")
+def test_every_argument_with_and_without_a_batch_size(bound, columns, keywords, monkeypatch):
+    logits = torch.randn(ROWS)
+    direct = bound(logits, *columns, **keywords)
+    expected = direct.value if direct.measured is None else direct.measured
+    small = fairness.HeldOut(bound, same, logits, *columns, batch_size=1, **keywords)
+    for _ in range(3):
+        assert small(-logits, *columns, **keywords).measured.shape == expected.shape
+    monkeypatch.setattr(torch, "randint", lambda count, _: torch.randperm(count))
+    for size in (None, 7):
+        held_out = fairness.HeldOut(bound, same, logits, *columns, batch_size=size, **keywords)
+        for _ in range(3):
+            close(held_out(-logits, *columns, **keywords).measured, expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("pack", "model"),
+    [
+        (lambda z: {"a": z, "b": 0 * z, "flag": True}, lambda d: {"out": d["a"] + d["b"]}),
+        (lambda z: (z, 0 * z), lambda pair: {"out": sum(pair), "loss": None}),
+        (lambda z: z.numpy(), lambda array: {"out": torch.tensor(array)}),
+        (
+            lambda z: [*map(str, z.tolist())],
+            lambda texts: {"out": torch.tensor([*map(float, texts)])},
+        ),
+    ],
+)
+def test_inputs_and_outputs_that_are_no_tensors(pack, model):
+    logits, bound = (
+        torch.where(IDS > 0, 1.0, -1.0),
+        lambda out, groups: parity(out["out"], groups, pairwise=True),
+    )
+    held_out = fairness.HeldOut(bound, model, pack(logits), IDS, batch_size=40)
+    for _ in range(3):
+        close(held_out({"out": -logits}, IDS).measured, [-1.1, 0.9], 1e-6)
+
+
+class Noisy(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.norm = nn.BatchNorm1d(1)
+
+    def forward(self, x):
+        return nn.functional.dropout(self.norm(x), 0.5, self.training)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda model: lambda x: model(x)[:, 0],
+        lambda model: lambda x: model.forward(x),
+        lambda model: model.forward,
+        lambda model: partial(lambda net, x: net.forward(x), model),
+        lambda model: partial(lambda nets, x: nets["a"](x), {"a": model}),
+        lambda model: torch.compile(lambda x: model(x), backend="eager", fullgraph=True),
+    ],
+)
+def test_a_function_around_the_model_is_measured_in_evaluation_mode_too(wrap):
+    model, x = Noisy(), torch.randn(ROWS, 1) + IDS[:, None]
+    steered = fairness.HeldOut(parity, wrap(model), x, IDS)(x, IDS)
+    assert model.training and model.norm.training and model.norm.num_batches_tracked == 0
+    close(steered.measured, parity(x, IDS).measured)
+
+
+@pytest.mark.parametrize("rate", ["positive_rate", "recall", "precision", "error"])
+def test_independent_labels_are_as_many_binary_problems(rate):
+    logits, labels = torch.randn(ROWS, 3) + IDS[:, None], torch.rand(ROWS, 3) < 0.5
+    options = {"at_least": 0.5, "num_groups": 2, "threshold": 0.6}
+    bound = partial(fairness.rate_bound, rate, groups=IDS, **options)
+    each = [bound(logits[:, c], labels[:, c]) for c in range(3)]
+    whole = bound(logits, labels, multilabel=True)
+    close(whole.value, torch.cat([b.value for b in each]), 1e-6)
+    held_out = fairness.HeldOut(bound, same, logits, labels, multilabel=True)
+    steered = held_out(-logits, labels, multilabel=True)
+    close(steered.measured, torch.cat([b.measured for b in each]), 1e-6)
+    assert whole.names[2].startswith("label 1")
+    with pytest.raises(ValueError, match="multilabel=True"):
+        bound(logits, labels, threshold=0.5)
+
+
+def test_a_gap_on_one_of_several_labels_is_seen():
+    logits = torch.stack([torch.full((ROWS,), 9.0), IDS - 0.5], 1)
+    assert fairness.rates("positive_rate", logits, None, IDS, multilabel=True)[1] == [1, 1]
+    close(parity(logits, IDS, multilabel=True).measured.max(), 0.4, 1e-6)
+
+
 def test_bad_input():
     logits, groups = torch.randn(8), torch.arange(8) % 2
     with pytest.raises(ValueError, match="confidence must"):
         fairness.HeldOut(parity, same, logits, groups, confidence=90)
+    with pytest.raises(TypeError, match="a model and its inputs"):
+        fairness.HeldOut(parity, logits)
+    by_name = fairness.HeldOut(bound=parity, model=same, inputs=logits, groups=groups)
+    close(by_name(-logits, groups).measured, parity(logits, groups).measured)
     with pytest.raises(TypeError, match="one bound of torch_fl.fairness"):
         fairness.HeldOut(torch.sum, same, logits)(logits)
     with pytest.raises(ValueError, match="groups differ"):

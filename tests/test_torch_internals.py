@@ -87,6 +87,7 @@ def test_checkpoints(x, reentrant):
     output = checkpoint(torch.sin, x, use_reentrant=reentrant)
     assert holds(output, internals.is_reentrant_checkpoint) == reentrant
     assert holds(output, internals.is_opaque) == reentrant
+    assert holds(output, internals.has_saved_tensor_hooks) != reentrant
 
 
 def test_a_nested_backward_can_be_replaced(x):
@@ -111,6 +112,27 @@ def test_selective_checkpoints(x):
     assert internals.is_selective_checkpoint_error(caught.value)
 
 
+def test_what_a_custom_function_saves_is_found_without_a_replay(x):
+    class Square(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(2 * x)
+            ctx.more = {"a": [3 * x]}
+            return x * x
+
+    output = Square.apply(x)
+    assert [t[0] for t in internals.saved_tensors(output.grad_fn)] == [2, 3]
+    output = checkpoint(Square.apply, x, use_reentrant=False)
+    assert [t[0] for t in internals.saved_tensors(output.grad_fn)] == [3]
+
+
+def test_versions_can_be_kept():
+    before = internals.version(tensor := torch.ones(2))
+    with internals.versions_kept([tensor]):
+        tensor.zero_()
+    assert internals.version(tensor) == before
+
+
 def test_accumulation_hooks(x):
     with x.register_post_accumulate_grad_hook(print):
         assert internals.has_accumulation_hook(x)
@@ -133,7 +155,7 @@ def test_joining(group):
 
 def test_what_is_never_compiled():
     inner = internals.never_compiled(lambda: torch.compiler.is_compiling())
-    assert not torch.compile(lambda: inner(), backend="eager")()
+    assert not torch.compile(lambda: inner(), backend="eager")() and internals.has_compiled()
 
 
 @pytest.mark.parametrize("static", [False, True])

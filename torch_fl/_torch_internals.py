@@ -1,8 +1,9 @@
 """Every use of torch's private API. tests/test_torch_internals.py pins each one."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar, cast
 from unittest import mock
 
@@ -10,6 +11,7 @@ import torch
 import torch._functorch.config
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.utils import _pytree
 
 Node = Any  # of an autograd graph
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -103,18 +105,56 @@ def multiply_(tensors: Sequence[Tensor], factors: float | list[float]) -> None:
 def allow_repeated_compiled_backward() -> None:
     """A compiled backward that overwrites its saved tensors could not run once for each row."""
     torch._functorch.config.donated_buffer = False
+    # The disk cache ignores that setting, and would serve the code of a plain run.
+    if not torch.compiler.config.cache_key_tag.endswith("torch_fl"):
+        torch.compiler.config.cache_key_tag += "torch_fl"
+
+
+def has_compiled() -> bool:
+    """Whether `torch.compile` has been at work in this process."""
+    return bool(getattr(sys.modules.get("torch._dynamo.convert_frame"), "FRAME_COUNTER", 0))
+
+
+def saved_tensors(node: Node) -> list[Tensor]:
+    """What a custom function keeps for its backward. No hook runs, so nothing is recomputed."""
+    kept = [[saved.data for saved in node._raw_saved_tensors], list(vars(node).values())]
+    return [leaf for leaf in _pytree.tree_leaves(kept) if isinstance(leaf, Tensor)]
+
+
+def has_saved_tensor_hooks(node: Node) -> bool:
+    """As checkpoints and offloading have."""
+    kept = [getattr(node, name) for name in dir(node) if name.startswith("_raw_saved_")]
+    return any(getattr(saved, "unpack_hook", None) for saved in _pytree.tree_leaves(kept))
+
+
+def versions_kept(tensors: Sequence[Tensor]) -> AbstractContextManager[None]:
+    return torch.autograd._unsafe_preserve_version_counter(tuple(tensors))
+
+
+def concatenated(outputs: Sequence[Any]) -> Any:
+    """A model's outputs on parts of the data, as one. They may be tuples or dicts of tensors."""
+
+    def join(*parts: Any) -> Any:
+        return torch.cat(parts) if isinstance(parts[0], Tensor) and parts[0].dim() else parts[0]
+
+    return _pytree.tree_map(join, *outputs)
 
 
 def is_donated_buffer_error(error: RuntimeError) -> bool:
     return "donated buffer" in str(error)
 
 
-def is_selective_checkpoint_error(error: RuntimeError) -> bool:
+def is_selective_checkpoint_error(error: Exception) -> bool:
     return "under selective activation checkpoint" in str(error)
 
 
 def kind(node: Node) -> str:
     return type(node).__name__
+
+
+def identity(node: Node) -> Any:
+    """As `kind`, but each compiled graph has its own."""
+    return type(node) if is_compiled(node) else kind(node)
 
 
 def leaf(node: Node) -> Tensor | None:

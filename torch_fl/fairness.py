@@ -49,6 +49,7 @@ class _RateOptions(_GroupOptions, total=False):
     hard: bool
     threshold: float
     probabilities: bool
+    multilabel: bool
 
 
 def rate_bound(
@@ -155,7 +156,7 @@ def equalized_odds(
 def rates(
     rate: Rate, logits: Any, labels: Any, groups: Any = None, **options: Unpack[_RateOptions]
 ) -> dict[Hashable, Any]:
-    """Each group's rate and the "overall" one, for evaluation. A list if there are classes."""
+    """Each group's rate and the "overall" one, for evaluation. A list for classes or labels."""
     device = logits.device if isinstance(logits, Tensor) else torch.device("cpu")
     logits = as_tensor(logits, "logits", device).detach()
     low, high = map(float, logits.aminmax()) if logits.numel() else (0, 0)
@@ -192,9 +193,10 @@ def _tally_rates(
     hard: bool = True,
     threshold: float = 0.5,
     probabilities: bool = False,
+    multilabel: bool = False,
     **options: Unpack[_GroupOptions],
 ) -> Tally:
-    each = shares.of_rates(which, logits, labels, hard, threshold, probabilities)
+    each = shares.of_rates(which, logits, labels, hard, threshold, probabilities, multilabel)
     return _tally(each, groups, is_whole, **options)
 
 

@@ -39,6 +39,7 @@ class Survey:
         self._nodes = list(nodes(outputs))
         self.kinds = frozenset(map(internals.kind, self._nodes))
         self.python_functions = list(filter(internals.is_python_function, self._nodes))
+        self.identity = self.kinds.union(map(internals.identity, self.python_functions))
         self.opaque = any(map(internals.is_opaque, self.python_functions))
         self.reentrant = any(map(internals.is_reentrant_checkpoint, self.python_functions))
         self.compiled = any(map(internals.is_compiled, self.python_functions))
@@ -50,6 +51,12 @@ class Survey:
 
     def leaves(self) -> list[Tensor]:
         return [leaf for leaf in map(internals.leaf, self._nodes) if leaf is not None]
+
+    def runs_foreign_code(self) -> bool:
+        """Whether a backward pass runs more than torch's own formulas, as far as can be seen."""
+        return bool(self.python_functions) or any(
+            map(internals.has_saved_tensor_hooks, self._nodes)
+        )
 
     def tallest_left_factor(self) -> int:
         """The most rows in any constant A of a product A @ w."""

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._parameters.replicas import Replicas
 from .._parameters.space import Space, reals
 from .._torch_internals import is_donated_buffer_error, is_selective_checkpoint_error
 from .._types import Array, Indices
 from .graph import Survey
+from .repeats import Repeats
 from .traceless import buffers_kept, gradients
 
 _LOG = logging.getLogger("torch_fl")
@@ -33,7 +35,8 @@ class Rows(NamedTuple):
 class Differentiator:
     """Takes rows, and remembers the kinds of graph on which a batched pass failed."""
 
-    def __init__(self) -> None:
+    def __init__(self, replicas: Replicas) -> None:
+        self._replicas, self._repeats = replicas, Repeats()
         self._unbatchable: set[frozenset[str]] = set()
 
     def rows(self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space) -> Rows:
@@ -43,7 +46,10 @@ class Differentiator:
         is_unbatchable = survey.reentrant or survey.compiled or survey.kinds in self._unbatchable
         chunk = 1 if is_unbatchable or space.sharded or count == 1 else _chunk(survey, space)
         start = 0
-        with buffers_kept(), explained_failures():
+        with buffers_kept(space), explained_failures():
+            if self._replicas.any(self._repeats.is_due(survey), space.device):
+                with self._replicas.failing_together(space.device):
+                    self._repeats.trial(sources, space, survey)
             while start < count:
                 span = slice(start, start + chunk)
                 outputs, cotangents = _cotangents(sources, seeds(span))
@@ -51,8 +57,9 @@ class Differentiator:
                     cotangents = [cotangent[0] for cotangent in cotangents]
                 try:
                     if outputs:
-                        grads = gradients(outputs, cotangents, space, survey, batched)
-                        _write(rows[span], grads, space)
+                        with self._repeats.protected(survey):
+                            grads = gradients(outputs, cotangents, space, survey, batched)
+                            _write(rows[span], grads, space)
                         del grads  # before the next pass makes more
                     else:
                         rows[span] = 0

@@ -1,6 +1,5 @@
 """Extra passes through a model that leave every `.grad` and every buffer as it was."""
 
-import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .. import _torch_internals as internals
+from .._modules import on_each_call, this_threads_work
 from .._parameters.space import Space
 from .graph import Survey, leaves
 
@@ -117,22 +117,26 @@ def _cannot_batch(*_: object) -> None:
 @contextmanager
 def nested_backward(stand_in: Callable[[Any, Any, Any], None]) -> Iterator[None]:
     """Call `stand_in(outputs, cotangents, inputs)` for a `.backward()` inside a backward pass."""
-    with internals.nested_backward_replaced(stand_in, _is_this_threads_work()):
+    with internals.nested_backward_replaced(stand_in, this_threads_work()):
         yield
 
 
 @contextmanager
-def buffers_kept() -> Iterator[None]:
+def buffers_kept(space: Space) -> Iterator[None]:
     """Undo what extra forward passes, such as a checkpoint's replays, do to modules' buffers."""
     saved: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
-    is_ours = _is_this_threads_work()
+    # Compiled code calls no hooks, so its modules are saved from above, or as our parameters'.
+    is_blind = internals.has_compiled()
 
-    def save(module: nn.Module, _: Any) -> None:
-        if is_ours() and module not in saved:
-            own = module.named_buffers(recurse=False)
-            saved[module] = [(name, b, b.detach().clone()) for name, b in own if _is_writable(b)]
+    def save(module: nn.Module) -> None:
+        for part in module.modules() if is_blind and module not in saved else [module]:
+            if part not in saved:
+                own = part.named_buffers(recurse=False)
+                saved[part] = [(name, b, b.detach().clone()) for name, b in own if _is_writable(b)]
 
-    with nn.modules.module.register_module_forward_pre_hook(save):
+    for owner in space.owners if is_blind else ():
+        save(owner)
+    with on_each_call(save):
         try:
             yield
         finally:
@@ -144,9 +148,3 @@ def buffers_kept() -> Iterator[None]:
 
 def _is_writable(buffer: Tensor) -> bool:
     return buffer.layout == torch.strided and buffer.is_contiguous() and not buffer.is_inference()
-
-
-def _is_this_threads_work() -> Callable[[], bool]:
-    """A test for hooks that all threads share. On a GPU, torch's own threads run the passes."""
-    owner = threading.get_ident()
-    return lambda: threading.get_ident() == owner or internals.is_engine_thread()

@@ -32,6 +32,10 @@ class Evaluation:
     share: Array = field(init=False)  # each entry's weight in this process's gradient
     observations: list[Observations] = field(init=False)  # of the samples, by all processes
 
+    @property
+    def all_sources(self) -> list[Tensor]:
+        return [*self.sources, *(part.source for part in self.samples)]
+
     def read(self, *others: Tensor) -> Array:
         """Bring the numbers to the host in one transfer, and return `others` from it, joined."""
         parts = [self.loss.detach().reshape(1), self.shown]
@@ -58,6 +62,11 @@ class Evaluation:
                     (part if scale == 1 else part * scale).to(source).view(source.shape)
                 )
         return outputs, cotangents
+
+    def lacks_some(self) -> bool:
+        """Whether this process saw nothing of some constraint, so its graph may be smaller."""
+        shares = [self.share[at] for at in self.layout.entries] + [s.share for s in self.samples]
+        return not all(share.any() for share in shares)
 
     def on_rows(self, multipliers: Array) -> Tensor:
         """The weights of this process's rows that amount to `multipliers` on the entries."""

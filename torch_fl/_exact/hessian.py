@@ -33,7 +33,7 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
     # A backward that leaves torch would drop its second derivative without a word.
     cotangents = [cotangent.requires_grad_() for cotangent in cotangents]
     try:
-        with torch.enable_grad(), buffers_kept(), ExitStack() as hooks:
+        with torch.enable_grad(), buffers_kept(space), ExitStack() as hooks:
             if survey.opaque:
                 hooks.enter_context(nested_backward(_refuse))
             for node in survey.python_functions:

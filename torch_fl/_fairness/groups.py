@@ -13,6 +13,10 @@ from .columns import as_tensor, column, in_range, insist
 EVERYONE = "overall"
 
 
+class MissingGroup(ValueError):
+    """The groups were to be read from a batch that does not show them all."""
+
+
 class Groups(NamedTuple):
     names: Sequence[Hashable]
     members: Tensor  # each sample's group, or a row of zeros and ones for each sample
@@ -90,7 +94,7 @@ def _found(values: list[Any], count: int | None, is_whole: bool) -> list[Hashabl
     if not names or any(name is None or name != name for name in names):
         raise ValueError("groups is empty, or has missing values. Give those a group of their own.")
     if len(names) != count and not (is_whole and count is None):
-        raise ValueError(
+        raise MissingGroup(
             f"groups holds {names} in this batch, and another batch may differ. Pass all the "
             "names as group_names=, or give groups as a pandas categorical."
         )

@@ -2,20 +2,23 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._constraints.constraint import Constraint
 from .._modes import evaluating
+from .._torch_internals import concatenated
 from .bound import Bound, Margins
-from .columns import taken
+from .columns import row_count, taken
+from .groups import MissingGroup
 
 _REFRESH = 50  # calls between measurements of the margins
 _SETTLED = 200  # calls; before that, the rates and their noise are far from the last ones
+_FOR_GROUPS = ("group_names", "at_least", "at_most")  # even with as many groups as samples
 
 
 class HeldOut:
@@ -27,21 +30,28 @@ class HeldOut:
     Args:
         bound: takes the model's output and a batch's columns, such as its labels and groups.
         model: is run without gradients, and in evaluation mode.
-        inputs, columns, keywords: the held-out data, with a row for each sample.
+        inputs, columns, keywords: the held-out data, with a row for each sample, and any other
+            arguments of `bound`.
         confidence: tighten the bound so that all its entries hold on new data with this chance.
         batch_size: measure on this many held-out samples in a call, and not on all.
     """
 
     def __init__(
         self,
-        bound: Callable[..., Constraint],
-        model: Callable[[Any], Any],
-        inputs: Tensor,
+        bound: Callable[..., Constraint] | None = None,
+        model: Callable[[Any], Any] | None = None,
+        inputs: Any = None,
+        /,
         *columns: Any,
         confidence: float | None = None,
         batch_size: int | None = None,
         **keywords: Any,
     ) -> None:
+        # These may come by name too, though `bound=` is otherwise the function's own argument.
+        given = {"bound": bound, "model": model, "inputs": inputs}.items()
+        bound, model, inputs = (keywords.pop(k, None) if v is None else v for k, v in given)
+        if not (callable(bound) and callable(model)) or inputs is None:
+            raise TypeError("HeldOut needs a function that gives a bound, a model and its inputs.")
         if confidence is not None and not 0.5 <= confidence < 1:
             raise ValueError(f"confidence must be in [0.5, 1), such as 0.9, not {confidence}.")
         if batch_size is not None and batch_size < 1:
@@ -49,14 +59,15 @@ class HeldOut:
         if isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module  # DDP would take our forward pass for the start of another step
         self._bound, self._model, self._inputs = bound, model, inputs
-        self._columns, self._keywords = columns, keywords
+        self._columns = columns
+        self._keywords = {k: list(v) if isinstance(v, Iterator) else v for k, v in keywords.items()}
         self._confidence, self._batch_size = confidence, batch_size
         self._calls, self._has_warned, self._tightening = 0, False, torch.zeros(())
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Constraint:
         batch = self._bound(*arguments, **keywords)
         is_refresh = self._calls % _REFRESH == 0
-        held = self._measure(None if is_refresh else self._batch_size)
+        held = self._measure_all() if is_refresh or not self._batch_size else self._measure_some()
         if not isinstance(batch, Bound) or batch.value.shape != held.value.shape:
             raise ValueError("The batch and the held-out data must have the same groups.")
         if is_refresh:
@@ -74,21 +85,32 @@ class HeldOut:
         """For the model as it is: by how much each entry must hold on the held-out data."""
         if self._confidence is None:
             raise ValueError("Margins need a confidence=.")
-        held = self._measure(None)
+        held = self._measure_all()
         return dict(zip(held.names, held.margins(self._confidence).needed.tolist(), strict=True))
 
-    def _measure(self, count: int | None) -> Bound:
-        inputs, columns, keywords = self._inputs, self._columns, self._keywords
-        if count is not None:
-            rows = torch.randint(len(inputs), (count,))
-            inputs, *parts = (taken(each, rows) for each in (inputs, *columns))
-            columns, keywords = tuple(parts), {k: taken(v, rows) for k, v in keywords.items()}
+    def _measure_all(self) -> Bound:
+        parts = [self._inputs]
+        if self._batch_size is not None:
+            count = row_count(self._inputs)
+            parts = [taken(parts[0], r, count) for r in torch.arange(count).split(self._batch_size)]
+        return self._measure(parts, self._columns, self._keywords)
+
+    def _measure_some(self) -> Bound:
+        count = row_count(self._inputs)
+        rows = torch.randint(count, (self._batch_size or count,))
+        inputs, *columns = (taken(each, rows, count) for each in (self._inputs, *self._columns))
+        given = self._keywords.items()
+        keywords = {k: v if k in _FOR_GROUPS else taken(v, rows, count) for k, v in given}
+        try:
+            return self._measure([inputs], columns, keywords)
+        except MissingGroup:
+            return self._measure_all()
+
+    def _measure(self, parts: list[Any], columns: Sequence[Any], keywords: dict[str, Any]) -> Bound:
         with torch.no_grad(), evaluating(self._model):
-            if self._batch_size is None:
-                outputs = self._model(inputs)
-            else:
-                outputs = torch.cat([self._model(part) for part in inputs.split(self._batch_size)])
-            held = self._bound(outputs, *columns, **keywords)
+            outputs = [self._model(part) for part in parts]
+            whole = outputs[0] if len(outputs) == 1 else concatenated(outputs)
+            held = self._bound(whole, *columns, **keywords)
         if not isinstance(held, Bound):
             raise TypeError(
                 "HeldOut needs a function that returns one bound of torch_fl.fairness, not a "

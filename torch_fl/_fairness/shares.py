@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._torch_internals import is_squashed
-from .columns import column, in_range, insist, widened
+from .columns import as_tensor, column, in_range, insist, widened
 
 Rate: TypeAlias = Literal["positive_rate", "recall", "false_positive_rate", "precision", "error"]
 
@@ -18,7 +18,7 @@ class Shares(NamedTuple):
     """Tensors are (samples, versions, quantities). The first version has the gradient.
 
     The last one is measured: with hard rates it counts decisions. A quantity is a rate, or that of
-    one class.
+    one class or label.
     """
 
     titles: list[str]  # of the quantities
@@ -42,26 +42,29 @@ def of_rates(
     hard: bool = True,
     threshold: float = 0.5,
     probabilities: bool = False,
+    multilabel: bool = False,
 ) -> Shares:
     for rate in rates:
         if rate not in get_args(Rate):
             raise ValueError(f"Unknown rate {rate!r}. Choose from {', '.join(get_args(Rate))}.")
-    predicted = _predictions(logits, hard, threshold, probabilities)
+    predicted = _predictions(logits, hard, threshold, probabilities, multilabel)
     if labels is None and rates != ("positive_rate",):
         raise ValueError(f"The {rates[0]} needs labels.")
-    actual = predicted if labels is None else _one_hot(labels, predicted)
-    titles, parts = [], []
+    actual = predicted if labels is None else _one_hot(labels, predicted, multilabel)
+    titles, parts, noun = [], [], "label" if multilabel else "class"
     for rate in rates:
-        parts.append(part := _fraction(rate, predicted, actual))
+        parts.append(part := _fraction(rate, predicted, actual, multilabel))
         title, classes = rate.replace("_", " "), part[0].shape[2]
-        titles += [title] if classes == 1 else [f"class {c} {title}" for c in range(classes)]
+        titles += [title] if classes == 1 else [f"{noun} {c} {title}" for c in range(classes)]
     if len(parts) == 1:
         return Shares(titles, *parts[0])
     numerator, denominator, counted = (torch.cat(each, 2) for each in zip(*parts, strict=True))
     return Shares(titles, numerator, denominator, counted)
 
 
-def _fraction(rate: Rate, predicted: Tensor, actual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _fraction(
+    rate: Rate, predicted: Tensor, actual: Tensor, multilabel: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     if rate in ("recall", "false_positive_rate"):
         among = (actual if rate == "recall" else 1 - actual).expand_as(predicted)
         return predicted * among, among, among
@@ -69,7 +72,7 @@ def _fraction(rate: Rate, predicted: Tensor, actual: Tensor) -> tuple[Tensor, Te
         return predicted * actual, predicted, torch.ones_like(predicted)
     if rate == "positive_rate":
         share = predicted
-    elif predicted.shape[2] > 1:
+    elif predicted.shape[2] > 1 and not multilabel:
         share = 1 - (predicted * actual).sum(2, keepdim=True)
     else:
         share = torch.lerp(predicted, 1 - predicted, actual)
@@ -77,7 +80,9 @@ def _fraction(rate: Rate, predicted: Tensor, actual: Tensor) -> tuple[Tensor, Te
     return share, ones, ones
 
 
-def _predictions(logits: Tensor, hard: bool, threshold: float, probabilities: bool) -> Tensor:
+def _predictions(
+    logits: Tensor, hard: bool, threshold: float, probabilities: bool, multilabel: bool
+) -> Tensor:
     """Smooth, and then as decisions if `hard`. A binary model has the positive class alone."""
     length = _length(logits, "logits")
     if logits.dim() > 2 or not 0 < threshold < 1:
@@ -90,9 +95,12 @@ def _predictions(logits: Tensor, hard: bool, threshold: float, probabilities: bo
     elif is_squashed(logits):
         warn_of_probabilities()
     scores = widened(logits if logits.dim() == 2 else logits.reshape(length, 1))
-    if scores.shape[1] > 1:
+    if scores.shape[1] > 1 and not multilabel:
         if threshold != 0.5:
-            raise ValueError("With several classes the highest one wins, so drop threshold=.")
+            raise ValueError(
+                "With several classes the highest one wins, so drop threshold=. For independent "
+                "labels, pass multilabel=True."
+            )
         smooth = scores if probabilities else scores.softmax(1)
         decided = scores.argmax(1, keepdim=True) == torch.arange(scores.shape[1]).to(scores.device)
     elif probabilities:  # the sigmoid below, without a logarithm of 0
@@ -104,8 +112,17 @@ def _predictions(logits: Tensor, hard: bool, threshold: float, probabilities: bo
     return torch.stack([smooth, decided.to(smooth)], 1) if hard else smooth[:, None]
 
 
-def _one_hot(labels: Any, predicted: Tensor) -> Tensor:
+def _one_hot(labels: Any, predicted: Tensor, multilabel: bool) -> Tensor:
     length, _, classes = predicted.shape
+    labels = as_tensor(labels, "labels", predicted.device)
+    if classes > 1 and multilabel != (labels.shape == (length, classes)):
+        raise ValueError(
+            f"labels has the shape {tuple(labels.shape)}. Pass one class for each sample, or "
+            f"multilabel=True and independent labels of shape ({length}, {classes})."
+        )
+    if classes > 1 and multilabel:
+        insist((labels == 0) | (labels == 1), "labels must be 0 or 1.")
+        return labels[:, None].to(predicted)
     given = column(labels, "labels", length, predicted.device)
     advice = f"labels must be {'0 or 1' if classes < 3 else f'classes from 0 to {classes - 1}'}."
     ids = in_range(given.long().where(given.long() == given, -1), max(classes, 2), advice)

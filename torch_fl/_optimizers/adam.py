@@ -96,7 +96,7 @@ class FLAdam(FLOptimizer):
         weights = -weights if gains and self._sign() < 0 else weights
         due, rows = self._probe(evaluation, evaluation.seen, space, 1.0)
         norms = norms_of(rows.matrix, space) if due else rows.matrix
-        self._run.recorder.backpropagate(*evaluation.lagrangian(weights), space)
+        self._run.recorder.backpropagate(evaluation, weights, space)
         numbers = evaluation.read(norms.view(-1), space.norms(space.gradients()))
         of_probes, of_gradients = numbers[: norms.numel()], numbers[norms.numel() :]
 

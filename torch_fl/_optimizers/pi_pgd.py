@@ -52,7 +52,7 @@ class PIPGD(FLOptimizer):
             return
         product = None
         if scale == 1:  # unscaled fp16 tangents would underflow
-            with torch.enable_grad(), buffers_kept():
+            with torch.enable_grad(), buffers_kept(point.space):
                 known = self._run.recorder.twice_differentiable
                 product = tangent.attempt(evaluation, point.space, known)
         if product is None:

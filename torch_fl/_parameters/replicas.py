@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -44,6 +46,20 @@ class Replicas:
     def average_(self, tensor: Tensor) -> Tensor:
         return self.sum_(tensor).div_(self.count) if self.count > 1 else tensor
 
+    def any(self, flag: bool, device: torch.device) -> bool:
+        return flag if self.count == 1 else bool(self.sum_(torch.tensor(int(flag), device=device)))
+
+    @contextmanager
+    def failing_together(self, device: torch.device) -> Iterator[None]:
+        """So that no process waits for one that has stopped."""
+        try:
+            yield
+        except Exception:
+            self.any(True, device)
+            raise
+        if self.any(False, device):
+            raise ValueError("Another process refused its backward pass: see its error.")
+
     def reconcile(self, space: Space) -> None:
         """Average the gradients, if DDP has not: the processes share their multipliers."""
         if self.count == 1 or space.sharded:
@@ -64,17 +80,18 @@ class Replicas:
                 stacklevel=2,
             )
 
-    def agree(self, evaluation: Evaluation | None, device: torch.device) -> None:
+    def agree(self, evaluation: Evaluation | None, space: Space) -> None:
         """Replace the values by their means over the processes that observed them.
 
         A process whose input was refused passes None, so that the others stop instead of waiting.
         """
         if self.count == 1:
             return
-        digest = 0
+        digest, device = 0, space.device
         if evaluation is not None:
             kinds = evaluation.layout.blocks, [seen[:4] for seen in evaluation.observations]
-            described = repr(kinds).encode() + evaluation.gains.tobytes()
+            graphs = [source.requires_grad for source in evaluation.all_sources if space.sharded]
+            described = repr((kinds, graphs)).encode() + evaluation.gains.tobytes()
             digest = zlib.crc32(described)
         header = torch.tensor([evaluation is None, digest, -digest], device=device)
         dist.all_reduce(header, dist.ReduceOp.MAX, group=self.group)
@@ -86,7 +103,8 @@ class Replicas:
         if highest != -negated_lowest:
             raise ValueError(
                 f"The processes pass different constraints (here {evaluation.layout.names}). Use "
-                "the same names, shapes and gains everywhere, and observed= for missing entries."
+                "the same names, shapes and gains everywhere, and observed= for missing entries. "
+                "Under FSDP2, compute even those from the model."
             )
         mine = np.concatenate([[evaluation.objective], evaluation.values, evaluation.share])
         sums = to_host(self.sum_(torch.as_tensor(mine, device=device)))

@@ -1,14 +1,16 @@
 """The trainable parameters, seen as one flat vector."""
 
 import math
+import weakref
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._modules import owners
 from .._torch_internals import is_sharded, local, norms
 from .._types import Array, to_host
 from .bounds import Box
@@ -50,6 +52,11 @@ class Space:
         self.shard_count = math.prod(map(dist.get_world_size, self.shard_groups))
         self.sharded = is_sharded(self.params[0])
         self.no_rows = torch.empty(0, self.size, dtype=self.dtype, device=self.device)
+
+    @cached_property
+    def owners(self) -> weakref.WeakSet[nn.Module]:
+        """The modules that hold any of the parameters, at any depth."""
+        return weakref.WeakSet(owners(self.params))
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from a tensor for each parameter. None stands for zeros."""

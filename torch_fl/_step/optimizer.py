@@ -172,8 +172,8 @@ class FLOptimizer(SavingOptimizer):
             point.skipped = True
         else:
             raise fault
-        lagrangian = evaluation.lagrangian(evaluation.on_rows(point.weights), scale)
-        self._run.recorder.backpropagate(*lagrangian, space)
+        weights = evaluation.on_rows(point.weights)
+        self._run.recorder.backpropagate(evaluation, weights, space, scale)
         for grad in space.gradients() if overflow else ():
             local(grad).mul_(math.nan)  # a GradScaler looks only here
         return point

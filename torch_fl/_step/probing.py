@@ -1,7 +1,6 @@
 """The base of methods that try points before they settle on one."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -92,9 +91,7 @@ class ProbingOptimizer(FLOptimizer):
             )
 
         try:
-            with buffers_kept(), warnings.catch_warnings():
-                # That hook does not mind being called once more for a compiled wrapper.
-                warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are")
+            with buffers_kept(space):
                 yield probe
         except BaseException:
             space.assign(start)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,15 @@ from .._parameters.replicas import Replicas
 from .._parameters.space import Space
 from .._types import Indices, NonFiniteError
 from .history import History
-from .wrappers import JoinWatch, refuse_opacus
+from .wrappers import reaching_all_of_ddp, refuse_join, refuse_opacus
 
 
 class Recorder:
     def __init__(self, replicas: Replicas) -> None:
         self.replicas = replicas
-        self.differentiator = Differentiator()
+        self.differentiator = Differentiator(replicas)
         self.twice_differentiable: dict[frozenset[str], bool] = {}
         self.is_confined = False  # whether to set our own gradients, and touch nothing else
-        self._join_watch = JoinWatch()
         self._space: tuple[list[Any], Space] | None = None
 
     def space(self, groups: Sequence[dict[str, Any]]) -> Space:
@@ -46,7 +46,7 @@ class Recorder:
     ) -> Evaluation:
         """Check the arguments. Several processes all get the same values, or the same failure."""
         if self.replicas.count > 1:
-            self._join_watch.refuse_join(space)
+            refuse_join(space)
         evaluation = None
         try:
             refuse_opacus(space)
@@ -63,7 +63,7 @@ class Recorder:
                 checked.read()
             evaluation = checked
         finally:
-            self.replicas.agree(evaluation, space.device)
+            self.replicas.agree(evaluation, space)
         return checked
 
     def values(self, evaluation: Evaluation) -> Evaluation:
@@ -90,11 +90,16 @@ class Recorder:
             rows.matrix.div_(scale)
         return rows
 
-    def backpropagate(self, outputs: list[Tensor], cotangents: list[Tensor], space: Space) -> None:
+    def backpropagate(
+        self, evaluation: Evaluation, weights: Tensor, space: Space, scale: float = 1.0
+    ) -> None:
         """The one pass that hooks and DDP see. It frees the graph."""
+        outputs, cotangents = evaluation.lagrangian(weights, scale)
+        is_partial = self.replicas.count > 1 and evaluation.lacks_some()
         with explained_failures():
             if not self.is_confined:
-                return torch.autograd.backward(outputs, cotangents)
+                with reaching_all_of_ddp(space) if is_partial else nullcontext():
+                    return torch.autograd.backward(outputs, cotangents)
             grads = traceless.gradients(outputs, cotangents, space, Survey(outputs), False)
         for p, grad in zip(space.params, grads, strict=True):
             p.grad = torch.zeros_like(p) if grad is None else grad.to_dense().clone()

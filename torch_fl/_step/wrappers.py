@@ -1,8 +1,10 @@
-"""Refuses the wrappers of a model under which constraints would go wrong."""
+"""The wrappers of a model under which constraints would go wrong."""
 
-import gc
-import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
+import torch
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from .._parameters.space import Space
@@ -17,23 +19,29 @@ def refuse_opacus(space: Space) -> None:
         )
 
 
-class JoinWatch:
-    """Nothing leads from a parameter or a graph to its DDP, so this searches for it, once."""
+def refuse_join(space: Space) -> None:
+    if any(map(is_joining, _ddps(space))):
+        raise ValueError(
+            "DistributedDataParallel.join() is not supported: all processes must share their "
+            "constraints on every step. Give each the same number of batches, as "
+            "DistributedSampler does."
+        )
 
-    def __init__(self) -> None:
-        self._models: weakref.WeakSet[DistributedDataParallel] | None = None
 
-    def refuse_join(self, space: Space) -> None:
-        if self._models is None:
-            everywhere = gc.get_objects()
-            models = (o for o in everywhere if issubclass(type(o), DistributedDataParallel))
-            ours = set(space.params)
-            self._models = weakref.WeakSet(
-                m for m in models if hasattr(m, "reducer") and not ours.isdisjoint(m.parameters())
-            )
-        if any(map(is_joining, self._models)):
-            raise ValueError(
-                "DistributedDataParallel.join() is not supported: all processes must share their "
-                "constraints on every step. Give each the same number of batches, as "
-                "DistributedSampler does."
-            )
+@contextmanager
+def reaching_all_of_ddp(space: Space) -> Iterator[None]:
+    """DDP waits for every gradient, also of a head whose constraint this process did not see."""
+    strict = (ddp for ddp in _ddps(space) if not ddp.find_unused_parameters)
+    missed: dict[Tensor, None] = {
+        p: None for d in strict for p in d.parameters() if p.requires_grad
+    }
+    with ExitStack() as hooks:
+        for p in list(missed):
+            hooks.enter_context(p.register_post_accumulate_grad_hook(lambda p: missed.pop(p, None)))
+        yield
+    torch.autograd.backward(list(missed), [torch.zeros_like(p) for p in missed])
+
+
+def _ddps(space: Space) -> list[DistributedDataParallel]:
+    models = (m for m in space.owners if isinstance(m, DistributedDataParallel))
+    return [model for model in models if hasattr(model, "reducer")]
