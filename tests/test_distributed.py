@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -24,10 +25,11 @@ from optimizers import (
 )
 from processes import agreed, half, on_two, sharded, wrapped
 from support import close, run
+from test_lagrangian import SGD, loop, start
 from test_repeats import faulty
 from torch.utils.checkpoint import checkpoint
 
-from torch_fl import Constraint, fairness
+from torch_fl import Constraint, Lagrangian, fairness
 
 pytestmark = pytest.mark.xdist_group("distributed")
 GROUPS = torch.tensor([0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 0])  # the first half lacks 2
@@ -76,6 +78,25 @@ def accumulating_without_sync():
 def interleaved():
     """The batch, with the processes' first parts before their second ones."""
     return tuple(t.view(2, 2, 4, -1).transpose(0, 1).flatten(0, 2) for t in batch())
+
+
+def listening(wrap, holds_back):
+    """SGD under a `Lagrangian`, on two micro-batches, with a checkpoint halfway."""
+    model, optimizer, lagrangian = start(model=wrap(network()))
+    for step in range(12):
+        if step == 5:
+            saved, optimizer = optimizer.state_dict(), SGD(model.parameters())
+            lagrangian = Lagrangian(optimizer)
+            optimizer.load_state_dict(saved)
+        for number, part in enumerate(zip(*(t.chunk(2) for t in half(*batch())), strict=True)):
+            syncs = bool(number) or not holds_back
+            if wrap is sharded:
+                model.set_requires_gradient_sync(syncs)
+            with nullcontext() if syncs or wrap is sharded else model.no_sync():
+                loss, constraints = problem(model, *part)
+                (lagrangian(loss, **constraints) / 2).backward()
+        optimizer.step(), optimizer.zero_grad()
+    return weights(model)
 
 
 def indexed(wrap=wrapped):
@@ -224,6 +245,11 @@ def scenarios(_):
         "options": partial(
             ddp, "FLAdam", find_unused_parameters=True, gradient_as_bucket_view=True
         ),
+        **{
+            ("listening", wrap.__name__, holds_back): partial(listening, wrap, holds_back)
+            for wrap in (wrapped, sharded)
+            for holds_back in (False, True)
+        },
         "indexed": indexed,
         "indexed shards": partial(indexed, sharded),
         **{
@@ -291,6 +317,13 @@ def test_fsdp_keeps_the_jacobian_sharded(ranks):
 def test_indexed_constraints_with_other_samples_on_each_process(ranks, key):
     close(agreed(ranks, key), expected := indexed(), drift("FLAdam"))
     assert expected[-16:].any()
+
+
+@pytest.mark.parametrize("wrap", ["wrapped", "sharded"])
+@pytest.mark.parametrize("holds_back", [False, True])
+def test_a_lagrangian_equals_one_process(ranks, wrap, holds_back):
+    expected = loop(*start(), parts=2, data=interleaved())
+    close(agreed(ranks, ("listening", wrap, holds_back)), expected, drift("FLAdam"))
 
 
 def test_ddp_variations(ranks):

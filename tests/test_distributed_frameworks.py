@@ -11,7 +11,9 @@ from accelerate import Accelerator
 from optimizers import batch, drift, fresh, network, problem, train, weights
 from processes import agreed, half, on_two
 from support import close
-from test_frameworks import Automatic, Manual, fit
+from test_distributed import interleaved
+from test_frameworks import Automatic, Listening, Manual, accelerated, fit
+from test_lagrangian import loop, start
 
 from torch_fl.huggingface import FLTrainer
 
@@ -46,6 +48,16 @@ def accelerate():
     return weights(model), accelerator.num_processes
 
 
+def listening(framework):
+    parts = list(zip(*(t.chunk(2) for t in half(*batch())), strict=True))
+    if framework == "accelerate":
+        return accelerated(parts, 12)
+    options = {"strategy": "ddp", "devices": 2, "use_distributed_sampler": False}
+    with warnings.catch_warnings(action="ignore"):
+        fit(module := Listening(), parts, epochs=12, accumulate_grad_batches=2, **options)
+    return weights(module)
+
+
 class Regression(transformers.Trainer):
     def compute_loss(self, model, inputs, **_):
         return problem(model, inputs["x"], inputs["y"])[0]
@@ -72,6 +84,7 @@ def scenarios(folder):
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0", OMP_NUM_THREADS="1")
     styles = [(style, name) for style in (Automatic, Manual, PastDDP) for name in NAMES]
     lit = {(style.__name__, name): partial(lightning, style, name) for style, name in styles}
+    lit |= {("listening", f): partial(listening, f) for f in ("lightning", "accelerate")}
     return lit | {"accelerate": accelerate, "trainer": partial(trainer, folder)}
 
 
@@ -92,6 +105,12 @@ def test_accelerate_with_accumulation(ranks):
     ended, processes = agreed(ranks, "accelerate")
     close(ended, train(*fresh("FLProximal")), drift("FLProximal"))
     assert processes == 2
+
+
+@pytest.mark.parametrize("framework", ["lightning", "accelerate"])
+def test_a_lagrangian_with_accumulation(ranks, framework):
+    expected = loop(*start(), parts=2, data=interleaved())
+    close(agreed(ranks, ("listening", framework)), expected, drift("FLAdam"))
 
 
 def test_trainer(ranks):

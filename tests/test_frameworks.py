@@ -8,6 +8,9 @@ from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch.plugins import MixedPrecision
 from optimizers import NEED_A_CLOSURE, TABLE, batch, every, fresh, network, problem, train, weights
 from support import close
+from test_lagrangian import SGD, loop, start
+
+from torch_fl import Lagrangian
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"
@@ -44,6 +47,23 @@ class Manual(Automatic):
             self.manual_backward(self.terms[0])
 
         self.optimizers().step(closure)
+
+
+class Listening(lightning.LightningModule):
+    def __init__(self, dtype=torch.float64):
+        super().__init__()
+        self.model = network(dtype)
+
+    def configure_optimizers(self):
+        optimizer = SGD(self.parameters())
+        self.lagrangian = Lagrangian(optimizer)
+        return optimizer
+
+    def training_step(self, data):
+        loss, constraints = problem(self.model, *data)
+        return self.lagrangian(loss, **constraints)
+
+    validation_step = training_step
 
 
 def fit(module, batches, checkpoint=None, epochs=6, **options):
@@ -106,3 +126,50 @@ def test_accelerate(name, parts):
             optimizer.step(closure) if k == 1 else (closure(), optimizer.step())
             optimizer.zero_grad()
     close(weights(model), train(*fresh(name), parts=k))
+
+
+def halves(dtype=torch.float64):
+    return list(zip(*(t.chunk(2) for t in batch(dtype)), strict=True))
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_a_lagrangian_in_lightning_accumulates_and_resumes(parts, tmp_path):
+    batches, options = halves() if parts > 1 else [batch()], {"accumulate_grad_batches": parts}
+    fit(Listening(), batches, epochs=5, **options).save_checkpoint(tmp_path / "half.ckpt")
+    trainer = fit(module := Listening(), batches, tmp_path / "half.ckpt", 12, **options)
+    before = module.lagrangian.multipliers
+    trainer.validate(module, torch.utils.data.DataLoader(batches, batch_size=None), verbose=False)
+    close(weights(module), loop(*start(), parts=parts))
+    close(module.lagrangian.multipliers["eq"], before["eq"], 0)
+
+
+def test_a_lagrangian_in_lightning_with_a_scaler_and_clipping():
+    scaled = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", 1024.0))
+    options = {"plugins": [scaled], "gradient_clip_val": 100, "accumulate_grad_batches": 2}
+    fit(module := Listening(torch.float32), halves(torch.float32), epochs=12, **options)
+    close(weights(module), loop(*start(model=network(torch.float32)), parts=2), 5e-3)
+
+
+def accelerated(data, epochs, load=None, save=None):
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    model = network()
+    model, optimizer = accelerator.prepare(model, SGD(model.parameters()))
+    lagrangian = Lagrangian(optimizer)
+    if load:
+        accelerator.load_state(load)
+    for part in epochs * data:
+        with accelerator.accumulate(model):
+            loss, constraints = problem(model, *part)
+            accelerator.backward(lagrangian(loss, **constraints))
+            optimizer.step()
+            optimizer.zero_grad()
+    if save:
+        accelerator.save_state(save)
+    return weights(model)
+
+
+def test_a_lagrangian_in_accelerate_accumulates_and_resumes(tmp_path):
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
+    accelerated(halves(), 5, save=tmp_path)
+    close(accelerated(halves(), 7, load=tmp_path), loop(*start(), parts=2))

@@ -11,7 +11,7 @@ from optimizers import assert_same, weights
 from peft import LoraConfig, get_peft_model
 from support import close
 
-from torch_fl import FLAdam
+from torch_fl import FLAdam, FLProximal, Lagrangian
 from torch_fl.huggingface import FLTrainer
 
 NEW = torch.arange(8).repeat(2, 1)
@@ -35,13 +35,14 @@ OLD = tiny().generate(NEW[:1, :1], max_new_tokens=7, eos_token_id=None)  # what 
 LIMIT = tiny()(input_ids=OLD, labels=OLD).loss.item() + 0.05
 
 
-def trainer(folder, ineq=rise, **options):
+def trainer(folder, ineq=rise, data=None, kind=FLTrainer, given=None, **options):
     settings = {"max_steps": 12, "learning_rate": 0.01, "max_grad_norm": 0.5, "weight_decay": 0.1}
     settings |= {"per_device_train_batch_size": 2, "lr_scheduler_type": "cosine", "use_cpu": True}
     settings |= {"logging_steps": 1, "save_strategy": "no", "disable_tqdm": True}
     arguments = transformers.TrainingArguments(folder, **settings | options)
-    data = [{"input_ids": NEW[0], "labels": NEW[0]}] * 8
-    return FLTrainer(tiny(), arguments, train_dataset=data, ineq=ineq)
+    data = data or [{"input_ids": NEW[0], "labels": NEW[0]}] * 8
+    own = {"model": tiny()} | ({"ineq": ineq} if ineq else {}) | (given or {})
+    return kind(args=arguments, train_dataset=data, **own)
 
 
 @pytest.mark.parametrize("parts", [1, 2])
@@ -60,8 +61,10 @@ def test_it_accumulates_clips_and_logs_as_the_plain_loop_does(parts, tmp_path):
     assert 0 < logged == pytest.approx(optimizer.multipliers["ineq"].item(), rel=0.02)
 
 
-def test_it_resumes_bit_for_bit(tmp_path):
+@pytest.mark.parametrize("optim", ["adamw_torch", "adafactor"])
+def test_it_resumes_bit_for_bit(optim, tmp_path):
     options = {"gradient_accumulation_steps": 2, "save_strategy": "steps", "save_steps": 6}
+    options["optim"] = optim
     (whole := trainer(tmp_path, **options)).train()
     (resumed := trainer(tmp_path, **options)).train(str(tmp_path / "checkpoint-6"))
     assert_same(weights(resumed.model), weights(whole.model))
@@ -73,8 +76,72 @@ def test_the_bound_holds_where_plain_training_breaks_it(tmp_path):
     assert rise(bounded.model) < 0.02 and rise(free.model) > 0.2
 
 
-def test_another_kind_of_optimizer_is_refused(tmp_path):
-    ours = trainer(tmp_path)
-    ours.optimizer = torch.optim.SGD(ours.model.parameters(), 0.1)
-    with pytest.raises(TypeError, match="not SGD"):
+@pytest.mark.parametrize("optim", ["sgd", "adafactor"])
+@pytest.mark.parametrize("parts", [1, 2])
+def test_it_takes_the_optimizer_that_is_asked_for(optim, parts, tmp_path):
+    options = {"optim": optim, "gradient_accumulation_steps": parts, "learning_rate": 0.1}
+    (ours := trainer(tmp_path, **options)).train()
+    plain = trainer(tmp_path, None, kind=transformers.Trainer, **options)
+    model, optimizer = plain.model, plain.create_optimizer()
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 12)
+    lagrangian = Lagrangian(optimizer)
+    for _ in range(12):
+        optimizer.zero_grad()
+        lagrangian(model(input_ids=NEW, labels=NEW).loss, ineq=rise(model)).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+        optimizer.step(), scheduler.step()
+    close(weights(ours.model), weights(model), 1e-3)
+    found, expected = (own.multipliers["ineq"].item() for own in (ours.lagrangian, lagrangian))
+    assert 0 < found == pytest.approx(expected, rel=0.02)
+
+
+def test_an_optimizer_of_ones_own(tmp_path):
+    ours, model = trainer(tmp_path, max_grad_norm=0, lr_scheduler_type="constant"), tiny()
+    ours.optimizer, optimizer = (FLProximal(m.parameters(), 0.1) for m in (ours.model, model))
+    ours.train()
+    for _ in range(12):
+        optimizer.zero_grad()
+        optimizer.backward(model(input_ids=NEW, labels=NEW).loss, ineq=rise(model))
+        optimizer.step()
+    close(weights(ours.model), weights(model), 1e-4)
+
+
+@pytest.mark.parametrize("optim", ["adamw_torch_fused", "sgd"])
+@pytest.mark.parametrize("parts", [1, 2])
+def test_under_a_slack_bound_it_is_the_plain_trainer_also_with_no_labels(optim, parts, tmp_path):
+    labels = [NEW[0], NEW[0].where(NEW[0] > 3, -100), *[torch.full((8,), -100)] * 5]
+    data = [{"input_ids": NEW[0], "labels": own} for own in labels]
+    options = {"optim": optim, "gradient_accumulation_steps": parts, "data": data}
+    (ours := trainer(tmp_path, lambda *given: rise(*given) - 9, **options)).train()
+    (plain := trainer(tmp_path, None, kind=transformers.Trainer, **options)).train()
+    close(weights(ours.model), weights(plain.model), 1e-5)
+    logged = ([row["loss"] for row in own.state.log_history[:-1]] for own in (ours, plain))
+    close(*logged, 1e-4)
+
+
+def test_a_constraint_that_is_nan_skips_its_step_aloud(tmp_path):
+    with pytest.warns(RuntimeWarning, match="step was skipped"):
+        (ours := trainer(tmp_path, lambda *given: rise(*given) * torch.nan, max_steps=2)).train()
+    assert_same(weights(ours.model), weights(tiny()))
+
+
+def test_each_trial_of_a_search_has_its_own_rate(tmp_path):
+    """As `hyperparameter_search` runs its trials."""
+    ours = trainer(tmp_path, given={"model": None, "model_init": tiny}, max_steps=4)
+    for rate in (0.1, 0.001):
+        ours.args.learning_rate = rate
         ours.train()
+        (alone := trainer(tmp_path, learning_rate=rate, max_steps=4)).train()
+        close(weights(ours.model), weights(alone.model), 1e-6)
+
+
+def test_a_constraint_uses_the_outputs_of_the_losss_own_pass(tmp_path):
+    ends, passes = [], []
+    again = lambda model, inputs: model(**inputs).logits.square().mean() - 1
+    for ineq in (again, lambda model, inputs, outputs: outputs.logits.square().mean() - 1):
+        ours, passes = trainer(tmp_path, ineq), []
+        ours.model.register_forward_hook(lambda *_, passes=passes: passes.append(1))
+        ours.train()
+        ends.append(weights(ours.model))
+    close(*ends, 1e-4)
+    assert len(passes) == 12 and ours.lagrangian.multipliers["ineq"] > 0

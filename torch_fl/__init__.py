@@ -3,6 +3,7 @@
 from . import fairness, prox, rl
 from ._autograd.linearized import linearized
 from ._constraints.constraint import Constraint
+from ._lagrangian import Lagrangian
 from ._minimize.driver import MinimizeResult, minimize
 from ._optimizers.adam import FLAdam
 from ._optimizers.aug_pdg import AugPDG
@@ -27,6 +28,7 @@ __all__ = [
     "FLNewton",
     "FLProximal",
     "FLQuasiNewton",
+    "Lagrangian",
     "MinimizeResult",
     "Report",
     "SafeGradientFlow",

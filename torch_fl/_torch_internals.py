@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 from unittest import mock
 
@@ -38,16 +38,40 @@ def local(tensor: Tensor) -> Tensor:
 
 def fsdp_shards() -> list[Tensor]:
     """The sharded parameters of all of this process's FSDP2 modules."""
+    return [each.sharded_param for group in _fsdp_groups() for each in group.fsdp_params]
+
+
+@contextmanager
+def fsdp_synchronizing() -> Iterator[None]:
+    """Have FSDP2 reduce the gradients, with those that it has held back so far set aside."""
+    with ExitStack() as stack:
+
+        def swap(owner: Any, name: str, value: Any) -> None:
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+
+        for group in _fsdp_groups():
+            swap(group, "reduce_grads", True)
+            swap(group, "all_reduce_grads", True)
+            swap(group, "_partial_reduce_output", None)
+            for each in group.fsdp_params:
+                swap(each, "unsharded_accumulated_grad", None)
+                if hasattr(each, "_unsharded_param"):
+                    swap(each._unsharded_param, "grad", None)
+        yield
+
+
+def _fsdp_groups() -> list[Any]:
     from torch.distributed._composable_state import _module_state_mapping
 
     states = [reference() for reference in _module_state_mapping.values()]
-    groups = [
+    return [
         group
         for state in states
         for group in getattr(state, "_fsdp_param_groups", None)
         or [getattr(state, "_fsdp_param_group", None)]
+        if group
     ]
-    return [each.sharded_param for group in groups if group for each in group.fsdp_params]
 
 
 def is_joining(ddp: torch.nn.parallel.DistributedDataParallel) -> bool:
@@ -87,6 +111,11 @@ def nested_backward_replaced(
             _is_checkpoint_valid=lambda: applies() or is_valid(),
         ):
             yield
+
+
+def after_backward(callback: Callable[[], object]) -> None:
+    """Run it at the end of the pass that is under way, after those that are queued already."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)  # type: ignore[arg-type]
 
 
 def version(tensor: Tensor) -> int:

@@ -1,9 +1,10 @@
 """Names for the types that every stage shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -19,6 +20,13 @@ Bounds = tuple[Any, Any] | None  # (lower, upper): each a number, a tensor or No
 
 def to_host(tensor: Tensor) -> Array:
     return tensor.detach().cpu().double().numpy()
+
+
+def to_host_together(*lists: Sequence[Tensor]) -> list[list[Array]]:
+    """The same lists of arrays, in one transfer."""
+    flat = [tensor.detach().reshape(-1) for tensors in lists for tensor in tensors]
+    host, end = to_host(torch.cat([part.to(flat[0].device) for part in flat])), 0
+    return [[host[end : (end := end + t.numel())].reshape(t.shape) for t in own] for own in lists]
 
 
 class NonFiniteError(ValueError):

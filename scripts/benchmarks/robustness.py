@@ -121,7 +121,10 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
     "ceiling": (lambda: (law, "CEILING", 1e300), "impossible"),
     "release": (lambda: (law, "RELEASE", 1.0), "plateaus"),
     "second probe": (_trusting_the_first_gradient, "zero gradient"),
-    "forecast": (lambda: (forecast.Forecast, "whole", lambda _, parts: parts[-1]), "accumulation"),
+    "forecast": (
+        lambda: (forecast.Forecast, "whole", lambda _, running, *__: running),
+        "accumulation",
+    ),
 }
 
 

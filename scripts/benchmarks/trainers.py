@@ -32,6 +32,18 @@ def ours(work: Workload, method: str = "FLAdam", **options: Any) -> Started:
     return optimizer, step
 
 
+def with_lagrangian(work: Workload, make: Callable[..., Any] = torch.optim.Adam) -> Started:
+    lagrangian = torch_fl.Lagrangian(optimizer := make(work.groups))
+
+    def step(batch: Batch) -> None:
+        optimizer.zero_grad()
+        loss, values = work.evaluate(batch)
+        lagrangian(loss, **{work.kind: values}).backward()
+        optimizer.step()
+
+    return optimizer, step
+
+
 def adam_on(
     work: Workload, merit: Callable[[Tensor, Tensor], Tensor], moreau: bool = False
 ) -> Started:

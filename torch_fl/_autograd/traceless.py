@@ -78,12 +78,8 @@ def _of_shards(
             "Under FSDP2, hooks from register_post_accumulate_grad_hook would also fire on the "
             "constraints' own gradients. Remove them, and do their work after optimizer.backward."
         )
-    torch.autograd.backward(outputs, cotangents, retain_graph=True)
-    if not space.gradients():
-        raise ValueError(
-            "No gradient of the constraints reached the sharded parameters. Keep "
-            "set_requires_gradient_sync(True) during gradient accumulation."
-        )
+    with internals.fsdp_synchronizing():
+        torch.autograd.backward(outputs, cotangents, retain_graph=True)
     return [p.grad for p in space.params]
 
 

@@ -1,7 +1,7 @@
 """The arguments of one `backward` call, checked and flattened."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import is_sharded
-from .._types import Array, Mask, NonFiniteError, to_host
+from .._types import Array, Mask, NonFiniteError, to_host, to_host_together
 from .constraint import Constraint, Constraints, named
 from .layout import Block, Layout, layout_of
 from .samples import Observations, Samples, checked_index
@@ -25,42 +25,52 @@ class Evaluation:
     shown: Tensor  # `values`, still on the device
     seen: Tensor | None  # `observed` likewise; None if all are
     samples: list[Samples]  # the indexed constraints, which the layout leaves out
-    # `read` sets the rest.
+    # `read` sets these.
     objective: float = field(init=False)
     values: Array = field(init=False)  # the measured ones where given; 0 where unobserved
     observed: Mask = field(init=False)
     share: Array = field(init=False)  # each entry's weight in this process's gradient
-    observations: list[Observations] = field(init=False)  # of the samples, by all processes
+    is_read: bool = False
+
+    def __post_init__(self) -> None:
+        self.share_on_device = self.seen
+        self.observations: list[Observations] = [part.observations() for part in self.samples]
+
+    @property
+    def names(self) -> list[str]:
+        return self.layout.names + [part.name for part in self.samples]
 
     @property
     def all_sources(self) -> list[Tensor]:
         return [*self.sources, *(part.source for part in self.samples)]
 
-    def read(self, *others: Tensor) -> Array:
-        """Bring the numbers to the host in one transfer, and return `others` from it, joined."""
-        parts = [self.loss.detach().reshape(1), self.shown]
-        if self.seen is not None:
-            parts.append(self.seen)
-        others = tuple(other.to(self.loss.device) for other in others)
-        host, size = to_host(torch.cat([*parts, *others])), self.layout.size
-        self.objective, self.values = float(host[0]), host[1 : size + 1]
-        self.observed = np.ones(size, bool) if self.seen is None else host[size + 1 :][:size] != 0
+    def numbers(self) -> list[Tensor]:
+        """What `take` needs from the device."""
+        return [self.loss, self.shown] if self.seen is None else [self.loss, self.shown, self.seen]
+
+    def take(self, loss: Array, values: Array, seen: Array | None = None) -> None:
+        self.objective, self.values, self.is_read = loss.item(), values, True
+        self.observed = np.ones(len(values), bool) if seen is None else seen != 0
         self.share = self.observed.astype(float)
-        self.observations = [samples.observations() for samples in self.samples]
-        return host[sum(map(len, parts)) :]
+
+    def read(self) -> None:
+        """Bring the numbers to the host, unless they are there."""
+        if not self.is_read:
+            self.take(*to_host_together(self.numbers())[0])
+
+    def drop_graph(self) -> None:
+        self.loss, self.sources = self.loss.detach(), [source.detach() for source in self.sources]
+        for part in self.samples:
+            part.source = part.source.detach()
 
     def lagrangian(self, weights: Tensor, scale: float = 1.0) -> tuple[list[Tensor], list[Tensor]]:
         """Outputs and cotangents whose backward pass gives `scale` times ∇f + rowsᵀ`weights`."""
         outputs = [self.loss if scale == 1 else self.loss * scale]
         cotangents = [torch.ones_like(self.loss)]
-        weighted = [(s, weights[at]) for s, at in zip(self.sources, self.layout.rows, strict=True)]
-        weighted += [(s.source, torch.from_numpy(s.weights * s.share)) for s in self.samples]
-        for source, part in weighted:
+        for source, at in zip(self.sources, self.layout.rows, strict=True):
             if source.requires_grad:
                 outputs.append(source)
-                cotangents.append(
-                    (part if scale == 1 else part * scale).to(source).view(source.shape)
-                )
+                cotangents.append((weights[at] * scale).to(source).view(source.shape))
         return outputs, cotangents
 
     def lacks_some(self) -> bool:
@@ -79,14 +89,26 @@ class Evaluation:
             return self.share
         return ((mix != 0) * self.share[:, None]).max(0, initial=0)
 
-    def fault(self) -> NonFiniteError | None:
+    def check_size(
+        self, what: str, rows: int, columns: int, width: int, settings: Mapping[str, Any]
+    ) -> None:
+        if (size := rows * columns * width) > (limit := settings["memory_limit"]):
+            raise ValueError(
+                f"The {rows} x {columns} {what} of {self.layout.names} needs {size:,} bytes, "
+                f"over the memory limit of {limit:,.0f}. Raise memory_limit=, merge constraints or "
+                "let them share rows with Constraint.linear, freeze parameters, or use AugPDG or "
+                "FLAdam at its default refresh_every, which keep no Jacobian."
+            )
+
+    def fault(self, with_the_loss: bool = True) -> NonFiniteError | None:
         finite = np.isfinite(self.values)
         if not finite.all():
             return NonFiniteError(f"the value of {self.layout.describe(~finite)}")
         for seen in self.observations:
             if not np.isfinite(seen.values).all():
                 return NonFiniteError(f"the value of constraint {seen.name!r}")
-        return None if math.isfinite(self.objective) else NonFiniteError("the value of the loss")
+        is_fine = math.isfinite(self.objective) or not with_the_loss
+        return None if is_fine else NonFiniteError("the value of the loss")
 
 
 def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool) -> Evaluation:

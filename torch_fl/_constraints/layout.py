@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._types import Array, Indices, Mask
+from .._types import Array, Indices, Mask, NonFiniteError
 
 
 class Block(NamedTuple):
@@ -89,6 +89,10 @@ class Layout:
 
 def describe(names: list[str]) -> str:
     return f"constraint{'s' * (len(names) != 1)} " + ", ".join(map(repr, names))
+
+
+def gradient_fault(names: list[str]) -> NonFiniteError:
+    return NonFiniteError("the gradient of the loss" + f" or of {describe(names)}" * bool(names))
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,6 @@
 """Indexed constraints, of which a batch shows a few entries. Nothing here grows with their size."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Integral
 from typing import NamedTuple
 
@@ -55,7 +55,6 @@ class Samples:
     values: Array
     gains: Array
     share: Array  # of each element in this process's gradient: 0 where it is unobserved
-    weights: Array = field(init=False)  # the optimizer sets these
 
     def observations(self) -> Observations:
         seen = self.share > 0

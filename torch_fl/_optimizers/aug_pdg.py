@@ -9,7 +9,8 @@ from .._constraints.evaluation import Evaluation
 from .._exact import standstill
 from .._exact.subproblem import Model
 from .._parameters.space import Space
-from .._step.optimizer import FLOptimizer, Options
+from .._step.base import Options
+from .._step.optimizer import FLOptimizer
 from .._step.point import Outcome, Point
 from .._types import Array, Bounds, Closure
 

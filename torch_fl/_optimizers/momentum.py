@@ -4,7 +4,8 @@ from typing import Any, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from .._step.optimizer import FLOptimizer, Options
+from .._step.base import Options
+from .._step.optimizer import FLOptimizer
 from .._step.point import Outcome, Point
 from .._types import Bounds, Closure
 from .proximal import first_order_step

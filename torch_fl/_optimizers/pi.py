@@ -15,7 +15,8 @@ from .._exact import standstill
 from .._exact.box import solver
 from .._exact.subproblem import Model
 from .._solve.metric import Diagonal
-from .._step.optimizer import FLOptimizer, Options
+from .._step.base import Options
+from .._step.optimizer import FLOptimizer
 from .._step.point import Outcome, Point
 from .._types import Array, Bounds, Closure
 

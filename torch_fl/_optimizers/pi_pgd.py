@@ -13,7 +13,8 @@ from .._autograd.traceless import buffers_kept
 from .._constraints.evaluation import Evaluation
 from .._exact import standstill
 from .._parameters import settings
-from .._step.optimizer import FLOptimizer, Options
+from .._step.base import Options
+from .._step.optimizer import FLOptimizer
 from .._step.point import Outcome, Point
 from .._types import Array, Bounds, Closure, to_host
 from ..prox import Prox

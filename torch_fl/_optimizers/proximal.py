@@ -9,7 +9,8 @@ from .._exact.box import solver
 from .._exact.damping import Damping
 from .._exact.subproblem import Model, Step
 from .._solve.metric import Diagonal
-from .._step.optimizer import FLOptimizer, Options
+from .._step.base import Options
+from .._step.optimizer import FLOptimizer
 from .._step.point import Outcome, Point
 from .._types import Bounds, Closure
 

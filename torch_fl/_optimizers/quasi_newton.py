@@ -8,7 +8,7 @@ from .._exact.line_search import Search
 from .._exact.subproblem import Model
 from .._solve.bfgs import DenseBFGS, LimitedBFGS
 from .._solve.metric import DENSE_UP_TO
-from .._step.optimizer import Options
+from .._step.base import Options
 from .._step.point import Outcome, Point
 from .._step.probing import ProbingOptimizer
 from .._types import Bounds, Closure

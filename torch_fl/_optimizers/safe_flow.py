@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 from .._exact.box import solver
 from .._exact.subproblem import Model, Step
 from .._solve.metric import Diagonal
-from .._step.optimizer import Options
+from .._step.base import Options
 from .._step.point import Outcome, Point
 from .._step.probing import ProbingOptimizer, Trial
 from .._types import Bounds, Closure

@@ -46,6 +46,11 @@ class Replicas:
     def average_(self, tensor: Tensor) -> Tensor:
         return self.sum_(tensor).div_(self.count) if self.count > 1 else tensor
 
+    def mean(self, number: float, device: torch.device) -> float:
+        if self.count == 1:
+            return number
+        return float(self.average_(torch.tensor(number, dtype=torch.float64, device=device)))
+
     def any(self, flag: bool, device: torch.device) -> bool:
         return flag if self.count == 1 else bool(self.sum_(torch.tensor(int(flag), device=device)))
 
@@ -113,6 +118,9 @@ class Replicas:
         evaluation.values = values / np.maximum(observers, 1)
         evaluation.observed = observers > 0
         evaluation.share = evaluation.share * self.count / np.maximum(observers, 1)
+        evaluation.shown = torch.from_numpy(evaluation.values).to(evaluation.shown)
+        evaluation.seen = torch.from_numpy(evaluation.observed).to(evaluation.shown.device)
+        evaluation.share_on_device = torch.from_numpy(evaluation.share).to(evaluation.shown)
         if evaluation.samples:
             everyone: list[Any] = [None] * self.count
             dist.all_gather_object(everyone, evaluation.observations, self.group)

@@ -64,11 +64,16 @@ _SHARED: dict[str, Rule] = {
 }
 
 
-def check(group: dict[str, Any], defaults: dict[str, Any], first: dict[str, Any]) -> None:
+def check_values(group: dict[str, Any], defaults: dict[str, Any]) -> None:
     for key, (valid, wording) in (_PER_GROUP | _SHARED).items():
         if key in defaults and not valid(group[key]):
             raise ValueError(f"Invalid {key}={group[key]!r}: it must be {wording}.")
-        if key in defaults and key in _SHARED and group[key] != first[key]:
+
+
+def check(group: dict[str, Any], defaults: dict[str, Any], first: dict[str, Any]) -> None:
+    check_values(group, defaults)
+    for key in _SHARED:
+        if key in defaults and group[key] != first[key]:
             raise ValueError(
                 f"{key} must be the same in all parameter groups, because they share the "
                 "constraints. Pass it to the optimizer instead."

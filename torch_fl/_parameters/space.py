@@ -15,6 +15,8 @@ from .._torch_internals import is_sharded, local, norms
 from .._types import Array, to_host
 from .bounds import Box
 
+Groups = Sequence[dict[str, Any]]  # of parameters
+
 
 def reals(tensor: Tensor) -> Tensor:
     """This process's part, dense, and with each complex number as two real ones."""
@@ -23,7 +25,7 @@ def reals(tensor: Tensor) -> Tensor:
     return torch.view_as_real(own.resolve_conj()) if own.is_complex() else own
 
 
-def first_parameter(groups: Sequence[dict[str, Any]]) -> Tensor:
+def first_parameter(groups: Groups) -> Tensor:
     """Any group may be empty, as when `Trainer` sorts a few parameters by their weight decay."""
     return next(p for group in groups for p in group["params"])
 
@@ -31,7 +33,7 @@ def first_parameter(groups: Sequence[dict[str, Any]]) -> Tensor:
 class Space:
     """Under FSDP2 the vector is this process's shard, and `total` sums over the shards."""
 
-    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
+    def __init__(self, groups: Groups) -> None:
         everything = [(p, number) for number, group in enumerate(groups) for p in group["params"]]
         self.trainable = [at for at, (p, _) in enumerate(everything) if p.requires_grad]
         if not self.trainable:
@@ -87,15 +89,15 @@ class Space:
             p.copy_(part)
         torch.clear_autocast_cache()
 
-    def descend(self, vector: Tensor, groups: Sequence[dict[str, Any]]) -> None:
+    def descend(self, vector: Tensor, groups: Groups) -> None:
         """x ← x − lr `vector`."""
         for (p, part), lr in zip(self.split(vector), self.per_parameter(groups, "lr"), strict=True):
             p.add_(part, alpha=-float(lr))
 
-    def per_parameter(self, groups: Sequence[dict[str, Any]], key: str) -> list[Any]:
+    def per_parameter(self, groups: Groups, key: str) -> list[Any]:
         return [groups[number][key] for number in self.group_numbers]
 
-    def setting(self, groups: Sequence[dict[str, Any]], key: str) -> Tensor:
+    def setting(self, groups: Groups, key: str) -> Tensor:
         """A numeric setting of the groups for each element; one number where all agree."""
         values = [float(value) for value in self.per_parameter(groups, key)]
         like = self.no_rows
@@ -103,7 +105,7 @@ class Space:
             return like.new_full((), values[0])
         return torch.cat([like.new_full((n,), v) for n, v in zip(self.sizes, values, strict=True)])
 
-    def box(self, groups: Sequence[dict[str, Any]]) -> Box | None:
+    def box(self, groups: Groups) -> Box | None:
         if all(group.get("bounds") is None for group in groups):
             return None
         pairs = [pair or (-math.inf, math.inf) for pair in self.per_parameter(groups, "bounds")]
@@ -118,10 +120,13 @@ class Space:
         )
         return lower, upper
 
-    def total(self, partial: Tensor) -> Array:
+    def summed(self, partial: Tensor) -> Tensor:
         for group in self.shard_groups:
             dist.all_reduce(partial, group=group)
-        return to_host(partial)
+        return partial
+
+    def total(self, partial: Tensor) -> Array:
+        return to_host(self.summed(partial))
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         return float(self.total(torch.dot(a, b)))

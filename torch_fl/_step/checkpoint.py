@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import Any, TypedDict
 
 from torch import Tensor
-from torch.optim import Optimizer
 
 from .._parameters import shards
 from .._parameters.replicas import ProcessGroup
+from .._parameters.space import Groups
 from . import format_1, packing
 from .report import Report
 
@@ -33,23 +33,28 @@ class Pickled(TypedDict):
     process_group: ProcessGroup
 
 
-def write(optimizer: Optimizer, history: dict[str, Any], group: dict[str, Any]) -> None:
-    """Add the history to the first group of a state dict."""
-    params = _parameters(optimizer)
-    contents = _resharded(history, params, shards.gathered) | _identity(optimizer)
-    group |= {HISTORY: packing.pack(contents, params[0].device), VERSION: FORMAT_VERSION}
+def reserve(group: dict[str, Any]) -> None:
+    """Mark a live group, as some loaders keep only the keys that it has."""
+    group |= {HISTORY: None, VERSION: FORMAT_VERSION}
 
 
-def read(optimizer: Optimizer, group: dict[str, Any]) -> dict[str, Any]:
+def entries(owner: object, groups: Groups, history: dict[str, Any]) -> dict[str, Any]:
+    """What the first group of a state dict gains."""
+    params = _parameters(groups)
+    contents = _resharded(history, params, shards.gathered) | _identity(owner, groups)
+    return {HISTORY: packing.pack(contents, params[0].device), VERSION: FORMAT_VERSION}
+
+
+def read(owner: object, groups: Groups, group: dict[str, Any]) -> dict[str, Any]:
     """Check the first group of a state dict, and return the history in it."""
     if group[VERSION] > FORMAT_VERSION:
         raise ValueError(
             f"This state_dict has format version {group[VERSION]}, and this torch_fl reads "
             f"versions up to {FORMAT_VERSION}. Upgrade torch_fl."
         )
-    params, is_old = _parameters(optimizer), group[VERSION] == 1
+    params, is_old = _parameters(groups), group[VERSION] == 1
     history = (format_1.contents if is_old else packing.unpack)(group[HISTORY], params[0].device)
-    for key, mine in (identity := _identity(optimizer)).items():
+    for key, mine in (identity := _identity(owner, groups)).items():
         if (saved := history.pop(key)) != mine:
             raise ValueError(
                 f"This state_dict belongs to another model or optimizer: its {key} is {saved}, "
@@ -77,11 +82,11 @@ def _resharded(
     return history | {"method": method | {_VECTOR: vector}}
 
 
-def _parameters(optimizer: Optimizer) -> list[Tensor]:
-    return [p for group in optimizer.param_groups for p in group["params"]]
+def _parameters(groups: Groups) -> list[Tensor]:
+    return [p for group in groups for p in group["params"]]
 
 
-def _identity(optimizer: Optimizer) -> dict[str, Any]:
-    ours = next(c for c in type(optimizer).__mro__ if c.__module__.startswith("torch_fl."))
-    shapes = [[list(p.shape) for p in group["params"]] for group in optimizer.param_groups]
+def _identity(owner: object, groups: Groups) -> dict[str, Any]:
+    ours = next(c for c in type(owner).__mro__ if c.__module__.startswith("torch_fl."))
+    shapes = [[list(p.shape) for p in group["params"]] for group in groups]
     return {"class": ours.__name__, "list of shapes": shapes}

@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 
 from .._constraints.evaluation import Evaluation
-from .._constraints.layout import Layout, describe, layout_of
-from .._constraints.samples import Observations, joined
+from .._constraints.layout import Layout, layout_of
 from .._parameters.space import Space
 from .._solve.jacobian import Jacobian
-from .._torch_internals import version
-from .._types import Array, Indices, Mask, NonFiniteError
+from .._types import Array, Indices, Mask
 
 
 @dataclass
@@ -34,20 +32,16 @@ class Point:
     row_ids: Indices  # which of the layout's rows were taken
     rows: Tensor
     extras: list[Any] = field(default_factory=list)  # what the method took from each call
-    samples: list[Observations] = field(default_factory=list)  # of the indexed constraints
-    probes: dict[Any, Tensor] = field(default_factory=dict)  # other gradients, which add up by key
-    norms: dict[Any, Array] = field(default_factory=dict)  # theirs, if they were read already
     eps: float = 0.0  # as in `Rows`
     calls: int = 1
     skipped: bool = False
     gradient_norm: float = math.nan
-    _normed: list[tuple[Tensor, int]] | None = None  # the gradients behind it, and their versions
 
     @classmethod
     def of(cls, e: Evaluation, space: Space, multipliers: Array) -> Point:
         """A point with no rows yet."""
         numbers = (e.objective, e.values, e.observed, e.gains, multipliers * e.observed)
-        return cls(space, e.layout, *numbers, np.arange(0), space.no_rows, samples=e.observations)
+        return cls(space, e.layout, *numbers, np.arange(0), space.no_rows)
 
     @classmethod
     def unconstrained(cls, space: Space) -> Point:
@@ -63,28 +57,6 @@ class Point:
         return Jacobian(
             self.rows, None if mix is None else mix * self.observed[:, None], self.space
         )
-
-    def know_gradient_norm(self, norm: float) -> None:
-        self.gradient_norm = norm
-        self._normed = [(grad, version(grad)) for grad in self.space.gradients()]
-
-    def refresh_gradient_norm(self) -> None:
-        """Read it from the device, unless `.grad` is as it was when `backward` did."""
-        grads, normed = self.space.gradients(), self._normed or []
-        is_known = len(grads) == len(normed) and all(
-            grad is old and version(grad) == count
-            for grad, (old, count) in zip(grads, normed, strict=True)
-        )
-        if not (is_known and math.isfinite(self.gradient_norm)):
-            self.gradient_norm = self.space.norm(grads)
-
-    @property
-    def names(self) -> list[str]:
-        return self.layout.names + [seen.name for seen in self.samples]
-
-    def gradient_fault(self) -> NonFiniteError:
-        suspects = f" or of {describe(self.names)}" if self.names else ""
-        return NonFiniteError(f"the gradient of the loss{suspects}")
 
     def gain(self, default: float) -> Array:
         return np.where(np.isnan(self.gains), default, self.gains)
@@ -119,9 +91,6 @@ class Point:
             rows = rows.new_zeros(len(row_ids), self.space.size)
             _add_rows(rows, np.searchsorted(row_ids, ids[0]), self.rows)
         _add_rows(rows, np.searchsorted(row_ids, ids[1]), other.rows)
-        probes = dict(self.probes)
-        for key, probe in other.probes.items():
-            probes[key] = probes[key].add_(probe) if key in probes else probe
         return Point(
             self.space,
             layout,
@@ -133,8 +102,6 @@ class Point:
             row_ids,
             rows,
             extras=self.extras + other.extras,
-            samples=joined(self.samples + other.samples),
-            probes=probes,
             eps=max(self.eps, other.eps),
             calls=self.calls + other.calls,
             skipped=self.skipped or other.skipped,

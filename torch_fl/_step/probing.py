@@ -46,7 +46,7 @@ class ProbingOptimizer(FLOptimizer):
         if (readings := run.scratch.get("readings")) is None:
             return super().backward(loss, ineq=ineq, eq=eq, scaler=scaler)
         space = run.recorder.space(self.param_groups)
-        evaluation = run.recorder.values(self._check(loss, ineq, eq, space))
+        evaluation = self._check(loss, ineq, eq, space)
         readings.append(Point.of(evaluation, space, np.zeros(evaluation.layout.size)))
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:

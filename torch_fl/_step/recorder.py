@@ -15,7 +15,7 @@ from .._autograd.rows import Differentiator, Rows, Seeds, explained_failures, on
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation, evaluate
 from .._parameters.replicas import Replicas
-from .._parameters.space import Space
+from .._parameters.space import Groups, Space
 from .._types import Indices, NonFiniteError
 from .history import History
 from .wrappers import reaching_all_of_ddp, refuse_join, refuse_opacus
@@ -29,7 +29,7 @@ class Recorder:
         self.is_confined = False  # whether to set our own gradients, and touch nothing else
         self._space: tuple[list[Any], Space] | None = None
 
-    def space(self, groups: Sequence[dict[str, Any]]) -> Space:
+    def space(self, groups: Groups) -> Space:
         key = [[(id(p), p.requires_grad, p.dtype, p.device) for p in g["params"]] for g in groups]
         if self._space is None or self._space[0] != key:
             self._space = key, Space(groups)
@@ -54,7 +54,7 @@ class Recorder:
             if exact and checked.samples:
                 raise ValueError(
                     f"Constraint {checked.samples[0].name!r} has an index, which only FLAdam "
-                    "takes. Use FLAdam, or pass all its entries, with observed= for missing ones."
+                    "takes, or Lagrangian. Use these, or pass all its entries, with observed=."
                 )
             history.check(checked)
             if not space.sharded:  # FSDP2's graph ends at gathered copies of the parameters
@@ -65,12 +65,6 @@ class Recorder:
         finally:
             self.replicas.agree(evaluation, space)
         return checked
-
-    def values(self, evaluation: Evaluation) -> Evaluation:
-        """Have the values on the host. Several processes have read them already, to agree."""
-        if self.replicas.count == 1:
-            evaluation.read()
-        return evaluation
 
     def rows(self, evaluation: Evaluation, ids: Indices, space: Space, scale: float) -> Rows:
         layout = evaluation.layout
@@ -114,8 +108,7 @@ class Recorder:
 
 
 def _check_connected(evaluation: Evaluation, space: Space, history: History) -> None:
-    dense = zip(evaluation.layout.names, evaluation.sources, strict=True)
-    for name, source in [*dense, *((part.name, part.source) for part in evaluation.samples)]:
+    for name, source in zip(evaluation.names, evaluation.all_sources, strict=True):
         is_new = name not in history.constraints
         if is_new and source.requires_grad and source.numel() and not reaches(source, space.params):
             raise ValueError(

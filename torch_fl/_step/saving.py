@@ -1,51 +1,19 @@
-"""All that an optimizer keeps beside torch's own state, and how it is saved and copied."""
+"""How an optimizer's run is saved and copied."""
 
 import copy
-from dataclasses import dataclass, field, replace
 from typing import Any, Self, SupportsIndex
 
 from torch.optim.optimizer import Optimizer
 
-from .._parameters.replicas import Replicas
-from .._torch_internals import allow_repeated_compiled_backward
 from . import checkpoint, old_pickles
-from .held_point import HeldPoint
 from .history import History
-from .recorder import Recorder
-from .report import Record, Report, Status
-
-
-@dataclass
-class Run:
-    """All that changes, behind one attribute: Lightning's wrapper keeps assignments to itself."""
-
-    recorder: Recorder
-    history: History = field(default_factory=History)
-    held: HeldPoint = field(default_factory=HeldPoint)
-    last: Record | Report = Report(Status.NOT_STARTED)
-    scratch: dict[str, Any] = field(default_factory=dict)  # a method's; never saved
-
-    def report(self) -> Report:
-        return self.last if isinstance(self.last, Report) else self.last.report()
+from .run import Run
 
 
 class SavingOptimizer(Optimizer):
+    _run_class: type[Run]
     _run: Run
     _unsaved: tuple[str, ...] = ()  # settings that a `state_dict` leaves out
-
-    def _plain(self, state: dict[str, Any]) -> dict[str, Any]:
-        """A method's state as dicts, lists, arrays, tensors and numbers."""
-        return state
-
-    def _revived(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """The inverse of `_plain`, for every format version."""
-        return saved
-
-    def _saved_history(self) -> dict[str, Any]:
-        return vars(self._run.history) | {"method": self._plain(self._run.history.method)}
-
-    def _loaded_history(self, saved: dict[str, Any]) -> History:
-        return replace(History(**saved), method=self._revived(saved["method"]))
 
     def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         """What torch is to load of a state dict that has no history."""
@@ -58,7 +26,8 @@ class SavingOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         def complete(_: Optimizer, state_dict: dict[str, Any]) -> None:
-            checkpoint.write(self, self._saved_history(), state_dict["param_groups"][0])
+            entries = checkpoint.entries(self, self.param_groups, self._run.saved())
+            state_dict["param_groups"][0] |= entries
             for group in state_dict["param_groups"]:
                 group.update(dict.fromkeys(self._unsaved))
 
@@ -71,20 +40,18 @@ class SavingOptimizer(Optimizer):
         def split(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
             nonlocal history
             if (first := state_dict["param_groups"][0]).get(checkpoint.HISTORY):
-                history = self._loaded_history(checkpoint.read(self, first))
+                history = self._run.revived(checkpoint.read(self, self.param_groups, first))
             else:
                 state_dict = self._adopted(state_dict)
             groups = list(map(self._loaded_group, self.param_groups, state_dict["param_groups"]))
-            groups[0] |= {checkpoint.HISTORY: None, checkpoint.VERSION: checkpoint.FORMAT_VERSION}
+            checkpoint.reserve(groups[0])
             return {"state": copy.deepcopy(state_dict["state"]), "param_groups": groups}
-
-        def resume(_: Optimizer) -> None:
-            self._run.history, self._run.last = history, Report(Status.NOT_STARTED)
-            self._run.held.clear()
 
         with (
             self.register_load_state_dict_pre_hook(split),
-            self.register_load_state_dict_post_hook(resume, prepend=True),
+            self.register_load_state_dict_post_hook(
+                lambda _: self._run.resume(history), prepend=True
+            ),
         ):
             super().load_state_dict(state_dict)
 
@@ -99,7 +66,7 @@ class SavingOptimizer(Optimizer):
         run = self._run
         saved = checkpoint.Pickled(
             version=checkpoint.FORMAT_VERSION,
-            history=self._saved_history(),
+            history=run.saved(),
             report=run.report(),
             process_group=run.recorder.replicas.group,
         )
@@ -122,6 +89,5 @@ class SavingOptimizer(Optimizer):
         saved = state.pop(checkpoint.HISTORY, None)  # `load_state_dict` comes here without it
         super().__setstate__(state)
         if saved is not None:
-            recorder = Recorder(Replicas(saved["process_group"]))
-            self._run = Run(recorder, self._loaded_history(saved["history"]), last=saved["report"])
-            allow_repeated_compiled_backward()
+            run = self._run = self._run_class(saved["process_group"])
+            run.history, run.last = run.revived(saved["history"]), saved["report"]

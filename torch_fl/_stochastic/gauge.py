@@ -1,4 +1,4 @@
-"""What FLAdam knows of the Jacobian: three lengths for each row, and no row itself."""
+"""What the law knows of the Jacobian: three lengths for each row, and no row itself."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ def averaging_weight(now: float, before: Array | float) -> Array:
 class Gauge:
     """One column for each cohort of a constraint's entries. Up to 128 entries each have their own.
 
-    Sums run over the parameters, each weighted by its share of the highest learning rate.
+    Sums run over the parameters, each weighted by how far it moves beside the others.
     """
 
-    reach: Array  # Σ |J|: the most that a step changes the entry, for each unit of lr
+    reach: Array  # Σ |J|: the most that a step changes the entry, for each unit of lr × stride
     energy: Array  # Σ J²
     pull: Array  # Σ |J| |∇f| / ‖∇f‖
     unit: Array  # the multiplier that matches an objective with ‖∇f‖ = 1; 0 if unknown
@@ -64,7 +64,11 @@ class Gauge:
         for field, length in zip((self.reach, self.energy, self.pull), lengths, strict=True):
             field[at] += weight * (length - field[at])
         # A first gradient may be mere rounding, as where a distance from the start is bounded.
-        self.unit = self.pull / np.where(self.found > 1, self.energy, np.inf)
+        self.unit = self.pull / np.where((self.found > 1) & (self.energy > 0), self.energy, np.inf)
+
+    def discount(self) -> None:
+        """Let the next measurements replace those so far."""
+        self.measured_at[:] = self.energy[:] = 0
 
     def scales(self, size: int) -> tuple[Array, Array]:
         """The reach and the unit of each of `size` entries."""

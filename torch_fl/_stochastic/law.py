@@ -46,10 +46,17 @@ class Conditions(NamedTuple):
     active: int  # entries, at least 1
     momentum: float
     objective_norm: float
+    stride: float = 1.0  # the optimizer's step, for each unit of lr
+
+    @property
+    def restraint(self) -> float:
+        """With little momentum, P is this many times lower, to be stable, and α as much higher."""
+        return max(self.pace / STEPS * (1 - self.momentum) / (1 + self.momentum), 1)
 
     def rate(self, gain: Any, share: Any) -> Any:
         """The integral gain. At half of what momentum allows, the loop is still well damped."""
-        return np.minimum(0.4 * gain * share, min((1 - self.momentum) / 2, 0.1))
+        rate = self.restraint * np.minimum(0.4 * gain * share, 0.1)
+        return np.minimum(rate, (1 - self.momentum) / 2)
 
 
 class Gains(NamedTuple):
@@ -73,10 +80,11 @@ def gains(
     multipliers: Array, reach: Any, unit: Any, own: Any, noise: Any, aim: Any, now: Conditions
 ) -> Gains:
     """`unit` and `own` are the two units of force."""
-    step = reach * (now.coupling * (now.lr + 1e-3 * now.peak_lr) / now.pace)
+    step = reach * (now.stride * now.coupling * (now.lr + 1e-3 * now.peak_lr) / now.pace)
     blur = noise * (DEVIATIONS * math.sqrt(now.coupling)) + _TINY
     force = now.load * unit
     slope = force / (STEPS * step + blur) + own / (ESCALATION_STEPS * step + blur)
+    slope /= now.restraint
     limit = force * (PUSH / (now.active * now.coupling) ** 0.2) + own
     # Where tails are heavy, the farthest of m entries lies out in proportion to log m.
     band = (NOISE_BAND + math.log(max(len(multipliers) / 100, 1))) * noise * slope
@@ -97,7 +105,7 @@ class Controller:
     variance: Array
     mean: Array
     aim: Array  # what the value is asked to be by now
-    reference: Array  # the same, but at a speed that Adam can follow
+    reference: Array  # the same, but at a speed that the optimizer can follow
     behind: Array  # 1 where the last error was more than the proportional term could answer
     debt: Array  # what the limit cut off the integral, to be made up
     age: int = 0  # steps
@@ -122,6 +130,7 @@ class Controller:
         """The next multipliers. Every gain is from earlier steps, so noise does not bias them."""
         self.age += 1
         reach, unit = self.gauge.scales(len(values))
+        reach = reach * now.stride
         if not self.count.all():
             first = self.count == 0
             self.last[first] = values[first]
@@ -166,7 +175,7 @@ class Controller:
         return 1 / np.maximum(1 - self.missed, 1 / PRESENCE_MEMORY)
 
     def _lower_reference(self, gain: Any, speed: Array, leash: Array, seen: Mask) -> None:
-        """It falls by `gain`, but no faster than Adam can follow, and stays near the value."""
+        """It falls by `gain`, no faster than the optimizer can follow, and stays near h."""
         side, size = np.sign(self.reference), np.abs(self.reference)
         value = side * self.last
         lowered = np.maximum(size - np.minimum(gain * size, speed), np.minimum(size, value - leash))

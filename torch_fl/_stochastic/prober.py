@@ -1,4 +1,4 @@
-"""The extra backward passes from which FLAdam takes its scales. Only their norms are kept."""
+"""The extra backward passes from which the law takes its scales. Only their norms are kept."""
 
 import math
 from dataclasses import dataclass
@@ -13,9 +13,9 @@ from .._constraints.layout import Block
 from .._constraints.samples import Observations, Samples
 from .._parameters.space import Space
 from .._step.history import History
-from .._step.point import Point
 from .._types import Array, Indices, Mask
 from . import schedule
+from .calls import Reading
 from .gauge import averaging_weight
 from .schedule import COUPLING, OBJECTIVE, WHOLE, Candidate, Probe
 from .steering import Steering
@@ -48,21 +48,23 @@ class Prober:
         return schedule.one_pass(candidates, time, shared_at, room)
 
     def seeds(
-        self, due: list[Probe], evaluation: Evaluation, share: Tensor | None, scale: float
+        self, due: list[Probe], evaluation: Evaluation, scale: float
     ) -> tuple[list[Tensor], Seeds]:
-        """The sources, and their weights in each probe. `share` scales the layout's entries."""
-        layout, samples = evaluation.layout, evaluation.samples
-        sources = [evaluation.loss, *evaluation.sources, *(part.source for part in samples)]
+        """The sources, and their weights in each probe."""
+        layout, samples, share = evaluation.layout, evaluation.samples, evaluation.share_on_device
+        sources = [evaluation.loss, *evaluation.all_sources]
         shares = [None, *(share if share is None else share[at] for at in layout.entries)]
         shares += [torch.from_numpy(part.share) for part in samples]
+        scales = [scale, *(scale * self.steering.boosts.get(name, 1) for name in evaluation.names)]
 
         def of_span(span: slice) -> list[Tensor | None]:
             tables = [[np.full(1, probe.what == OBJECTIVE) for probe in due[span]]]
             tables += [[self._block_seeds(p, block) for p in due[span]] for block in layout.blocks]
             tables += [[self._sample_seeds(p, part) for p in due[span]] for part in samples]
             matrices: list[Tensor | None] = []
-            for table, own, source in zip(map(np.array, tables), shares, sources, strict=True):
-                matrix = torch.from_numpy(table * scale).to(source)
+            columns = zip(map(np.array, tables), scales, shares, sources, strict=True)
+            for table, factor, own, source in columns:
+                matrix = torch.from_numpy(table * factor).to(source)
                 is_needed = table.any() or self.space.sharded  # shards take every pass together
                 matrices.append(
                     (matrix if own is None else matrix * own.to(source)) if is_needed else None
@@ -71,19 +73,19 @@ class Prober:
 
         return sources, of_span
 
-    def weigh(self, probe: Probe, point: Point) -> float:
+    def weigh(self, probe: Probe, reading: Reading) -> float:
         """Σ seed² over what was observed; for the coupling, each times its row's energy."""
         total, is_coupling = 0.0, probe.what == COUPLING
-        for block, at in zip(point.layout.blocks, point.layout.entries, strict=True):
+        for block, seen in zip(reading.layout.blocks, reading.seen.values(), strict=True):
             if is_coupling or block.name == probe.name:
                 energy = self._energy(block) if is_coupling else 1
-                total += float((self._block_seeds(probe, block) ** 2 * energy) @ point.observed[at])
-        for part in point.samples:
+                total += float((self._block_seeds(probe, block) ** 2 * energy) @ seen.observed)
+        for part in reading.samples:
             energy = self.steering.sampler(part.name).gauge.energy[0] if is_coupling else 1
             total += float((self._sample_seeds(probe, part) ** 2).sum() * energy)
         return total
 
-    def absorb(self, probe: Probe, norms: Array, weight: float, lr_shares: Array) -> None:
+    def absorb(self, probe: Probe, norms: Array, weight: float, shares: Array) -> None:
         """Learn from a probe's `norms`, given what `weigh` said of it before the step."""
         steering, (sums, squares) = self.steering, norms
         if probe.what == OBJECTIVE:
@@ -96,14 +98,14 @@ class Prober:
             steering.objective_at = steering.time
         elif probe.what == COUPLING:
             if weight > 0:
-                change = float(squares @ lr_shares) / weight - steering.coupling
+                change = float(squares @ shares) / weight - steering.coupling
                 steering.coupling += change * (0.3 if steering.coupling else 1)
             steering.coupling_at = steering.time
         else:
             root = math.sqrt(weight) or math.inf
             lengths = np.array([sums, squares / root, sums * steering.objective_slopes]) / root
             own = steering.samplers.get(probe.name) or steering.controllers[probe.name]
-            own.gauge.absorb(probe.what if probe.what >= 0 else None, lengths @ lr_shares, own.age)
+            own.gauge.absorb(probe.what if probe.what >= 0 else None, lengths @ shares, own.age)
 
     def _active(self, block: Block) -> Mask:
         multipliers = self.history.multipliers(block.name, block.size)
@@ -131,16 +133,6 @@ class Prober:
             return counts * errors / (float(sampler.gauge.energy[0]) or math.inf)
         is_mine = probe.name == part.name and probe.what != OBJECTIVE
         return is_mine * counts * _scatter(part.ids, self.steering.time)
-
-
-def norms_of(rows: Tensor, space: Space) -> Tensor:
-    """Σ |x| and Σ x² of each row in each parameter tensor, in the shape (rows, 2, tensors)."""
-    parts = rows.split(space.sizes, dim=1)
-    sums, lengths = (
-        torch.stack([torch.linalg.vector_norm(part, order, dim=1) for part in parts], 1)
-        for order in (1, 2)
-    )
-    return torch.stack([sums, lengths.square()], 1)
 
 
 def _scatter(ids: Indices, time: int) -> Array:

@@ -1,37 +1,28 @@
-"""FLAdam's state beside Adam's moments and the multipliers, and the law over all constraints."""
+"""The law's state beside the multipliers, and its step over all constraints."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .._constraints.evaluation import Evaluation
 from .._constraints.layout import Block
+from .._parameters.space import Groups, Space
 from .._step.history import History
-from .._step.point import Point
 from .._types import Array, Mask
+from .calls import Reading
 from .forecast import Forecast
 from .gauge import Gauge
 from .law import Conditions, Controller, Gains
 from .sample_law import SampleController
+from .strides import Strides
 from .verdict import Verdict
 
-FOLLOW = 0.2  # the load is at least this share of Adam's typical gradient
+FOLLOW = 0.2  # the load is at least this share of the typical gradient
 SHORT_RUN = 400  # steps; a longer run has a lower pace, in proportion,
 SLOWEST = 0.2  # down to this
-
-
-class Call(NamedTuple):
-    """What one `backward` call saw of a constraint, and how it answered."""
-
-    name: str
-    values: Array
-    gains: Gains
 
 
 @dataclass
@@ -43,7 +34,12 @@ class Steering:
     time: int = 0
     peak_lr: float = 0.0
     active: int = 0  # entries in the last step
-    mean_square: float = 0.0  # of ‖∇L‖, over as long as Adam remembers
+    mean_square: float = 0.0  # of ‖∇L‖, over as long as the optimizer remembers
+    strides: Strides = field(default_factory=Strides)
+    # By name, what makes up for the micro-batches that lack a constraint, if it is not 1.
+    boosts: dict[str, float] = field(default_factory=dict)
+    probe_scale: float = 1.0  # the caller's, so that probes underflow no more than gradients do
+    headroom: float = 1.0  # less a margin, once they have overflowed
     # These come from probes.
     objective_norm: float = 0.0  # a mean of ‖∇f‖
     # Each tensor's mean |∇f|, over ‖∇f‖.
@@ -53,9 +49,11 @@ class Steering:
     coupling_at: int = 0
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> Steering:
-        """The inverse of `dataclasses.asdict`."""
+    def from_dict(cls, saved: dict[str, Any], tensors: int) -> Steering:
+        """The inverse of `dataclasses.asdict`. Format 2, for Adam alone, has no strides."""
         steering = cls(**saved)
+        adams = {"each": np.ones(tensors), "most": np.ones(tensors)}
+        steering.strides = Strides(**saved.get("strides", adams))
         steering.controllers, steering.samplers = {}, {}
         for name, fields in saved["controllers"].items():
             kinds = {"gauge": Gauge, "verdict": Verdict, "forecast": Forecast}
@@ -73,70 +71,96 @@ class Steering:
     def sampler(self, name: str) -> SampleController:
         return self.samplers.get(name) or SampleController.blank()
 
-    def conditions(self, lr: float, momentum: float) -> Conditions:
+    def conditions(self, groups: Groups) -> Conditions:
+        lr, momentum = max(rates_of(groups)), momentum_of(groups)
         peak, active = max(self.peak_lr, lr, 1e-30), max(self.active, 1)
         load = max(self.objective_norm, FOLLOW * math.sqrt(self.mean_square))
         # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
         length = (self.time + 1) / math.sqrt(1 - lr / peak or 1)
         pace = min(max(SHORT_RUN / length, SLOWEST), 1)
         coupling = max(self.coupling, 1) if self.coupling else active
-        return Conditions(lr, peak, pace, load, coupling, active, momentum, self.objective_norm)
+        shared = pace, load, coupling, active, momentum, self.objective_norm
+        return Conditions(lr, peak, *shared, self.strides.overall)
 
-    def gains(self, evaluation: Evaluation, history: History, now: Conditions) -> list[Gains]:
-        return [
-            self.controller(block).gains(history.multipliers(block.name, block.size), now)
-            for block in evaluation.layout.blocks
-        ]
-
-    def weights(self, evaluation: Evaluation, calls: list[Call]) -> Array:
-        """Of the layout's entries, given all of this step's calls so far."""
-        layout, weights = evaluation.layout, np.zeros(evaluation.layout.size)
-        for block, at in zip(layout.blocks, layout.entries, strict=True):
-            own = [call for call in calls if call.name == block.name]
-            whole = self.controller(block).forecast.whole([call.values for call in own])
-            weights[at] = own[-1].gains.weights(whole, block.equality)
-        return weights
+    def shares(self, groups: Groups, space: Space) -> Array:
+        """How far each tensor moves, beside one at the highest rate and the overall stride."""
+        rates = np.array(rates_of(groups))
+        return rates[space.group_numbers] / rates.max() * self.strides.shares()
 
     def advance(
-        self, point: Point, history: History, now: Conditions, gain: float, memory: float
+        self,
+        reading: Reading,
+        used: dict[str, Gains],
+        history: History,
+        now: Conditions,
+        gain: float,
     ) -> tuple[Array, Mask]:
         """Return the layout's next multipliers and unmet entries. Indexed ones move in place."""
-        layout, gains, self.active = point.layout, point.gain(gain), 0
+        layout, self.active = reading.layout, 0
         multipliers, unmet = np.zeros(layout.size), np.zeros(layout.size, bool)
-        calls: dict[str, list[Call]] = {}
-        for call in point.extras:
-            calls.setdefault(call.name, []).append(call)
         for block, at in zip(layout.blocks, layout.entries, strict=True):
             self.controllers[block.name] = own = self.controller(block)
-            seen, used = point.observed[at], calls[block.name][-1].gains
+            running, seen, gains = reading.seen[block.name]
+            gains = np.where(np.isnan(gains), gain, gains)
             multipliers[at] = own.update(
-                used, block.equality, point.values[at], seen, gains[at], now
+                used[block.name], block.equality, running[-1], seen, gains, now
             )
-            parts = [call.values for call in calls[block.name]]
-            if len(parts) > 1 or own.forecast.calls > 1:
-                own.forecast = own.forecast.learn(parts, seen)
+            if len(running) > 1 or own.forecast.calls > 1:
+                own.forecast = own.forecast.learn(running, seen)
             unmet[at] = own.verdict.unmet
             self.active += int(np.count_nonzero(own.is_active(multipliers[at], block.equality)))
-        for part in point.samples:
+        for part in reading.samples:
             self.samplers[part.name] = sampler = self.sampler(part.name)
             every = history.kept(part.name, (part.size,), part.equality)["multiplier"]
             self.active += sampler.update(every, part, gain, now)
         self.time, self.peak_lr = self.time + 1, now.peak_lr
-        self.mean_square += (point.gradient_norm**2 - self.mean_square) * max(1 / self.time, memory)
         return multipliers, unmet
 
+    def note_strides(self, reading: Reading, sizes: list[int], momentum: float) -> None:
+        seen, self.strides.steps = reading.strides, self.strides.steps + 1
+        if len(seen) and self.strides.absorb(seen, sizes):
+            for own in (*self.controllers.values(), *self.samplers.values()):
+                own.gauge.discount()  # its first probe took all strides for equal
+        # Momentum damps a gradient that alternates, and one that is below its usual size moves less.
+        calm = math.sqrt(self.mean_square) / (reading.load + 1e-100)
+        self.strides.hidden = (1 + momentum) / (1 - momentum) * (calm if calm > 1 else 1)
 
-def weights_on_device(evaluation: Evaluation, gains: list[Gains]) -> Tensor:
-    """`Steering.weights` for a step's only call, from values that the host has not seen."""
-    values, layout, parts = evaluation.shown, evaluation.layout, []
-    for block, at, own in zip(layout.blocks, layout.entries, gains, strict=True):
-        table = torch.from_numpy(np.array(own)).to(values)
-        parts.append(Gains(*table.unbind()).weights(values[at], block.equality))
-    weights = parts[0] if len(parts) == 1 else torch.cat([values[:0], *parts])
-    return weights if evaluation.seen is None else weights * evaluation.seen
+    def note_calls(self, reading: Reading, averaged: int) -> None:
+        """The caller weighs all calls alike. Each occurrence of a sample counts in full."""
+        counts = {name: len(own.running) for name, own in reading.seen.items()}
+        for name, count in (counts | {part.name: 1 for part in reading.samples}).items():
+            if averaged > count:
+                self.boosts[name] = averaged / count
+            else:
+                self.boosts.pop(name, None)
+
+    def note_load(self, norm: float, groups: Groups) -> None:
+        if math.isfinite(norm):
+            memory = 1 - float(groups[0].get("betas", (0.999,))[-1])
+            self.mean_square += (norm**2 - self.mean_square) * max(1 / self.time, memory)
+
+    def note_scale(self, scale: float, has_overflowed: bool) -> None:
+        self.headroom /= 16 if has_overflowed else 1
+        self.probe_scale = 2 ** math.floor(math.log2(max(scale, 1))) * self.headroom
 
 
-def calls_of(evaluation: Evaluation, gains: list[Gains]) -> list[Call]:
-    layout = evaluation.layout
-    named = zip(layout.names, layout.entries, gains, strict=True)
-    return [Call(name, evaluation.values[at], own) for name, at, own in named]
+def rates_of(groups: Groups) -> list[float]:
+    """An optimizer that sets its own rate shows that in its stride."""
+    return [1.0 if (lr := group.get("lr")) is None else float(lr) for group in groups]
+
+
+def sign_of(groups: Groups) -> int:
+    """Of the constraints' part in `.grad`, which is negated as a whole under `maximize`."""
+    ways = {bool(group.get("maximize")) for group in groups}
+    if len(ways) > 1:
+        raise ValueError(
+            "Under constraints, maximize must be the same in all parameter groups, as they "
+            "share one Lagrangian. Give the other player an optimizer of its own."
+        )
+    return -1 if ways.pop() else 1
+
+
+def momentum_of(groups: Groups) -> float:
+    """Under the names that torch's schedulers know it by."""
+    each = (float(group.get("betas", [group.get("momentum")])[0] or 0) for group in groups)
+    return min(max(each), 0.999)
