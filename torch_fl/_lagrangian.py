@@ -157,9 +157,9 @@ class Lagrangian:
         if not self._verdicts.pop(optimizer, True):
             optimizer.zero_grad()  # torch's optimizers leave out what has no gradient
 
-    @never_compiled
     def _after_step(self, *_: Any) -> None:
-        self._pilot.after_update(self._ruler)
+        if self._ruler is not None:
+            self._pilot.after_update(self._ruler)
         if not self._verdicts:
             self._ruler = None
 

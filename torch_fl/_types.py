@@ -24,8 +24,10 @@ def to_host(tensor: Tensor) -> Array:
 
 def to_host_together(*lists: Sequence[Tensor]) -> list[list[Array]]:
     """The same lists of arrays, in one transfer."""
-    flat = [tensor.detach().reshape(-1) for tensors in lists for tensor in tensors]
-    host, end = to_host(torch.cat([part.to(flat[0].device) for part in flat])), 0
+    flat = [t if t.dim() == 1 else t.reshape(-1) for tensors in lists for t in tensors]
+    if len({tensor.device for tensor in flat}) > 1:
+        flat = [tensor.to(flat[0].device) for tensor in flat]
+    host, end = to_host(torch.cat(flat)), 0
     return [[host[end : (end := end + t.numel())].reshape(t.shape) for t in own] for own in lists]
 
 

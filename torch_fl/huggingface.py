@@ -4,6 +4,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -86,14 +87,21 @@ class FLTrainer(Trainer):
     def _compute_constrained_loss(
         self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        compute = functools.partial(type(self).compute_loss, self, model, inputs, *args, **kwargs)
+        compute: Any = functools.partial(
+            type(self).compute_loss, self, model, inputs, *args, **kwargs
+        )
         is_training = self.optimizer is not None and model.training and torch.is_grad_enabled()
         if not is_training or kwargs.get("return_outputs"):
             return compute()
         batch, passes = dict(inputs) if isinstance(inputs, Mapping) else inputs, []
-        with model.register_forward_hook(
-            lambda *call: passes.append(call[2]) if torch.is_grad_enabled() else None
-        ):
+
+        def note(_: nn.Module, __: Any, outputs: Any) -> None:
+            if torch.is_grad_enabled():  # a reference policy's pass has no gradient
+                passes.append(outputs)
+
+        # Compiled code would be traced anew for a hook, so there is none unless it is needed.
+        is_needed = any(map(_wants_outputs, self._constraints.values()))
+        with model.register_forward_hook(note) if is_needed else nullcontext():
             loss = compute().mean()
         constraints = {k: _called(f, model, batch, passes) for k, f in self._constraints.items()}
         # `Trainer` divides what it gets by the number of micro-batches, unless the loss is a share.
@@ -131,18 +139,20 @@ class FLTrainer(Trainer):
             )
 
 
-def _called(function: _Function, model: nn.Module, batch: Any, passes: list[Any]) -> Constraints:
+def _wants_outputs(function: _Function) -> bool:
     arguments = inspect.signature(function).parameters
-    needed = [
-        a for a in arguments.values() if a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD
-    ]
-    if "outputs" not in arguments and len(needed) < 3:
+    places = (a for a in arguments.values() if a.kind <= a.POSITIONAL_OR_KEYWORD)
+    return "outputs" in arguments or sum(a.default is a.empty for a in places) > 2
+
+
+def _called(function: _Function, model: nn.Module, batch: Any, passes: list[Any]) -> Constraints:
+    if not _wants_outputs(function):
         return function(model, batch)
     if not passes:
         raise ValueError(
             "This trainer computes its loss without calling the whole model, so there are no "
             "outputs to pass. Drop that argument, and call the model in the constraint."
         )
-    if "outputs" in arguments:
+    if "outputs" in inspect.signature(function).parameters:
         return function(model, batch, outputs=passes[0])
     return function(model, batch, passes[0])

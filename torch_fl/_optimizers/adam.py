@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._constraints.constraint import Constraints
 from .._parameters.settings import if_given
-from .._step.base import ConstrainedOptimizer, Options, warn_of_no_gradients
+from .._step.base import ConstrainedOptimizer, Options
 from .._step.report import Report, Status
 from .._stochastic import moments
 from .._stochastic.pilot import Pilot
@@ -116,18 +116,15 @@ class FLAdam(ConstrainedOptimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         pilot, groups = self._run, self.param_groups
-        if not (space := pilot.recorder.space(groups)).gradients():
-            pilot.forget()
-            pilot.last = Report(Status.SKIPPED)
-            warn_of_no_gradients()
-        elif pilot.before_update(groups, groups[0]):
+        if pilot.before_update(groups, groups[0]):
             ruler = pilot.ruler(groups)
             with torch.no_grad():
                 for group in groups:
                     moments.step(group, self.state, may_fuse=bool(pilot.history.present))
                 self._keep_in_bounds(groups)
-            pilot.after_update(ruler)
-            self._finish_step(space)
+            if ruler is not None:
+                pilot.after_update(ruler)
+            self._finish_step(pilot.recorder.space(groups))
         return loss
 
     def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:

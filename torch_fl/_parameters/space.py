@@ -53,6 +53,7 @@ class Space:
         self.shard_groups = _shard_groups(self.params)
         self.shard_count = math.prod(map(dist.get_world_size, self.shard_groups))
         self.sharded = is_sharded(self.params[0])
+        self._is_plain = all(reals(p) is p for p in self.params)
         self.no_rows = torch.empty(0, self.size, dtype=self.dtype, device=self.device)
 
     @cached_property
@@ -133,7 +134,8 @@ class Space:
 
     def norms(self, tensors: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
         """The Euclidean norm of each tensor's local part."""
-        parts = [reals(t.coalesce().values() if t.is_sparse else t) for t in tensors]
+        parts = [t.coalesce().values() if t.is_sparse else t for t in tensors]
+        parts = parts if self._is_plain else list(map(reals, parts))
         each = norms(parts or [torch.zeros(1, device=self.device)], dtype or self.dtype)
         return torch.stack(
             [norm.to(self.device) for norm in each] if self._is_spread else tuple(each)

@@ -84,8 +84,9 @@ class ConstrainedOptimizer(SavingOptimizer):
 
 def warn_of_no_gradients() -> None:
     warnings.warn(
-        "step() found no gradients, so it does nothing. Call optimizer.backward first, and "
-        "after zero_grad. In Lightning's automatic mode, call it in the module's backward.",
+        "step() found no gradients, so it does nothing. Run the backward pass first, and "
+        "after zero_grad. In Lightning's automatic mode, return a Lagrangian's scalar, or call "
+        "optimizer.backward in the module's backward.",
         RuntimeWarning,
         stacklevel=3,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from .schedule import Probe
 @dataclass
 class Call:
     evaluation: Evaluation
+    space: Space
     is_averaged: bool  # with the step's other calls, or else added to them
     probes: dict[tuple[Probe, ...], Tensor]  # a row for each
     cotangents: list[Tensor] | None = None  # its weights, once it has been backpropagated
@@ -47,15 +48,15 @@ class Reading(NamedTuple):
     scale: float  # the caller's
     load: float  # ‖∇L‖ as the backward passes left it, without that scale
     gradient_norm: float  # of `.grad` as it is now
-    strides: Array
+    strides: Array | None
 
     @property
     def values(self) -> Array:
-        return np.concatenate([np.zeros(0), *(own.running[-1] for own in self.seen.values())])
+        return _joined([own.running[-1] for own in self.seen.values()], float)
 
     @property
     def observed(self) -> Mask:
-        return np.concatenate([np.zeros(0, bool), *(own.observed for own in self.seen.values())])
+        return _joined([own.observed for own in self.seen.values()], bool)
 
     def gradient_fault(self) -> NonFiniteError:
         return gradient_fault(self.layout.names + [seen.name for seen in self.samples])
@@ -74,14 +75,18 @@ class Calls:
     _norms: Tensor | None = None
     _reading: Reading | None = None
 
-    def check(self, evaluation: Evaluation) -> None:
-        """Refuse what cannot be added up."""
-        if self.calls:
-            self.layout.union(evaluation.layout)
-            joined(self._observations() + evaluation.observations)
+    @property
+    def is_averaged(self) -> bool:
+        return bool(self.calls) and self.calls[-1].is_averaged
+
+    @property
+    def has_constraints(self) -> bool:
+        return any(call.evaluation.names for call in self.calls)
 
     def add(self, call: Call) -> None:
-        self.check(evaluation := call.evaluation)
+        evaluation = call.evaluation
+        if self.calls:  # this and `union` refuse what cannot be added up
+            joined(self._observations() + evaluation.observations)
         self.layout = self.layout.union(evaluation.layout) if self.calls else evaluation.layout
         self.calls.append(call)
         for due, rows in call.probes.items():
@@ -120,23 +125,23 @@ class Calls:
         is_untouched = self._norms is not None and self._are_untouched(grads)
         if self._reading is not None and is_untouched:
             return self._reading
-        now = self._norms if is_untouched else space.norms(grads)
-        norms = [now, now if self._norms is None else self._norms]
+        now = self._norms if is_untouched and self._norms is not None else space.norms(grads)
+        norms = [now] if is_untouched or self._norms is None else [now, self._norms]
         if space.sharded:
             norms = [space.summed(own.square().sum()).sqrt() for own in norms]
-        probes = [space.summed(_norms(rows, space)) for rows in self.probes.values()]
+        probes = [_norms(rows, space) for rows in self.probes.values()]
         unread = [call.evaluation for call in self.calls if not call.evaluation.is_read]
-        scales = [call.scale for call in self.calls]
-        extra = [space.no_rows] if strides is None else [strides]
-        (now, then), probes, scales, (strides,), *numbers = to_host_together(
+        scales = [call.scale for call in self.calls if call.scale is not None]
+        extra = [] if strides is None else [strides]
+        lengths, of_probes, factors, of_strides, *numbers = to_host_together(
             norms, probes, scales, extra, *(evaluation.numbers() for evaluation in unread)
         )
         for evaluation, own in zip(unread, numbers, strict=True):
             evaluation.take(*own)
 
-        count = len(self.calls) if self.calls and self.calls[-1].is_averaged else 1
-        scale = float(np.abs(scales).mean()) if self.calls else 1.0
-        norm = math.hypot(*now.flat)
+        count = len(self.calls) if self.is_averaged else 1
+        scale = sum(abs(own.item()) for own in factors) / len(factors) if factors else 1.0
+        norm = math.hypot(*lengths[0].flat)
         losses = [call.evaluation.objective for call in self.calls]
         self._reading = Reading(
             self.layout,
@@ -145,13 +150,13 @@ class Calls:
             joined(self._observations()),
             {
                 probe: own / [[count], [count**2]]
-                for due, table in zip(self.probes, probes, strict=True)
+                for due, table in zip(self.probes, of_probes, strict=True)
                 for probe, own in zip(due, table, strict=True)
             },
             scale,
-            math.hypot(*then.flat) / (scale * count or math.nan),
+            math.hypot(*lengths[-1].flat) / (scale * count or math.nan),
             norm if math.isfinite(norm) else space.norm(grads),  # its squares may have overflowed
-            strides.ravel(),
+            of_strides[0] if of_strides else None,
         )
         return self._reading
 
@@ -191,9 +196,13 @@ class Calls:
             return Seen([parts[0][0]], *parts[0][1:])
         values, observed, gains = zip(*parts, strict=True)
         counts = np.cumsum(observed, 0)
-        running = np.cumsum(values, 0) / (counts.clip(1) if self.calls[-1].is_averaged else 1)
+        running = np.cumsum(values, 0) / (counts.clip(1) if self.is_averaged else 1)
         latest = reduce(lambda old, new: np.where(np.isnan(new), old, new), gains)
         return Seen(list(running), counts[-1] > 0, latest)
+
+
+def _joined(parts: list[Any], dtype: type) -> Any:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, dtype), *parts])
 
 
 def _norms(rows: Tensor, space: Space) -> Tensor:
@@ -203,4 +212,5 @@ def _norms(rows: Tensor, space: Space) -> Tensor:
         torch.stack([torch.linalg.vector_norm(part, order, dim=1) for part in parts], 1)
         for order in (1, 2)
     )
-    return torch.stack([sums, lengths.square()], 1)
+    table = torch.stack([sums, lengths.square()], 1)
+    return torch.stack([*map(space.summed, table)]) if space.sharded else table

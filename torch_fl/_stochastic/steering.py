@@ -116,13 +116,16 @@ class Steering:
         self.time, self.peak_lr = self.time + 1, now.peak_lr
         return multipliers, unmet
 
-    def note_strides(self, reading: Reading, sizes: list[int], momentum: float) -> None:
-        seen, self.strides.steps = reading.strides, self.strides.steps + 1
-        if len(seen) and self.strides.absorb(seen, sizes):
-            for own in (*self.controllers.values(), *self.samplers.values()):
-                own.gauge.discount()  # its first probe took all strides for equal
-        # Momentum damps a gradient that alternates, and one that is below its usual size moves less.
-        calm = math.sqrt(self.mean_square) / (reading.load + 1e-100)
+    def note_strides(
+        self, seen: Array | None, load: float, sizes: list[int], momentum: float
+    ) -> None:
+        self.strides.steps += 1
+        if seen is not None and self.strides.absorb(seen, sizes):
+            gauges = [own.gauge for own in self.controllers.values()]
+            for gauge in gauges + [own.gauge for own in self.samplers.values()]:
+                gauge.discount()  # its first probe took all strides for equal
+        # Momentum damps a gradient that alternates, and an unusually small one moves less.
+        calm = math.sqrt(self.mean_square) / (load + 1e-100)
         self.strides.hidden = (1 + momentum) / (1 - momentum) * (calm if calm > 1 else 1)
 
     def note_calls(self, reading: Reading, averaged: int) -> None:

@@ -67,5 +67,9 @@ class Ruler:
     @torch.no_grad()
     def _sample(self) -> Tensor:
         flat = (reals(p).reshape(-1) for p in self._space.params)
-        parts = [p[:: len(p) // _SAMPLE | 1].to(self._space.no_rows, copy=True) for p in flat]
+        parts = [p if (n := p.numel()) < 2 * _SAMPLE else p[:: n // _SAMPLE | 1] for p in flat]
+        like = self._space.no_rows
+        parts = [
+            p if (p.dtype, p.device) == (like.dtype, like.device) else p.to(like) for p in parts
+        ]
         return torch.nn.utils.rnn.pad_sequence(parts, batch_first=True)
