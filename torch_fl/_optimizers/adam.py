@@ -117,13 +117,10 @@ class FLAdam(ConstrainedOptimizer):
             loss = None if closure is None else closure()
         pilot, groups = self._run, self.param_groups
         if pilot.before_update(groups, groups[0]):
-            ruler = pilot.ruler(groups)
-            with torch.no_grad():
+            with torch.no_grad():  # with no ruler, as Adam's stride is known to be 1
                 for group in groups:
                     moments.step(group, self.state, may_fuse=bool(pilot.history.present))
                 self._keep_in_bounds(groups)
-            if ruler is not None:
-                pilot.after_update(ruler)
             self._finish_step(pilot.recorder.space(groups))
         return loss
 

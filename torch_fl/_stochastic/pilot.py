@@ -141,7 +141,7 @@ class Pilot(Run):
     def revived(self, saved: dict[str, Any]) -> History:
         """Format 1 has the estimates of another law instead. The first steps measure them anew."""
         own = saved["method"].get("steering")
-        method = {"steering": Steering.from_dict(own, len(saved["trainable"]))} if own else {}
+        method = {"steering": Steering.from_dict(own)} if own else {}
         return replace(History(**saved), method=method)
 
     @never_compiled

@@ -49,11 +49,10 @@ class Steering:
     coupling_at: int = 0
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any], tensors: int) -> Steering:
-        """The inverse of `dataclasses.asdict`. Format 2, for Adam alone, has no strides."""
+    def from_dict(cls, saved: dict[str, Any]) -> Steering:
+        """The inverse of `dataclasses.asdict`. Format 2 has no strides."""
         steering = cls(**saved)
-        adams = {"each": np.ones(tensors), "most": np.ones(tensors)}
-        steering.strides = Strides(**saved.get("strides", adams))
+        steering.strides = Strides(**saved.get("strides", {}))
         steering.controllers, steering.samplers = {}, {}
         for name, fields in saved["controllers"].items():
             kinds = {"gauge": Gauge, "verdict": Verdict, "forecast": Forecast}
