@@ -15,6 +15,7 @@ from ._optimizers.proximal import FLProximal
 from ._optimizers.quasi_newton import FLQuasiNewton
 from ._optimizers.safe_flow import SafeGradientFlow
 from ._step.report import Report, Status
+from ._summary.summary import Summary
 
 __version__ = "0.2.0"
 
@@ -33,6 +34,7 @@ __all__ = [
     "Report",
     "SafeGradientFlow",
     "Status",
+    "Summary",
     "fairness",
     "linearized",
     "minimize",

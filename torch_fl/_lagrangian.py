@@ -20,6 +20,7 @@ from ._step.history import History
 from ._step.report import Report
 from ._stochastic.pilot import Pilot
 from ._stochastic.strides import Ruler
+from ._summary.summary import Summary
 from ._torch_internals import never_compiled
 
 _LISTENERS: "weakref.WeakKeyDictionary[Optimizer, weakref.ref[Lagrangian]]"
@@ -59,6 +60,7 @@ class Lagrangian:
         if not self._host:
             self._adopt()
             self._listen()
+            self._pilot.ends_with(self)
 
     @never_compiled
     def __call__(self, loss: Tensor, *, ineq: Constraints = None, eq: Constraints = None) -> Tensor:
@@ -93,6 +95,11 @@ class Lagrangian:
     def report(self) -> Report:
         """Describe the point that the last step evaluated."""
         return self._pilot.report()
+
+    def summary(self) -> Summary:
+        """Where each constraint stands at today's parameters, and whether it is met."""
+        self._adopt()
+        return self._pilot.summary(self._groups)
 
     def state_dict(self) -> dict[str, Any]:
         """Needed only if the optimizer's own `state_dict`, which carries this, skips its hooks."""

@@ -21,7 +21,7 @@ class Constraint:
         observed: False for the entries that this batch says nothing about. Their multipliers hold.
         gain: overrides the optimizer's gain, for all entries or entry by entry.
         index, size: `value[k]` is entry `index[k]` of a constraint with `size` entries, such as one
-            for each sample of a data set. Only `FLAdam` takes this form.
+            for each sample of a data set. Only `Lagrangian` and `FLAdam` take this form.
         may_miss: the share of an indexed constraint's entries that may give way: those with the
             largest multipliers exert no force. Set it a little above the mislabelled share.
 

@@ -1,7 +1,6 @@
 """The optimizers behind `minimize`'s method names, with a step size for those that need one."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -63,6 +62,7 @@ class Method:
         settings = self._settings(self._size) | self._options
         self._optimizer = self._class([self._problem.variable], **settings)
         self._optimizer._run.recorder.is_confined = True  # the functions may call a model
+        self._optimizer._run.history.warned = True  # the result tells how the run ended
         self._idle = self._untaught = 0
         self._lowest = self._least_gap = math.inf
 
@@ -87,9 +87,7 @@ class Method:
 
         # PIPGD describes its last point by the multipliers that it used, not the next ones.
         before = optimizer.multipliers if self._class is PIPGD else {}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Infeasible: ")
-            optimizer.step(closure)
+        optimizer.step(closure)
         report, multipliers = optimizer.report(), optimizer.multipliers | before
         self._untaught += 1
         if self._is_tuned:

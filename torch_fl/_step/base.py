@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from .._parameters import settings
 from .._parameters.replicas import ProcessGroup
 from .._parameters.space import Groups, Space
+from .._summary.summary import Summary
 from .._torch_internals import local
 from . import checkpoint
 from .report import Report
@@ -36,6 +37,7 @@ class ConstrainedOptimizer(SavingOptimizer):
         process_group: ProcessGroup = None,
     ) -> None:
         self._run = self._run_class(process_group)
+        self._run.ends_with(self)
         super().__init__(params, defaults | {"nonfinite": nonfinite, "memory_limit": memory_limit})
         checkpoint.reserve(self.param_groups[0])
 
@@ -47,6 +49,10 @@ class ConstrainedOptimizer(SavingOptimizer):
     def report(self) -> Report:
         """Describe the point that the last step evaluated."""
         return self._run.report()
+
+    def summary(self) -> Summary:
+        """Where each constraint stands at today's parameters, and whether it is met."""
+        return self._run.summary(self.param_groups)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._run.forget()

@@ -1,13 +1,14 @@
 """What an optimizer remembers between steps, beside torch's per-parameter `state`."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
 from .._constraints.evaluation import Evaluation
 from .._constraints.layout import Layout
+from .._summary.watch import Watch
 from .._types import Array, Indices, Mask
 
 
@@ -20,6 +21,15 @@ class History:
     trainable: list[int] = field(default_factory=list)  # the parameters that `method` refers to
     method: dict[str, Any] = field(default_factory=dict)
     warned: bool = False
+    watch: Watch = field(default_factory=Watch)
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        """Formats 1 and 2 have no watch."""
+        return cls(**saved | {"watch": Watch.from_dict(saved.get("watch", {}))})
+
+    def as_dict(self) -> dict[str, Any]:
+        return vars(self) | {"watch": asdict(self.watch)}
 
     def check(self, evaluation: Evaluation) -> None:
         kinds = [(block.name, block.shape, block.equality) for block in evaluation.layout.blocks]

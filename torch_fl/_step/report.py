@@ -18,6 +18,7 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     SKIPPED = "skipped"
     STALLED = "stalled"
+    VIOLATED = "violated"
     # Only `minimize` ends in these.
     UNBOUNDED = "unbounded"
     MAX_ITER = "max_iter"

@@ -1,6 +1,9 @@
 """All that changes as training goes on, beside torch's own state."""
 
+import logging
+import math
 import warnings
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constraints.layout import Layout
+from .._constraints.layout import Layout, describe
 from .._constraints.samples import Observations
 from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Groups, Space, first_parameter
+from .._summary.summary import Finding, Summary
 from .._torch_internals import allow_repeated_compiled_backward
 from .._types import Array, Mask
 from .history import History
@@ -19,14 +23,23 @@ from .point import Outcome
 from .recorder import Recorder
 from .report import Record, Report, Status
 
+_A_RUN = 20  # steps; fewer are a trial, whose end needs no comment
+
 
 class Run:
     """One attribute of its owner, as Lightning's wrapper keeps assignments to itself."""
 
+    is_noisy = False  # whether its values are taken for samples
+
     def __init__(self, process_group: ProcessGroup) -> None:
         self.recorder, self.history = Recorder(Replicas(process_group)), History()
         self.last: Record | Report = Report(Status.NOT_STARTED)
+        self._eps, self._untold = 0.0, 0  # steps since the user last learnt how things stand
         allow_repeated_compiled_backward()
+
+    def ends_with(self, owner: object) -> None:
+        """Nothing tells of a run's end, until its owner goes or Python exits."""
+        weakref.finalize(owner, self._take_leave)
 
     def forget(self) -> None:
         """Drop what was gathered for the coming step."""
@@ -34,15 +47,15 @@ class Run:
 
     def saved(self) -> dict[str, Any]:
         """The history as dicts, lists, arrays, tensors and numbers."""
-        return vars(self.history)
+        return self.history.as_dict()
 
     def revived(self, saved: dict[str, Any]) -> History:
         """The inverse of `saved`, for every format version."""
-        return History(**saved)
+        return History.from_dict(saved)
 
     def resume(self, history: History) -> None:
         self.forget()
-        self.history, self.last = history, Report(Status.NOT_STARTED)
+        self.history, self.last, self._untold = history, Report(Status.NOT_STARTED), 0
 
     def method_state(self, space: Space) -> dict[str, Any]:
         """A method's vectors mean nothing once parameters are added, frozen or thawed."""
@@ -52,16 +65,39 @@ class Run:
         return self.last if isinstance(self.last, Report) else self.last.report()
 
     def multipliers(self, groups: Groups) -> dict[str, Tensor]:
-        like = first_parameter(groups)
-        dtype = torch.promote_types(like.dtype.to_real(), torch.float32)
+        like = _like(groups)
         kept = {name: self.history.constraints[name] for name in self.history.present}
+        return {name: like.new_tensor(c["multiplier"]).view(c["shape"]) for name, c in kept.items()}
+
+    def summary(self, groups: Groups) -> Summary:
+        like, watch = _like(groups), self.history.watch
+        self._eps, self._untold = torch.finfo(like.dtype).eps, 0
+        objective = math.nan if watch.objective is None else watch.objective
+        return Summary(self.findings(), watch.traces, objective, like)
+
+    def findings(self) -> dict[str, Finding]:
+        """Of the constraints in the recent steps."""
+        history, watch = self.history, self.history.watch
         return {
-            name: torch.tensor(c["multiplier"], dtype=dtype, device=like.device).view(c["shape"])
-            for name, c in kept.items()
+            name: watch.finding(name, record, self._negligible(name, watch.peak(name)))
+            for name, record in history.constraints.items()
+            if name in history.present or watch.is_recent(name)
         }
+
+    def complaint(self) -> str | None:
+        """Of the constraints that are far outside their bounds, if there are any."""
+        peak = self.history.watch.peak
+        each = {n: own.violation(own.allowed + 0.01 * peak(n)) for n, own in self.findings().items()}
+        if not (names := [name for name, violation in each.items() if violation]):
+            return None
+        return (
+            f"{describe(names)} outside its bound, by up to {max(each.values()):.3g}. Train for "
+            "longer or at a higher lr, or loosen the bound. summary() has each entry."
+        )
 
     def commit(
         self,
+        space: Space,
         layout: Layout,
         objective: float,
         values: Array,
@@ -73,6 +109,8 @@ class Run:
         history = self.history
         history.store(layout, observed, multiplier=outcome.multipliers, **(outcome.kept or {}))
         history.present = layout.names + [seen.name for seen in samples]
+        history.watch.note(layout, objective, values, observed, history.constraints, self.is_noisy)
+        self._eps, self._untold = space.eps, self._untold + 1
         status = Status.STALLED if outcome.stalled else Status.OK
         unmet = outcome.unmet if outcome.unmet is not None and outcome.unmet.any() else None
         if unmet is not None:
@@ -81,6 +119,7 @@ class Run:
         for seen in samples:
             every = history.kept(seen.name, (seen.size,), seen.equality)["multiplier"]
             entries.append((seen.values, np.full(len(seen.ids), seen.equality), every[seen.ids]))
+        history.watch.note_samples(samples, history.constraints)
         numbers = map(np.concatenate, zip(*entries, strict=True)) if samples else entries[0]
         self.last = Record(status, objective, outcome.stationarity, *numbers)
         if unmet is not None and not history.warned:
@@ -92,3 +131,17 @@ class Run:
                 RuntimeWarning,
                 stacklevel=5,
             )
+
+    def _negligible(self, name: str, peak: Array | float) -> Array | float:
+        """The violation that rounding explains, given the largest value so far."""
+        return math.sqrt(self._eps) * peak + 10 * self._eps
+
+    def _take_leave(self) -> None:
+        if self._untold >= _A_RUN and not self.history.warned and (complaint := self.complaint()):
+            logging.getLogger("torch_fl").warning("torch_fl: a run has ended with %s", complaint)
+
+
+def _like(groups: Groups) -> Tensor:
+    first = first_parameter(groups)
+    dtype = torch.promote_types(first.dtype.to_real(), torch.float32)
+    return torch.empty(0, dtype=dtype, device=first.device)

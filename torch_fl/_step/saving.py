@@ -91,3 +91,4 @@ class SavingOptimizer(Optimizer):
         if saved is not None:
             run = self._run = self._run_class(saved["process_group"])
             run.history, run.last = run.revived(saved["history"]), saved["report"]
+            run.ends_with(self)

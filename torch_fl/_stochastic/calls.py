@@ -70,6 +70,7 @@ class Calls:
     gains: dict[str, Gains] = field(default_factory=dict)  # the same for every call
     totals: dict[str, tuple[Tensor, Tensor | int, int]] = field(default_factory=dict)
     probes: dict[tuple[Probe, ...], Tensor] = field(default_factory=dict)
+    shrinkage: float = 1.0  # what their gradients are divided by
     is_spoilt: bool = False
     _grads: list[tuple[Tensor, int]] = field(default_factory=list)  # with their versions
     _norms: Tensor | None = None
@@ -154,7 +155,7 @@ class Calls:
                 for probe, own in zip(due, table, strict=True)
             },
             scale,
-            math.hypot(*lengths[-1].flat) / (scale * count or math.nan),
+            math.hypot(*lengths[-1].flat) * self.shrinkage / (scale * count or math.nan),
             norm if math.isfinite(norm) else space.norm(grads),  # its squares may have overflowed
             of_strides[0] if of_strides else None,
         )

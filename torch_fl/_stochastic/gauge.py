@@ -28,6 +28,7 @@ class Gauge:
     energy: Array  # Σ J²
     pull: Array  # Σ |J| |∇f| / ‖∇f‖
     unit: Array  # the multiplier that matches an objective with ‖∇f‖ = 1; 0 if unknown
+    inverse: Array  # 1 / ‖J‖; likewise
     measured_at: Array  # the step of the last measurement; 0 if the lengths are only borrowed
     tried_at: Array  # the same, counting those that found no gradient
     found: Array  # how many found one
@@ -35,7 +36,7 @@ class Gauge:
 
     @classmethod
     def blank(cls, size: int) -> Gauge:
-        return cls(*np.zeros((7, min(size, _COHORTS))))
+        return cls(*np.zeros((8, min(size, _COHORTS))))
 
     @property
     def is_new(self) -> bool:
@@ -64,23 +65,26 @@ class Gauge:
         for field, length in zip((self.reach, self.energy, self.pull), lengths, strict=True):
             field[at] += weight * (length - field[at])
         # A first gradient may be mere rounding, as where a distance from the start is bounded.
-        self.unit = self.pull / np.where((self.found > 1) & (self.energy > 0), self.energy, np.inf)
+        known = np.where((self.found > 1) & (self.energy > 0), self.energy, np.inf)
+        self.unit, self.inverse = self.pull / known, known**-0.5
 
     def discount(self) -> None:
         """Let the next measurements replace those so far."""
         self.measured_at[:] = self.energy[:] = 0
 
-    def scales(self, size: int) -> tuple[Array, Array]:
-        """The reach and the unit of each of `size` entries."""
-        return _spread(self.reach, size), _spread(self.unit, size)
+    def scales(self, size: int) -> tuple[Array, Array, Array]:
+        """The reach, the unit and the inverse length of each of `size` entries."""
+        if len(self.reach) == size:
+            return self.reach, self.unit, self.inverse
+        return _spread(self.reach, size), _spread(self.unit, size), _spread(self.inverse, size)
 
-    def ceilings(self, force: float, size: int) -> Array:
-        """The multipliers at which the entries pull with `force`; vast where unknown."""
-        lengths = np.sqrt(self.energy) * (self.unit > 0)
-        return _spread((force + 1e-30) / (lengths + 1e-200), size)
+    def squared_force(self, multipliers: Array) -> float:
+        """Σ λ² ‖J‖²."""
+        size = len(multipliers)
+        energy = self.energy if len(self.energy) == size else _spread(self.energy, size)
+        return float(multipliers**2 @ energy)
 
 
 def _spread(of_cohorts: Array, size: int) -> Array:
-    if (count := len(of_cohorts)) == size:
-        return of_cohorts
-    return of_cohorts.repeat(np.diff(-(-np.arange(count + 1) * size // count)))
+    ends = -(-np.arange(len(of_cohorts) + 1) * size // len(of_cohorts))
+    return of_cohorts.repeat(ends[1:] - ends[:-1])

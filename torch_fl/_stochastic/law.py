@@ -13,19 +13,21 @@ from .forecast import Forecast
 from .gauge import Gauge
 from .verdict import Verdict
 
-STEPS = 0.15  # an error of this many steps' reach, over the pace, calls up one unit of force
-DEVIATIONS = 2.5  # and so do this many standard deviations of noise
-ESCALATION = 1.0  # λ's own size counts as a second unit of force
-ESCALATION_STEPS = 0.6  # as STEPS, for that unit
-PUSH = 2.0  # the proportional term's limit, in units of force
-NOISE_BAND = 2.5  # the fewest standard deviations within which an inequality's push is symmetric
-SPEED = 0.35  # of the reference, as a share of the reach
+# The error that calls up one unit of force is so many steps' reach, plus so many times the noise.
+STEPS, DEVIATIONS = 0.11, 2.7  # for the objective's unit
+OWN_STEPS, OWN_DEVIATIONS = 0.4, 1.0  # for the unit that the multipliers give
+PUSH = 2.2  # the proportional term's limit, in units of force
+RATE = 0.36  # the integral gain, as a share of `gain`
+SPIKE = 3.2  # standard deviations of noise that the integral takes in, beyond that limit
+NOISE_BAND = 2.2  # the fewest standard deviations within which an inequality's push is symmetric
+SPEED = 0.24  # of the reference, as a share of the reach
+HASTE = 5.0  # what the pace gains there once lr has decayed, so that it arrives in time
+HEAVY = 4.0  # units of the objective's force, at which an entry gets half the slack
 CEILING = 1000.0  # of a constraint's force, over the objective's
 WOUND_UP = 0.1  # of that ceiling
-RELEASE = 0.7  # what a step leaves of wound-up multipliers, once they overshoot
-DEBT = 10.0  # the most that the integral may owe, in limits
-SIGNIFICANCE = 5.0  # standard errors at which a mean error restores half the integral gain
-NOISE_MEMORY, MEAN_MEMORY = 10, 30  # observations
+SIGNIFICANCE = 0.34  # the squared mean, over the variance, that restores half the integral gain
+NOISE_MEMORY, MEAN_MEMORY = 8, 30  # observations
+SETTLING = 12  # steps in which the integral gain rises, as the first scales may be far off
 PRESENCE_MEMORY = 100  # steps
 _TINY = 1e-150
 
@@ -38,25 +40,29 @@ def within(numbers: Array, limit: Any) -> Array:
 class Conditions(NamedTuple):
     """What all constraints share in one step."""
 
-    lr: float
-    peak_lr: float
-    pace: float  # up to 1, for a short run
-    load: float  # the length of the gradient that one unit of force can hold
+    move: float  # the optimizer's step at its peak rate: that rate times its stride
+    decay: float  # of the rate, from its peak
+    pace: float  # higher in a short run
     coupling: float  # at least 1: G's largest eigenvalue over its diagonal
     active: int  # entries, at least 1
     momentum: float
-    objective_norm: float
-    stride: float = 1.0  # the optimizer's step, for each unit of lr
+    has_top_speed: bool = True  # as under Adam, where more force takes no longer a step
+    pull: float = 0.0  # the objective's: ‖∇f‖
+    force: float = 0.0  # the rms of |λ| ‖J‖ over the active entries
+    ceiling: float = math.inf  # of that, for any one
+    leak: float = 0.0  # the share of λ that goes in this step
+    margin: float = 0.0  # how far inside to aim, in standard deviations of noise
+    slack: float = 0.0  # and how far outside, for now
 
     @property
     def restraint(self) -> float:
         """With little momentum, P is this many times lower, to be stable, and α as much higher."""
-        return max(self.pace / STEPS * (1 - self.momentum) / (1 + self.momentum), 1)
+        return max(0.5 * self.pace / STEPS * (1 - self.momentum) / (1 + self.momentum), 1)
 
     def rate(self, gain: Any, share: Any) -> Any:
-        """The integral gain. At half of what momentum allows, the loop is still well damped."""
-        rate = self.restraint * np.minimum(0.4 * gain * share, 0.1)
-        return np.minimum(rate, (1 - self.momentum) / 2)
+        """The integral gain. Under half of what momentum allows, the loop is well damped."""
+        most = min(0.1 * self.restraint, 0.42 * (1 - self.momentum))
+        return np.minimum(self.restraint * RATE * math.sqrt(self.pace) * gain * share, most)
 
 
 class Gains(NamedTuple):
@@ -76,19 +82,16 @@ class Gains(NamedTuple):
         return weights if equality else weights.clip(min=0)
 
 
-def gains(
-    multipliers: Array, reach: Any, unit: Any, own: Any, noise: Any, aim: Any, now: Conditions
-) -> Gains:
-    """`unit` and `own` are the two units of force."""
-    step = reach * (now.stride * now.coupling * (now.lr + 1e-3 * now.peak_lr) / now.pace)
-    blur = noise * (DEVIATIONS * math.sqrt(now.coupling)) + _TINY
-    force = now.load * unit
-    slope = force / (STEPS * step + blur) + own / (ESCALATION_STEPS * step + blur)
-    slope /= now.restraint
-    limit = force * (PUSH / (now.active * now.coupling) ** 0.2) + own
-    # Where tails are heavy, the farthest of m entries lies out in proportion to log m.
-    band = (NOISE_BAND + math.log(max(len(multipliers) / 100, 1))) * noise * slope
-    return Gains(multipliers, slope, limit, band, aim)
+def slope_and_limit(
+    reach: Any, unit: Any, own: Any, noise: Any, now: Conditions
+) -> tuple[Any, Any]:
+    """`unit` and `own` are the two units of force: the objective's, and the multipliers'."""
+    step = now.move * now.coupling / now.pace * now.restraint
+    blur = noise * (math.sqrt(now.coupling) * now.restraint) + _TINY
+    slope = unit / (reach * (STEPS * step * (now.decay + 1e-3)) + DEVIATIONS * blur)
+    # The higher floor keeps λ from running away at the end, on a value that can only tend to 0.
+    slope += own / (reach * (OWN_STEPS * step * (now.decay + 0.02)) + OWN_DEVIATIONS * blur)
+    return slope, unit * (PUSH / (now.active * now.coupling) ** 0.2) + PUSH * own
 
 
 @dataclass
@@ -103,91 +106,95 @@ class Controller:
     last: Array  # the latest value
     change: Array  # and how far it was from the one before
     variance: Array
-    mean: Array
+    mean: Array  # of the distance from where it should end
     aim: Array  # what the value is asked to be by now
     reference: Array  # the same, but at a speed that the optimizer can follow
-    behind: Array  # 1 where the last error was more than the proportional term could answer
-    debt: Array  # what the limit cut off the integral, to be made up
     age: int = 0  # steps
 
     @classmethod
     def blank(cls, size: int) -> Controller:
-        parts = Gauge.blank(size), Verdict.blank(size), Forecast.blank(1, size)
-        return cls(*parts, *np.zeros((10, size)))
+        parts = Gauge.blank(size), Verdict.blank(size), Forecast.blank(0, size)
+        return cls(*parts, *np.zeros((8, size)))
 
     def is_active(self, multipliers: Array, equality: bool) -> Mask:
-        return (multipliers > 0) | (self.last > 0) | equality
+        return (np.maximum(multipliers, self.last) > 0) | equality
 
-    def gains(self, multipliers: Array, now: Conditions) -> Gains:
-        reach, unit = self.gauge.scales(len(multipliers))
-        own = np.abs(multipliers) * (ESCALATION * (unit > 0))
-        unit = unit * self._absence()
-        return gains(multipliers, reach, unit, own, np.sqrt(self.variance), self.aim, now)
+    def gains(self, multipliers: Array, equality: bool, now: Conditions) -> Gains:
+        reach, unit, inverse = self.gauge.scales(len(multipliers))
+        noise, absence = np.sqrt(self.variance), self._absence()
+        own = np.maximum(np.abs(multipliers), now.force * inverse) * (inverse > 0)
+        slope, limit = slope_and_limit(reach, unit * (now.pull * absence), own, noise, now)
+        # Where tails are heavy, the farthest of m entries lies out in proportion to log m.
+        band = NOISE_BAND * (1 + 0.4 * math.log(max(len(noise) / 100, 1))) * noise * slope
+        return Gains(multipliers, slope, limit, band, self.aim - self._margin(equality, now))
 
     def update(
         self, used: Gains, equality: bool, values: Array, seen: Mask, gain: Any, now: Conditions
     ) -> Array:
         """The next multipliers. Every gain is from earlier steps, so noise does not bias them."""
         self.age += 1
-        reach, unit = self.gauge.scales(len(values))
-        reach = reach * now.stride
+        reach, unit, inverse = self.gauge.scales(len(values))
+        distance = values + (self.aim - used.aim)
         if not self.count.all():
             first = self.count == 0
             self.last[first] = values[first]
             self.reference[first] = values[first] if equality else np.maximum(values[first], 0)
             self.aim[first] = self.reference[first]
-        leash = used.limit / (used.slope + _TINY)
         if self.reference.any():
-            speed = reach * (SPEED * now.peak_lr / now.active**0.25)
-            self._lower_reference(gain, speed, leash, seen)
-        error = values - self.reference
-        rate = now.rate(gain, self._share(equality, now))
-        owed, most = rate * used.slope * error * seen + self.debt, rate * used.limit
-        paid = within(owed, most) * seen
-        multipliers = used.multipliers + paid
-
-        ceiling = self.gauge.ceilings(CEILING * now.objective_norm, len(values))
-        multipliers = np.minimum(np.maximum(multipliers, -ceiling if equality else 0), ceiling)
-        self.debt = within(owed - paid, DEBT * most * (multipliers != 0))
-        self.behind = (np.abs(error) > leash) * (multipliers != 0) * 1.0
-        self._observe(values, seen)
-        # What wound up on a plateau is far too much once the values have clearly swung through 0.
-        wound_up = WOUND_UP * ceiling
-        if (np.abs(multipliers) > wound_up).any():
-            noise = 2 * np.abs(multipliers) @ np.sqrt(self.variance)
-            multipliers *= RELEASE if multipliers @ values < -noise else 1
-        if self.verdict.note(values, seen, now.lr / now.peak_lr):
-            powerless = (unit == 0) | (multipliers * np.sign(self.mean) >= wound_up)
-            self.verdict.judge(equality, self.last, self.variance, reach * now.peak_lr, powerless)
+            self._lower_reference(gain, reach, seen, now)
+        limit = used.limit + used.band * (SPIKE / NOISE_BAND)
+        error = distance - self.reference
+        if now.slack:
+            error -= self._slack(used.multipliers, reach, unit, now)
+        push = within(used.slope * error, limit)
+        trust = min(self.age / SETTLING, 1) ** 2
+        change = now.rate(gain, self._share(now) * trust) * push - now.leak * used.multipliers
+        ceiling = now.ceiling * inverse + np.abs(used.multipliers) * (inverse == 0)
+        multipliers = np.minimum(used.multipliers + change * seen, ceiling)
+        multipliers = np.maximum(multipliers, -ceiling if equality else 0)
+        self._observe(values, distance, seen)
+        if self.verdict.note(values, seen, now.decay, now.move):
+            powerless = multipliers * np.sign(self.mean) >= WOUND_UP * now.ceiling * inverse
+            self.verdict.judge(equality, self.last, self.variance, reach * now.move, powerless)
         return multipliers
 
-    def _share(self, equality: bool, now: Conditions) -> Array:
+    def _margin(self, equality: bool, now: Conditions) -> Array | float:
+        if equality or not now.margin:
+            return 0.0
+        return now.margin * np.sqrt(self.variance * self._absence())
+
+    def _slack(self, multipliers: Array, reach: Array, unit: Array, now: Conditions) -> Array:
+        """The violation to leave to the falling rate, where more force would only add jitter."""
+        heaviness = multipliers / (np.abs(multipliers) + unit * (HEAVY * now.pull) + _TINY)
+        return heaviness * np.minimum(reach * now.move, np.sqrt(self.variance)) * now.slack
+
+    def _share(self, now: Conditions) -> Array:
         """Of the integral gain: less as lr decays, to average out noise, unless h is clear."""
-        decay, signal = now.lr / now.peak_lr, self.mean**2
-        clarity = signal / (signal + self.variance * (SIGNIFICANCE**2 / 2 / MEAN_MEMORY) + _TINY)
-        # A short run has no time to make sure of a violation, and may as well end inside a bound.
-        least = decay if equality else max(decay, now.pace)
-        share = np.maximum(now.pace * np.maximum(clarity, least), decay * self.behind)
-        return share * self._absence()
+        signal = self.mean**2
+        clarity = signal / (signal + self.variance * SIGNIFICANCE + _TINY)
+        return np.maximum(clarity, now.decay) * self._absence()
 
-    def _absence(self) -> Array:
+    def _absence(self) -> Array | float:
         """Steps for each observation. An entry makes up for those that missed it."""
-        return 1 / np.maximum(1 - self.missed, 1 / PRESENCE_MEMORY)
+        return 1 / np.maximum(1 - self.missed, 1 / PRESENCE_MEMORY) if self.missed.any() else 1.0
 
-    def _lower_reference(self, gain: Any, speed: Array, leash: Array, seen: Mask) -> None:
-        """It falls by `gain`, no faster than the optimizer can follow, and stays near h."""
+    def _lower_reference(self, gain: Any, reach: Array, seen: Mask, now: Conditions) -> None:
+        """It falls at the integral's rate, no faster than the optimizer can, and not behind h."""
         side, size = np.sign(self.reference), np.abs(self.reference)
-        value = side * self.last
-        lowered = np.maximum(size - np.minimum(gain * size, speed), np.minimum(size, value - leash))
-        lowered = np.minimum(lowered, value + 2 * np.sqrt(self.variance))
-        self.reference = np.where(seen, side * lowered * (lowered > 1e-6 * leash), self.reference)
+        speed = reach * (SPEED * now.move * (now.pace + HASTE * (1 - now.decay)) / now.active**0.25)
+        fall = RATE * math.sqrt(now.pace) * gain * size
+        lowered = size - (np.minimum(fall, speed) if now.has_top_speed else fall)
+        lowered = np.minimum(lowered, side * self.last + 2 * np.sqrt(self.variance))
+        self.reference = np.where(seen, side * lowered * (lowered > 1e-5 * speed), self.reference)
         self.aim = within(self.aim * (1 - gain * seen), np.abs(self.reference))
 
-    def _observe(self, values: Array, seen: Mask) -> None:
-        memory = np.minimum(np.maximum(self.count, 1), NOISE_MEMORY)
+    def _observe(self, values: Array, distance: Array, seen: Mask) -> None:
+        """Noise is read from second differences, which a steady drift does not enter."""
+        weight = seen / np.minimum(np.maximum(self.count / 2 + 0.5, 1), NOISE_MEMORY)
         self.count += seen
         self.missed += (~seen - self.missed) / min(self.age + 1, PRESENCE_MEMORY)
-        self.change = (values - self.last) * seen
-        self.last += self.change
-        self.variance += (self.change**2 / 2 - self.variance) * (seen / memory)
-        self.mean += (values - self.mean) * (seen / MEAN_MEMORY)
+        change = (values - self.last) * seen
+        self.variance += ((change - self.change) ** 2 / 6 - self.variance) * weight
+        self.last += change
+        self.change = np.where(seen, change, self.change)
+        self.mean += (distance - self.mean) * (seen / MEAN_MEMORY)

@@ -18,27 +18,31 @@ from .._parameters.space import Groups, Space
 from .._step.base import warn_of_no_gradients
 from .._step.history import History
 from .._step.point import Outcome
-from .._step.report import Report, Status
+from .._step.report import Record, Report, Status
 from .._step.run import Run
 from .._step.wrappers import reaching_all_of_ddp
 from .._torch_internals import after_backward, never_compiled
 from .._types import Array, NonFiniteError, to_host
-from . import schedule
+from . import format_2, schedule
 from .calls import Call, Calls, Reading
 from .prober import Prober
 from .scalar import Scalar, times, weights
-from .steering import Steering, momentum_of, rates_of, sign_of
+from .steering import Steering, rates_of, sign_of
 from .strides import Ruler
 
 Settings = Mapping[str, Any]  # gain, refresh_every, nonfinite and memory_limit
 
 _LONG = 64  # calls in a step, at which to make sure that the steps are heard
+_ENDING, _SETTLED = 0.02, 100  # a run ends once lr is this share of its peak, after so many steps
 
 
 class Pilot(Run):
+    is_noisy = True
+
     def __init__(self, process_group: ProcessGroup) -> None:
         super().__init__(process_group)
         self.calls: Calls | None = None
+        self._is_outside = False
         self._unused = 0  # scalars since the last step that were not backpropagated
         self._whereabouts: Array | None = None  # the parameters' norms, at some time since then
 
@@ -136,13 +140,13 @@ class Pilot(Run):
 
     def saved(self) -> dict[str, Any]:
         method = {key: asdict(steering) for key, steering in self.history.method.items()}
-        return vars(self.history) | {"method": method}
+        return self.history.as_dict() | {"method": method}
 
     def revived(self, saved: dict[str, Any]) -> History:
         """Format 1 has the estimates of another law instead. The first steps measure them anew."""
         own = saved["method"].get("steering")
-        method = {"steering": Steering.from_dict(own)} if own else {}
-        return replace(History(**saved), method=method)
+        method = {"steering": Steering.from_dict(format_2.upgraded(own))} if own else {}
+        return replace(History.from_dict(saved), method=method)
 
     @never_compiled
     def _backward(self, call: Call, groups: Groups, scale: Tensor) -> list[Tensor | None]:
@@ -151,18 +155,24 @@ class Pilot(Run):
             self._drop_if_cleared()
             calls = self.calls = self.calls or Calls(space)
             calls.add(call)
-            call.cotangents = weights(call, calls, self.steering(space), self.history, groups)
+            now = (steering := self.steering(space)).conditions(groups)
+            sign = sign_of(groups) if evaluation.names else 1
+            call.cotangents = weights(call, calls, steering, self.history, now, sign)
+            calls.shrinkage = steering.shrinkage(now)
             self._unused = max(self._unused - 1, 0)
             evaluation.drop_graph()
             if len(calls.calls) % _LONG == 0:
                 self._check_steps_are_heard(calls)
         call.scale = scale
+        if self.calls is not None and self.calls.shrinkage != 1:
+            scale = scale / self.calls.shrinkage
         sources = evaluation.all_sources
         stack = ExitStack()
         if self.recorder.replicas.count > 1 and evaluation.lacks_some():
             stack.enter_context(reaching_all_of_ddp(space))
         after_backward(partial(self._end_of_pass, stack))
-        return [times(w, scale, like) for w, like in zip(call.cotangents, sources, strict=True)]
+        pairs = zip(call.cotangents, sources, strict=True)
+        return [scale, *(times(weight, scale, like) for weight, like in pairs)]
 
     def _end_of_pass(self, stack: ExitStack) -> None:
         stack.close()
@@ -174,10 +184,10 @@ class Pilot(Run):
         steering = self.steering(space)
         history.trainable, history.method = space.trainable, {"steering": steering}
         load = self.recorder.replicas.mean(reading.load, space.device)
-        steering.note_strides(reading.strides, load, space.whole_sizes, momentum_of(groups))
         now = steering.conditions(groups)
+        steering.note_strides(reading.strides, load, space.whole_sizes, now.momentum)
         norm = reading.load if calls.is_averaged else reading.gradient_norm
-        if not (now.lr and (layout.size or reading.samples)):
+        if not (now.decay and (layout.size or reading.samples)):
             outcome = Outcome(history.recall(layout, "multiplier"), norm)
         else:
             prober = Prober(steering, history, space)
@@ -193,7 +203,29 @@ class Pilot(Run):
                     prober.absorb(probe, own, weights[probe], shares)
             outcome = Outcome(multipliers, norm, unmet)
         point = reading.objective, reading.values, reading.observed
-        self.commit(layout, *point, outcome, reading.samples)
+        self.commit(space, layout, *point, outcome, reading.samples)
+        if now.decay < _ENDING and steering.time >= _SETTLED:
+            self._judge_the_end(steering.time)
+
+    def _judge_the_end(self, time: int) -> None:
+        if time % 8 == 0:
+            self._is_outside = bool(complaint := self.complaint())
+            if complaint and not self.history.warned:
+                self.history.warned = True
+                warnings.warn(f"lr is nearly 0, with {complaint}", RuntimeWarning, stacklevel=6)
+        if self._is_outside and isinstance(self.last, Record) and self.last.status == Status.OK:
+            self.last = self.last._replace(status=Status.VIOLATED)
+
+    def _negligible(self, name: str, peak: Array | float) -> Array | float:
+        """Beside rounding, a hundredth of what one step at the peak rate can do."""
+        steering = self.history.method.get("steering") or Steering()
+        own = steering.controllers.get(name) or steering.samplers.get(name)
+        if own is None:
+            return super()._negligible(name, peak)
+        reach, _, inverse = own.gauge.scales(np.size(peak))
+        step = reach * steering.peak_lr * steering.strides.overall
+        length = 1 / np.where(inverse > 0, inverse, np.inf)
+        return 0.01 * np.minimum(step, peak) + 10 * self._eps * (peak + length)
 
     def _drop_if_cleared(self) -> None:
         if (calls := self.calls) is not None and calls.are_cleared():

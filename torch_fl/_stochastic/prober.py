@@ -16,7 +16,6 @@ from .._step.history import History
 from .._types import Array, Indices, Mask
 from . import schedule
 from .calls import Reading
-from .gauge import averaging_weight
 from .schedule import COUPLING, OBJECTIVE, WHOLE, Candidate, Probe
 from .steering import Steering
 
@@ -44,7 +43,8 @@ class Prober:
         if every:
             return schedule.all_of_them(candidates, every)
         room = max(_PASS_ELEMENTS // max(self.space.whole_size, evaluation.layout.size), 1)
-        shared_at = np.array([steering.objective_at, steering.coupling_at])
+        objective_at = 0 if steering.load.is_rising else steering.load.measured_at
+        shared_at = np.array([objective_at, steering.coupling_at])
         return schedule.one_pass(candidates, time, shared_at, room)
 
     def seeds(
@@ -93,9 +93,8 @@ class Prober:
             # The floors stand in where the objective does not reach, or has no gradient at all.
             norm = math.sqrt(squares.sum() + 1e-16 * size)
             steering.objective_slopes = (sums / sizes + 0.01 * sums.sum() / size + 1e-8) / norm
-            share = float(averaging_weight(steering.time, steering.objective_at))
-            steering.objective_norm += share * (norm - steering.objective_norm)
-            steering.objective_at = steering.time
+            is_far = steering.is_far(steering.peak_lr * steering.strides.overall, self.history)
+            steering.load.note_pull(norm, steering.time, is_far)
         elif probe.what == COUPLING:
             if weight > 0:
                 change = float(squares @ shares) / weight - steering.coupling

@@ -14,6 +14,7 @@ from .gauge import Gauge
 from .law import Conditions, Gains
 
 FORCE = 3.0  # times the unit of force: a sample pulls on few steps, and beside few others
+OWN = 0.45  # times the multipliers' unit, as no neighbour averages out a sample's swings
 RATE = 0.3  # the highest integral gain, for each observation
 
 
@@ -44,16 +45,16 @@ class SampleController:
             return 0
         used = self._gains(before, now)
         # An entry is seen once in this many steps, and makes up for those between.
-        absence = max(seen.size / len(ids), 1)
-        rate = now.rate(np.where(np.isnan(seen.gains), gain, seen.gains), now.pace) * absence
+        absence, pace = max(seen.size / len(ids), 1), math.sqrt(now.pace)
+        rate = now.rate(np.where(np.isnan(seen.gains), gain, seen.gains), pace) * absence
         # Those that gave way exert no force, so their λ is free to rank them by their violation.
         limit = np.where(holds := self.holds(before), used.limit, np.inf)
         push = law.within(used.slope * values, limit)
         np.add.at(multipliers, ids, np.minimum(rate, RATE) * push)
         after = multipliers[ids] if seen.equality else np.maximum(multipliers[ids], 0)
-        ceiling = float(self.gauge.ceilings(law.CEILING * now.objective_norm, 1)[0])
+        ceiling = now.ceiling * float(self.gauge.inverse[0]) or math.inf
         if seen.may_miss:
-            self._move_threshold(after, seen.may_miss, self._unit() * now.objective_norm, ceiling)
+            self._move_threshold(after, seen.may_miss, self._unit() * now.pull, ceiling)
         else:
             self.threshold, after = math.inf, law.within(after, ceiling)
         multipliers[ids] = after
@@ -68,10 +69,10 @@ class SampleController:
         return FORCE * float(self.gauge.unit[0])
 
     def _gains(self, multipliers: Array, now: Conditions) -> Gains:
-        unit = self._unit()
-        own = np.abs(multipliers) * self.holds(multipliers) * (unit > 0)
-        gains = law.gains(multipliers, float(self.gauge.reach[0]), unit, own, self.spread, 0, now)
-        return gains._replace(band=0)  # these values differ by sample, and not by chance
+        unit, reach = self._unit() * now.pull, float(self.gauge.reach[0])
+        own = np.abs(multipliers) * self.holds(multipliers) * (OWN if unit else 0)
+        slope, limit = law.slope_and_limit(reach, unit, own, self.spread, now)
+        return Gains(multipliers, slope, limit, 0, 0)  # these values differ by sample, not by chance
 
     def _move_threshold(self, multipliers: Array, share: float, least: float, most: float) -> None:
         """Track the size of λ that a `share` of the entries exceed."""

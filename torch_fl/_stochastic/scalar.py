@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._parameters.space import Groups
 from .._step.history import History
 from .calls import Call, Calls
-from .law import Gains
-from .steering import Steering, sign_of
+from .law import Conditions, Gains
+from .steering import Steering
 
 
 class Scalar(torch.autograd.Function):
@@ -27,21 +26,21 @@ class Scalar(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> Any:  # type: ignore[override]
-        return None, scale, *ctx.weigh(scale)
+        return None, *ctx.weigh(scale)
 
 
 def weights(
-    call: Call, calls: Calls, steering: Steering, history: History, groups: Groups
+    call: Call, calls: Calls, steering: Steering, history: History, now: Conditions, sign: int
 ) -> list[Tensor]:
     """Of each source's elements in this process's gradient, from values that stay on the device."""
     evaluation, layout, found = call.evaluation, call.evaluation.layout, []
     if not (names := evaluation.names):
         return []
-    now, share, sign = steering.conditions(groups), evaluation.share_on_device, sign_of(groups)
+    share = evaluation.share_on_device
     for block, at in zip(layout.blocks, layout.entries, strict=True):
         own, name = steering.controller(block), block.name
         if name not in calls.gains:
-            calls.gains[name] = own.gains(history.multipliers(name, block.size), now)
+            calls.gains[name] = own.gains(history.multipliers(name, block.size), block.equality, now)
         running, count = calls.running(call, name, at)
         table = torch.from_numpy(np.array(calls.gains[name])).to(running)
         whole = own.forecast.whole(running, count, call.is_averaged)

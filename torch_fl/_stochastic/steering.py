@@ -15,14 +15,17 @@ from .._types import Array, Mask
 from .calls import Reading
 from .forecast import Forecast
 from .gauge import Gauge
-from .law import Conditions, Controller, Gains
+from .law import CEILING, Conditions, Controller, Gains
+from .load import Load
 from .sample_law import SampleController
 from .strides import Strides
 from .verdict import Verdict
 
-FOLLOW = 0.2  # the load is at least this share of the typical gradient
-SHORT_RUN = 400  # steps; a longer run has a lower pace, in proportion,
-SLOWEST = 0.2  # down to this
+SHORT_RUN = 300  # steps: the length of a run whose pace is 1
+SLOWEST, FASTEST = 0.25, 2.0
+MARGIN = 2.2  # standard errors, of a mean over all the steps so far
+SLACK, SLACK_STEPS = 0.9, 800  # standard deviations, and the age at which half of it is gone
+_FAR = 100  # steps at full speed
 
 
 @dataclass
@@ -33,26 +36,26 @@ class Steering:
     samplers: dict[str, SampleController] = field(default_factory=dict)
     time: int = 0
     peak_lr: float = 0.0
+    last_lr: float = 0.0
     active: int = 0  # entries in the last step
-    mean_square: float = 0.0  # of ‖∇L‖, over as long as the optimizer remembers
+    force: float = 0.0  # the rms of their |λ| ‖J‖
+    load: Load = field(default_factory=Load)
     strides: Strides = field(default_factory=Strides)
     # By name, what makes up for the micro-batches that lack a constraint, if it is not 1.
     boosts: dict[str, float] = field(default_factory=dict)
     probe_scale: float = 1.0  # the caller's, so that probes underflow no more than gradients do
     headroom: float = 1.0  # less a margin, once they have overflowed
     # These come from probes.
-    objective_norm: float = 0.0  # a mean of ‖∇f‖
     # Each tensor's mean |∇f|, over ‖∇f‖.
     objective_slopes: Array = field(default_factory=lambda: np.zeros(0))
-    objective_at: int = 0  # the step of its last probe
     coupling: float = 0.0  # 0 until it is measured
     coupling_at: int = 0
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Steering:
-        """The inverse of `dataclasses.asdict`. Format 2 has no strides."""
+        """The inverse of `dataclasses.asdict`."""
         steering = cls(**saved)
-        steering.strides = Strides(**saved.get("strides", {}))
+        steering.strides, steering.load = Strides(**saved["strides"]), Load(**saved["load"])
         steering.controllers, steering.samplers = {}, {}
         for name, fields in saved["controllers"].items():
             kinds = {"gauge": Gauge, "verdict": Verdict, "forecast": Forecast}
@@ -71,15 +74,42 @@ class Steering:
         return self.samplers.get(name) or SampleController.blank()
 
     def conditions(self, groups: Groups) -> Conditions:
-        lr, momentum = max(rates_of(groups)), momentum_of(groups)
+        lr, load, time = max(rates_of(groups)), self.load, self.time + 1
         peak, active = max(self.peak_lr, lr, 1e-30), max(self.active, 1)
-        load = max(self.objective_norm, FOLLOW * math.sqrt(self.mean_square))
+        decay = lr / peak if lr < (1 - 1e-6) * peak else 1.0  # less than that may be rounding
         # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
-        length = (self.time + 1) / math.sqrt(1 - lr / peak or 1)
-        pace = min(max(SHORT_RUN / length, SLOWEST), 1)
-        coupling = max(self.coupling, 1) if self.coupling else active
-        shared = pace, load, coupling, active, momentum, self.objective_norm
-        return Conditions(lr, peak, *shared, self.strides.overall)
+        length = time / math.sqrt(1 - decay or 1)
+        pace = min(max(SHORT_RUN / length, SLOWEST), FASTEST)
+        # Only a rate that falls on every step can be trusted to remove the jitter later.
+        slack = SLACK * (1 / pace - 1 / FASTEST) * decay**2 * (decay < 1 and lr < self.last_lr)
+        return Conditions(
+            move=peak * self.strides.overall,
+            decay=decay,
+            pace=pace,
+            coupling=max(self.coupling, 1) if self.coupling else active,
+            active=active,
+            momentum=momentum_of(groups),
+            has_top_speed=0.7 < self.strides.overall < 1.5 and not self.strides.has_grown,
+            pull=load.pull,
+            force=self.force,
+            ceiling=CEILING * load.scale,
+            leak=load.leak(decay),
+            margin=MARGIN * (1 - decay) * (1 + 0.6 * math.log(active)) / math.sqrt(time),
+            slack=slack / (1 + (time / SLACK_STEPS) ** 4),
+        )
+
+    def shrinkage(self, now: Conditions) -> float:
+        """What the gradient is divided by. It is 1 unless the optimizer's steps grow with it."""
+        return self.load.shrinkage(now.decay) if self.strides.has_grown and self.active else 1.0
+
+    def is_far(self, move: float, history: History) -> bool:
+        """Whether some violation is many steps away."""
+        for name, own in self.controllers.items():
+            equality = history.constraints.get(name, {}).get("equality")
+            excess = np.abs(own.last) if equality else own.last
+            if (excess > _FAR * move * own.gauge.scales(len(excess))[0]).any():
+                return True
+        return bool(self.samplers)
 
     def shares(self, groups: Groups, space: Space) -> Array:
         """How far each tensor moves, beside one at the highest rate and the overall stride."""
@@ -95,7 +125,7 @@ class Steering:
         gain: float,
     ) -> tuple[Array, Mask]:
         """Return the layout's next multipliers and unmet entries. Indexed ones move in place."""
-        layout, self.active = reading.layout, 0
+        layout, self.active, squares = reading.layout, 0, 0.0
         multipliers, unmet = np.zeros(layout.size), np.zeros(layout.size, bool)
         for block, at in zip(layout.blocks, layout.entries, strict=True):
             self.controllers[block.name] = own = self.controller(block)
@@ -108,11 +138,12 @@ class Steering:
                 own.forecast = own.forecast.learn(running, seen)
             unmet[at] = own.verdict.unmet
             self.active += int(np.count_nonzero(own.is_active(multipliers[at], block.equality)))
+            squares += own.gauge.squared_force(multipliers[at])
         for part in reading.samples:
             self.samplers[part.name] = sampler = self.sampler(part.name)
             every = history.kept(part.name, (part.size,), part.equality)["multiplier"]
             self.active += sampler.update(every, part, gain, now)
-        self.time, self.peak_lr = self.time + 1, now.peak_lr
+        self.time, self.force = self.time + 1, math.sqrt(squares / max(self.active, 1))
         return multipliers, unmet
 
     def note_strides(
@@ -124,7 +155,7 @@ class Steering:
             for gauge in gauges + [own.gauge for own in self.samplers.values()]:
                 gauge.discount()  # its first probe took all strides for equal
         # Momentum damps a gradient that alternates, and an unusually small one moves less.
-        calm = math.sqrt(self.mean_square) / (load + 1e-100)
+        calm = math.sqrt(self.load.mean_square) / (load + 1e-100)
         self.strides.hidden = (1 + momentum) / (1 - momentum) * (calm if calm > 1 else 1)
 
     def note_calls(self, reading: Reading, averaged: int) -> None:
@@ -137,9 +168,10 @@ class Steering:
                 self.boosts.pop(name, None)
 
     def note_load(self, norm: float, groups: Groups) -> None:
-        if math.isfinite(norm):
-            memory = 1 - float(groups[0].get("betas", (0.999,))[-1])
-            self.mean_square += (norm**2 - self.mean_square) * max(1 / self.time, memory)
+        self.last_lr = max(rates_of(groups))
+        self.peak_lr = max(self.peak_lr, self.last_lr)
+        beta = float(groups[0].get("betas", (0.999,))[-1])
+        self.load.note(norm, min(self.time, 1 / (1 - beta)))
 
     def note_scale(self, scale: float, has_overflowed: bool) -> None:
         self.headroom /= 16 if has_overflowed else 1

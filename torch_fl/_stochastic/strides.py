@@ -31,6 +31,8 @@ class Strides:
     unread: Tensor | None = None  # the last step's, still on the device
     hidden: float = 1.0  # by how much that one may fall short
     steps: int = 0
+    first: float = 0.0  # overall stride
+    has_grown: bool = False  # since then, so the steps are not normalized
 
     def absorb(self, seen: Array, sizes: list[int]) -> bool:
         """Say whether these are the first, and show that the tensors differ."""
@@ -45,6 +47,8 @@ class Strides:
             off = moved & ((seen > RISE * self.each) | (self.each > FALL * self.most))
             self.each[off] = 2 ** np.ceil(np.log2(wanted[off] / 1.3))
             self.overall = float(np.average(self.each, weights=(self.each > 0) * sizes))
+            self.first = self.first or self.overall
+            self.has_grown |= self.overall > 1.9 * self.first
         return not was_known and bool(np.any(self.shares() != 1))
 
     def shares(self) -> Array | float:

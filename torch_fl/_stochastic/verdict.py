@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array, Mask
 
 _WINDOW = 100  # steps at the peak learning rate; at a lower one, a lack of progress proves less
+_TRAVEL = 0.2  # and until the steps add up to this in a parameter, as a plateau may be that wide
 _PATIENCE = 3  # windows
 
 
@@ -29,11 +30,11 @@ class Verdict:
     def unmet(self) -> Mask:
         return self.strikes >= _PATIENCE
 
-    def note(self, values: Array, seen: Mask, duration: float) -> bool:
+    def note(self, values: Array, seen: Mask, decay: float, move: float) -> bool:
         """Add a step, and say whether the window is full."""
         self.total += values
         self.count += seen
-        self.elapsed += duration
+        self.elapsed += decay * min(move * _WINDOW / _TRAVEL, 1)
         return self.elapsed >= _WINDOW
 
     def judge(

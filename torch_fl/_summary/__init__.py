@@ -1,0 +1,1 @@
+"""The steps' values, to a verdict on each constraint."""

@@ -1,0 +1,82 @@
+"""A constraint's value at today's parameters, from batches that saw earlier ones."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array, Indices, Mask
+
+_MEMORIES = np.array([[1.0], [5], [25], [125]])  # observations
+_GAP_MEMORY = 100
+# Two means must differ by this many times what noise explains, in squares, to show a move.
+_DOUBT = np.array([[1.3], [1], [1]])
+_ECHO = 0.01  # of the noise's variance: the law moves the true value against the recent noise
+
+
+@dataclass
+class Estimate:
+    """Running means of four lengths. A long one has less noise, and a short one less lag.
+
+    Where two of them differ by more than noise explains, the value has moved.
+    """
+
+    means: Array  # the first is the last value
+    gaps: Array  # mean squares: of one batch's noise, then between each mean and the one before
+    count: Array  # observations; it stays at 1 for values that have no noise
+    peak: Array  # the largest size so far
+
+    @classmethod
+    def blank(cls, size: int) -> Estimate:
+        return cls(*np.zeros((2, len(_MEMORIES), size)), *np.zeros((2, size)))
+
+    def note(self, values: Array, seen: Mask, is_noisy: bool) -> None:
+        gaps = self.means - values
+        self.means -= gaps * (seen / np.minimum(_MEMORIES, 1 + is_noisy * self.count / 3))
+        gaps[0] *= math.sqrt(0.5)
+        np.subtract(self.means[1:], self.means[:-1], out=gaps[1:])
+        weight = seen * (self.count > 0) / np.minimum(1 + (self.count - 1) / 6, _GAP_MEMORY)
+        self.gaps += (gaps * gaps - self.gaps) * weight
+        self.count = self.count + seen if is_noisy else np.maximum(self.count, seen)
+        np.maximum(self.peak, np.abs(values), out=self.peak)
+
+    def best(self) -> tuple[Array, Array]:
+        """The mean with the least error, and that error. NaN where nothing was observed."""
+        noise, rates = self.gaps[0], 1 / np.minimum(_MEMORIES, 1 + (self.count - 1).clip(0) / 3)
+        own, short, long = rates / (2 - rates), rates[:-1], rates[1:]
+        chance = noise * (own[:-1] + own[1:] - 2 * short * long / (short + long - short * long))
+        lately, now = self.gaps[1:] - _DOUBT * chance, np.diff(self.means, axis=0) ** 2 - 9 * chance
+        lags = 1.5 * np.cumsum([0 * noise, *np.maximum(lately, now).clip(0)], 0)
+        variances = noise * (own + _ECHO) + lags
+        best, unseen = (variances.argmin(0), np.arange(len(noise))), self.count == 0
+        mean, error = self.means[best], np.sqrt(variances[best])
+        return np.where(unseen, np.nan, mean), np.where(unseen, np.nan, error)
+
+
+@dataclass
+class SampleEstimate:
+    """For an indexed constraint: each entry's last value, and how much one changes by its next."""
+
+    values: Array
+    change: float = 0.0  # a mean square
+    peak: float = 0.0
+    may_miss: float = 0.0
+
+    @classmethod
+    def blank(cls, size: int) -> SampleEstimate:
+        return cls(np.full(size, np.nan))
+
+    def note(self, ids: Indices, values: Array, may_miss: float) -> None:
+        before = self.values[ids]
+        # An entry that stays far inside may wander at no risk.
+        changes = (values - before)[np.maximum(values, before) > -np.abs(values - before)]
+        if len(changes):
+            weight = 0.1 if self.change else 1
+            self.change += weight * (float(changes @ changes) / len(changes) - self.change)
+        self.values[ids], self.may_miss = values, may_miss
+        self.peak = float(np.abs(values).max(initial=self.peak))
+
+    def best(self) -> tuple[Array, Array]:
+        return self.values, 0 * self.values + math.sqrt(self.change)
