@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import hard_tasks
 import numpy as np
 import pytest
 import tasks
@@ -123,7 +124,7 @@ def test_how_often_extra_passes_are_taken(every, expected, monkeypatch):
 @given(st.floats(0, 0.99), st.floats(1e-4, 0.9), st.floats(1e-3, 1), st.floats(0.01, 1))
 def test_the_linear_loop_is_stable_however_low_the_slope(momentum, stiffness, gain, share):
     """The polynomial of docs/method.md, at the integral gains that the law can take."""
-    rate = Conditions(1, 1, 1, 1, 1, 1, momentum, 1).rate(gain, share)
+    rate = Conditions(1, 1, 2, 1, 1, momentum).rate(gain, share)
     g, z = stiffness * 2 * (1 + momentum) / (1 - momentum), np.polynomial.Polynomial([0, 1])
     loop = (z - 1) ** 2 * (z - momentum) + (1 - momentum) * g * z * (z - 1 + rate)
     assert np.abs(loop.roots()).max() < 1
@@ -160,10 +161,12 @@ def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
 
 @pytest.mark.parametrize(
     ("name", "score"),
-    [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395), ("PINN, mean square", 0.06)],
+    [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395), ("PINN, mean square", 0.06)]
+    + [("swing-up", 6.6), ("robust", 1.12), ("tail risk", 0.57), ("unlearning", 4.3)],
 )
 def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score):
-    result = trainers.train((tasks.TASKS | workloads.WORKLOADS)[name], trainers.ours, seed=1)
+    task = (tasks.TASKS | workloads.WORKLOADS | hard_tasks.HARD)[name]
+    result = trainers.train(task, trainers.ours, seed=1)
     assert result.violations[-1] <= 0.2 and result.scores[-1] < score
 
 

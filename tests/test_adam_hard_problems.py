@@ -81,6 +81,31 @@ def test_slow_steady_progress_is_not_infeasible_and_does_not_overshoot(count):
     assert highest < 1.05
 
 
+def test_a_long_plateau_at_a_low_rate_is_not_infeasible():
+    x = variable([0.0])
+    stairs = lambda: 1 - torch.sigmoid(200 * (x - 0.15)) - 0.5
+    run(FLAdam([x], 1e-4), lambda: 1e-9 * (x - 1).square().sum(), ineq=stairs, steps=2000)
+    assert stairs() < 0.01
+
+
+def test_rounding_in_a_constant_rate_is_no_decay():
+    ends = []
+    for rate in (lambda k: 0.01, lambda k: 0.01 * k / k):
+        x = variable([3.0, 2.0])
+        optimizer = FLAdam([x])
+        for step in range(1, 200):
+            optimizer.param_groups[0]["lr"] = rate(step)
+            run(optimizer, lambda x=x: x @ x, ineq=lambda x=x: 6 - x.sum())
+        ends.append(x)
+    close(*ends, 1e-7)
+
+
+def test_a_violated_bound_pulls_from_the_first_step():
+    x = variable([0.0, 0.0])
+    run(FLAdam([x], 0.01), lambda: (x - 1).square().sum(), ineq=lambda: x + tensor([1, -1]))
+    close(x, [-0.01, 0.01], 1e-6)
+
+
 def test_a_first_gradient_that_is_only_rounding():
     x = variable([1e-9, 1e-9])
     loss = lambda: (x - tensor([1, 2])).square().sum()
@@ -161,7 +186,7 @@ def test_a_violation_within_the_jitter_is_no_strike_even_at_the_ceiling():
     for mean, unmet in ((0.5, False), (2, True)):
         verdict, seen = Verdict.blank(1), np.ones(1, bool)
         for _ in range(400):
-            if verdict.note(np.full(1, mean), seen, 1):
+            if verdict.note(np.full(1, mean), seen, 1, 0.01):
                 verdict.judge(True, np.full(1, mean), np.ones(1), np.full(1, 3), powerless=seen)
         assert verdict.unmet.all() == unmet
 

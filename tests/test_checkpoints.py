@@ -96,8 +96,8 @@ def test_foreign_checkpoints_are_refused_with_nothing_changed(name):
 
 
 def continuation(name, version):
-    """Format 1's FLAdam had another law. Two steps under the same moments differ by little."""
-    return 5e-3 if (name, version) == ("FLAdam", 1) else drift(name)
+    """FLAdam's law was another. Two steps under the same moments differ by little."""
+    return 5e-3 if name == "FLAdam" and version < 3 else drift(name)
 
 
 def released(version):

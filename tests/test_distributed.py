@@ -24,7 +24,7 @@ from optimizers import (
     weights,
 )
 from processes import agreed, half, on_two, sharded, wrapped
-from support import close, run
+from support import close, run, tensor
 from test_lagrangian import SGD, loop, start
 from test_repeats import faulty
 from torch.utils.checkpoint import checkpoint
@@ -97,6 +97,12 @@ def listening(wrap, holds_back):
                 (lagrangian(loss, **constraints) / 2).backward()
         optimizer.step(), optimizer.zero_grad()
     return weights(model)
+
+
+def summed_up():
+    model, optimizer, lagrangian = start(model=wrapped(network()))
+    loop(model, optimizer, lagrangian, data=half(*batch()))
+    return tensor(list(lagrangian.summary().scalars().values()))
 
 
 def indexed(wrap=wrapped):
@@ -250,6 +256,7 @@ def scenarios(_):
             for wrap in (wrapped, sharded)
             for holds_back in (False, True)
         },
+        "summary": summed_up,
         "indexed": indexed,
         "indexed shards": partial(indexed, sharded),
         **{
@@ -272,6 +279,10 @@ def scenarios(_):
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     return on_two(scenarios, tmp_path_factory.mktemp("ranks"))
+
+
+def test_the_processes_have_the_summary_of_the_whole_batch(ranks):
+    torch.testing.assert_close(agreed(ranks, "summary"), summed_up(), atol=1e-6, rtol=1e-6)
 
 
 @every

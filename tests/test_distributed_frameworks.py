@@ -59,8 +59,9 @@ def listening(framework):
 
 
 class Regression(transformers.Trainer):
-    def compute_loss(self, model, inputs, **_):
-        return problem(model, inputs["x"], inputs["y"])[0]
+    def compute_loss(self, model, inputs, return_outputs=False, **_):
+        loss = problem(model, inputs["x"], inputs["y"])[0]
+        return (loss, {}) if return_outputs else loss
 
 
 def trainer(folder):
@@ -74,8 +75,9 @@ def trainer(folder):
     )
     part = lambda kind: lambda model, inputs: problem(model, inputs["x"], inputs["y"])[1][kind]
     data, model = [{"x": x, "y": y} for x, y in zip(*batch(), strict=True)], network()
-    Constrained(model, arguments, train_dataset=data, ineq=part("ineq"), eq=part("eq")).train()
-    return weights(model)
+    (ours := Constrained(model, arguments, None, data, ineq=part("ineq"), eq=part("eq"))).train()
+    ours.label_names = ["y"]
+    return weights(model), ours.evaluate(data)["eval_constraint/eq"]
 
 
 def scenarios(folder):
@@ -114,4 +116,6 @@ def test_a_lagrangian_with_accumulation(ranks, framework):
 
 
 def test_trainer(ranks):
-    close(agreed(ranks, "trainer"), train(*fresh("FLAdam")), drift("FLAdam"))
+    (ended, evaluated), (model, optimizer) = agreed(ranks, "trainer"), fresh("FLAdam")
+    close(ended, train(model, optimizer), drift("FLAdam"))
+    close(evaluated, problem(model, *batch())[1]["eq"], 1e-6)

@@ -145,3 +145,63 @@ def test_a_constraint_uses_the_outputs_of_the_losss_own_pass(tmp_path):
         ends.append(weights(ours.model))
     close(*ends, 1e-4)
     assert len(passes) == 12 and ours.lagrangian.multipliers["ineq"] > 0
+
+
+def evaluating(folder, ineq=rise, given=None, **options):
+    options |= dict.fromkeys(["eval_strategy", "save_strategy"], "steps")
+    options |= dict.fromkeys(["eval_steps", "save_steps"], options.pop("every", 4))
+    rows = [{"input_ids": row, "labels": row} for row in (NEW[0], NEW[0], NEW[0].flip(0))]
+    given = {"eval_dataset": rows} | (given or {})
+    return trainer(folder, ineq, given=given, per_device_eval_batch_size=2, **options)
+
+
+def test_an_evaluation_has_the_constraints_means_and_leaves_the_training_alone(tmp_path):
+    mean = lambda model, inputs, outputs: {"logit": outputs.logits.mean() + 0 * torch.randn(()) + 5}
+    (ours := evaluating(tmp_path, mean)).train()
+    (plain := trainer(tmp_path, mean)).train()
+    assert_same(weights(ours.model), weights(plain.model))
+    rows, metrics = torch.stack([row["input_ids"] for row in ours.eval_dataset]), ours.evaluate()
+    expected = ours.model(input_ids=rows).logits.mean().item() + 5
+    assert metrics["eval_constraint/logit"] == pytest.approx(expected) == metrics["eval_violation"]
+    assert metrics["eval_constrained_loss"] == pytest.approx(1e20 * expected)
+    assert not any("constraint" in key for key in ours.predict(ours.eval_dataset).metrics)
+
+
+@pytest.mark.parametrize("metric", ["loss", "gain"])
+def test_the_best_model_is_the_best_of_those_that_meet_the_bound(metric, tmp_path):
+    """The bound is a floor on the evaluation's loss, so the early models are the lowest."""
+    loss = lambda model: model(input_ids=OLD, labels=OLD).loss
+    given = {"eval_dataset": [{"input_ids": OLD[0], "labels": OLD[0]}]}
+    given["compute_metrics"] = lambda found: {"gain": -found.losses.mean()}
+    options = {"metric_for_best_model": metric, "include_for_metrics": ["loss"], "max_steps": 60}
+    floor = lambda model, _: LIMIT + 1.5 - loss(model)
+    ours = evaluating(tmp_path, floor, given, load_best_model_at_end=True, every=5, **options)
+    ours.train()
+    rows = [row for row in ours.state.log_history if "eval_loss" in row]
+    assert rows[0]["eval_violation"] > 0.5
+    best = min(row["eval_loss"] for row in rows if not row["eval_violation"])
+    assert loss(ours.model).item() == pytest.approx(best, abs=1e-4) and best > LIMIT + 1.49
+
+
+def test_a_best_model_that_breaks_the_bound_is_not_restored_in_silence(tmp_path):
+    ours = evaluating(tmp_path, lambda *given: rise(*given) + 5, load_best_model_at_end=True)
+    with pytest.warns(RuntimeWarning, match="No checkpoint met the bounds"):
+        ours.train()
+    least = min(row.get("eval_violation", 9) for row in ours.state.log_history)
+    assert rise(ours.model).item() + 5 == pytest.approx(least)
+
+
+def test_a_constraint_for_training_batches_alone_is_judged_by_those(tmp_path):
+    picky = lambda model, _: rise(model) + 5 if model.training else {}["group"]
+    with pytest.warns(RuntimeWarning, match="fail on the evaluation set, with KeyError"):
+        (ours := evaluating(tmp_path, picky)).train()
+    assert ours.state.log_history[-2]["eval_violation"] == ours.lagrangian.summary().violation > 4
+
+
+def test_a_search_keeps_its_default_objective(tmp_path, monkeypatch):
+    monkeypatch.setattr(transformers.Trainer, "hyperparameter_search", lambda _, __, own: own)
+    metrics = (ours := evaluating(tmp_path, lambda *given: rise(*given) + 5)).evaluate()
+    del metrics["eval_model_preparation_time"]
+    assert (
+        metrics["eval_violation"] and ours.hyperparameter_search()(metrics) == metrics["eval_loss"]
+    )

@@ -47,6 +47,27 @@ def test_shards(group, x):
     assert not sharded.full_tensor().any()
 
 
+def test_callbacks_run_in_order_once_the_gradients_are_there(x):
+    seen = []
+    x.register_hook(lambda _: internals.after_backward(lambda: seen.append(x.grad.sum())))
+    x.register_hook(lambda _: internals.after_backward(lambda: seen.append("second")))
+    x.sum().backward()
+    assert seen == [3, "second"]
+
+
+def test_fsdp_reduces_one_pass_amid_those_that_it_holds_back(group, x):
+    model = fully_shard(nn.LayerNorm(3), mesh=dist.init_device_mesh("cpu", (1,)))
+    model.set_requires_gradient_sync(False)
+    model(x).sum().backward()
+    with internals.fsdp_synchronizing():
+        (10 * model(x).sum()).backward()
+    model.reshard()
+    assert model.bias.grad.full_tensor()[0] == 10
+    model.zero_grad(), model.set_requires_gradient_sync(True)
+    model(x).sum().backward()
+    assert model.bias.grad.full_tensor()[0] == 2
+
+
 def test_version():
     tensor = torch.ones(2)
     before = internals.version(tensor)

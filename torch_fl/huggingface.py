@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -14,9 +15,14 @@ from . import FLAdam, Lagrangian
 from ._constraints.constraint import Constraints, named
 from ._lagrangian import unwrapped
 from ._step.optimizer import FLOptimizer
+from ._summary.audit import Audit
+from ._summary.summary import UNMET, Finding, ranked
 
 try:
+    from accelerate.utils import gather_object
     from transformers import Trainer
+    from transformers.trainer_pt_utils import find_batch_size
+    from transformers.trainer_utils import default_compute_objective
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "torch_fl.huggingface needs transformers: install the extra `huggingface`."
@@ -26,6 +32,7 @@ __all__ = ["FLTrainer"]
 
 _Function = Callable[..., Constraints]
 _KINDS = ("ineq", "eq")
+_OUR_METRICS = re.compile(r"_(violation|constrained_loss|constraint/.*)$")
 
 
 class FLTrainer(Trainer):
@@ -36,11 +43,14 @@ class FLTrainer(Trainer):
             `Lagrangian` takes. A third argument, `outputs`, gets those of the loss's forward pass.
 
     The other arguments are `Trainer`'s. Its logs gain `violation`, and `multiplier/<name>` with
-    each constraint's largest multiplier.
+    each constraint's largest multiplier. Evaluations gain `violation`, `constraint/<name>` and
+    `constrained_loss`. The best checkpoint is the best of those that meet the bounds.
     """
 
     lagrangian: Lagrangian | None = None  # once training has begun
     _served: Any = None  # its optimizer
+    _audit: Audit | None = None  # during an evaluation
+    _violation: float | None = None  # in the evaluations since the last checkpoint was ranked
 
     def __init__(
         self, *args: Any, ineq: _Function | None = None, eq: _Function | None = None, **kwargs: Any
@@ -84,6 +94,63 @@ class FLTrainer(Trainer):
                     logs[f"multiplier/{name}"] = float(flat[flat.abs().argmax()])
         super().log(logs, *args, **kwargs)
 
+    def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
+        if description == "Prediction" or not self._constraints:
+            return super().evaluation_loop(dataloader, description, *args, **kwargs)
+        self._audit, whole = Audit(), Audit()
+        try:
+            output = super().evaluation_loop(dataloader, description, *args, **kwargs)
+            for audit in filter(None, gather_object([self._audit])):
+                whole.merge(audit)
+        finally:
+            self._audit = None
+        prefix, metrics = kwargs.get("metric_key_prefix", "eval"), output.metrics
+        if findings := whole.findings(self._findings()):
+            violation = metrics[f"{prefix}_violation"] = _largest_violation(findings)
+            self._violation = max(violation, self._violation or 0)
+            for name, own in findings.items():
+                metrics |= {
+                    f"{prefix}_constraint/{name}": float(own.mean[k]) for k in own.worst()[:1]
+                }
+            if (loss := metrics.get(f"{prefix}_loss")) is not None:
+                metrics[f"{prefix}_constrained_loss"] = ranked(loss, violation)
+        return output
+
+    def hyperparameter_search(
+        self, hp_space: Any = None, compute_objective: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        def default(metrics: dict[str, float]) -> float:  # it would add ours to the user's
+            theirs = {k: v for k, v in metrics.items() if not _OUR_METRICS.search(k)}
+            return default_compute_objective(theirs)
+
+        return super().hyperparameter_search(
+            hp_space, compute_objective or default, *args, **kwargs
+        )
+
+    def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
+        violation, self._violation = self._violation, None
+        violation = _largest_violation(self._findings()) if violation is None else violation
+        key = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
+        if violation and key in metrics:
+            metrics = metrics | {
+                key: ranked(0, violation) * (-1 if self.args.greater_is_better else 1)
+            }
+        return super()._determine_best_metric(metrics, *args, **kwargs)
+
+    def _load_best_model(self) -> None:
+        super()._load_best_model()
+        if abs(self.state.best_metric or 0) >= UNMET:
+            warnings.warn(
+                "No checkpoint met the bounds in evaluation, so the model is the one that came "
+                "closest. See eval_violation in the logs. Train for longer, or loosen the bound.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+    def _findings(self) -> dict[str, Finding]:
+        """Of the training so far."""
+        return {} if self.optimizer is None else self._holder().summary()._findings
+
     def _compute_constrained_loss(
         self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any
     ) -> Any:
@@ -91,22 +158,43 @@ class FLTrainer(Trainer):
             type(self).compute_loss, self, model, inputs, *args, **kwargs
         )
         is_training = self.optimizer is not None and model.training and torch.is_grad_enabled()
-        if not is_training or kwargs.get("return_outputs"):
+        if self._audit is None and (not is_training or kwargs.get("return_outputs")):
             return compute()
         batch, passes = dict(inputs) if isinstance(inputs, Mapping) else inputs, []
 
         def note(_: nn.Module, __: Any, outputs: Any) -> None:
-            if torch.is_grad_enabled():  # a reference policy's pass has no gradient
+            if torch.is_grad_enabled() or not is_training:  # a reference policy's has no gradient
                 passes.append(outputs)
+
+        def evaluate() -> dict[str, Any]:
+            return {k: _called(f, model, batch, passes) for k, f in self._constraints.items()}
 
         # Compiled code would be traced anew for a hook, so there is none unless it is needed.
         is_needed = any(map(_wants_outputs, self._constraints.values()))
         with model.register_forward_hook(note) if is_needed else nullcontext():
-            loss = compute().mean()
-        constraints = {k: _called(f, model, batch, passes) for k, f in self._constraints.items()}
+            result = compute()
+        if self._audit is not None:
+            self._note_batch(self._audit, evaluate, find_batch_size(batch) or 1)
+            return result
+        return self._constrained(result.mean(), evaluate(), kwargs.get("num_items_in_batch"))
+
+    def _note_batch(self, audit: Audit, evaluate: Callable[[], Any], size: int) -> None:
+        try:
+            with torch.random.fork_rng([]):  # so that evaluating does not change the training
+                audit.note(**evaluate(), weight=size)
+        except Exception as error:  # the function may be written for training batches alone
+            self._audit = None
+            warnings.warn(
+                f"The constraints fail on the evaluation set, with {error!r}. The training's "
+                "summary() stands in for them.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+    def _constrained(self, loss: Tensor, constraints: dict[str, Any], items: Any) -> Tensor:
         # `Trainer` divides what it gets by the number of micro-batches, unless the loss is a share.
         parts, holder = self.current_gradient_accumulation_steps, self._holder()
-        shares = parts if self._is_a_share(kwargs.get("num_items_in_batch")) else 1
+        shares = parts if self._is_a_share(items) else 1
         self._warn_of_skips(holder)
         if isinstance(holder, Lagrangian):
             return holder(loss * shares, **constraints) / shares
@@ -137,6 +225,10 @@ class FLTrainer(Trainer):
                 RuntimeWarning,
                 stacklevel=1,
             )
+
+
+def _largest_violation(findings: dict[str, Finding]) -> float:
+    return max((own.violation() for own in findings.values()), default=0.0)
 
 
 def _wants_outputs(function: _Function) -> bool:

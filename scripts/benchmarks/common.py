@@ -29,6 +29,7 @@ def run_all(
     path.parent.mkdir(exist_ok=True)
     saved = json.loads(path.read_text()) if path.exists() else []
     results = {tuple(job): result for job, result in saved if keep(tuple(job))}
+    path.write_text(json.dumps(list(results.items())))
     missing = [job for job in jobs if job not in results]
     context = multiprocessing.get_context("spawn")
     with (

@@ -95,6 +95,7 @@ FAMILIES = {
     "vanishing": _linear,
     "ratio": _ratio,
 }
+TWISTS = ["free variables", "rare spikes", "short run"]  # each changes one thing in a problem
 
 
 @dataclass
@@ -115,6 +116,7 @@ class Problem:
     noise: float  # of a value, over a tenth of its scale; gradients get a like share
     observed: float  # the chance that a step sees a constraint
     units: Array  # of the objective, then of each constraint
+    rarity: float = 0.0  # the chance of a spike, if that is what the noise is
 
     def objective(self, x: Array) -> tuple[Array, Array]:
         bend = x @ self.hessian
@@ -128,16 +130,19 @@ class Problem:
         """The objective's gradient, the values, their Jacobian, and which are observed."""
         gradient, (values, jacobian) = self.objective(x)[1], self.constraints(x)
         if self.noise:
-            n, errors = (
-                len(self.slope),
-                0.1 * self.noise * self.scale * rng.normal(size=len(self.scale)),
-            )
+            n, errors = len(self.slope), 0.1 * self.noise * self.scale * self._draws(rng)
             tilt, jitter = rng.normal(size=(2, n)) / np.sqrt(n)
             gradient = gradient + 0.3 * self.noise * np.linalg.norm(self.slope) * jitter
             # As on real batches, a value and its gradient err together.
             values = values + errors * (1 + (x @ tilt)[..., None] / (3 * self.length))
             jacobian = jacobian + np.outer(errors, tilt / (3 * self.length))
         return gradient, values, jacobian, rng.random(len(self.scale)) < self.observed
+
+    def _draws(self, rng: Generator) -> Array:
+        """With mean 0 and variance 1."""
+        if not (chance := self.rarity):
+            return rng.normal(size=len(self.scale))
+        return ((rng.random(len(self.scale)) < chance) - chance) / np.sqrt(chance * (1 - chance))
 
     def miss(self, x: Array) -> Array:
         """The worst error over its tolerance: up to 1 is solved.
@@ -159,16 +164,20 @@ class Problem:
         )
 
 
-def generate(seed: int) -> Problem:
+def generate(seed: int, twist: str = "") -> Problem:
     rng = np.random.default_rng(seed)
     family = str(rng.choice(list(FAMILIES)))
     lr, steps = _log_uniform(rng, 1e-4, 3e-2), round(_log_uniform(rng, 200, 10_000))
+    if twist == "short run":
+        steps = round(_log_uniform(rng, 100, 300))
+    if is_sparse := twist == "free variables":
+        family = str(rng.choice(["linear", "curved"]))
     length = min(1.0, lr * steps / _log_uniform(rng, 15, 300))
-    m = round(_log_uniform(rng, 1, 8 if family == "network" else 100))
+    m = round(_log_uniform(rng, 5 if is_sparse else 1, 8 if family == "network" else 100))
     n = 24 if family == "network" else m + round(_log_uniform(rng, 1, 30)) - (m > 1)
     function = FAMILIES[family](rng, m, n, length)
     share_of_equalities = 1 if family in ("not convex", "vanishing") else rng.choice([0, 0.5, 1])
-    equality = rng.random(m) < share_of_equalities
+    equality = (rng.random(m) < share_of_equalities) | is_sparse
     active = equality | (rng.random(m) < 0.6) | (np.arange(m) == 0)
 
     rows = function(np.zeros(n))[1]
@@ -176,12 +185,16 @@ def generate(seed: int) -> Problem:
     multipliers = active * rng.uniform(0.2, 1, m) / scale
     if rng.random() < 0.5:  # the objective pulls as hard along the weak directions as the strong
         multipliers[active] = np.linalg.lstsq(rows[active].T, rng.normal(size=n), rcond=0.01)[0]
+    free = round(0.8 * np.linalg.matrix_rank(rows)) * is_sparse  # the objective lacks so many
+    if free:
+        multipliers -= rows[:, :free] @ np.linalg.lstsq(rows[:, :free], multipliers, rcond=None)[0]
     slope = -multipliers @ rows
     slope /= np.sqrt((slope**2).mean())
     axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
     curvatures = _log_uniform(rng, 1, 10) ** rng.random(n) * _log_uniform(rng, 0.3, 3) / length
     hessian = axes * curvatures @ axes.T
-    lowest = -np.linalg.solve(hessian, slope)
+    slope[:free] = hessian[:free] = hessian[:, :free] = 0
+    lowest = np.pad(-np.linalg.solve(hessian[free:, free:], slope[free:]), (free, 0))
     if family == "not convex":
         across = np.linalg.svd(rows)[2][: max(m // 4, 1)]
         hessian = hessian - 2 * curvatures.max() * across.T @ across
@@ -192,9 +205,11 @@ def generate(seed: int) -> Problem:
         values, jacobian = function(feasible)
         excess = np.where(equality, values, signs * np.maximum(signs * values - slack, 0))
         feasible = feasible - np.linalg.lstsq(jacobian, excess, rcond=1e-6)[0] / 2
-    start = [feasible, 3 * length * rng.normal(size=n), lowest][rng.integers(3)]
+    start = [feasible, 3 * length * rng.normal(size=n), lowest][2 if free else rng.integers(3)]
 
     noise, observed = rng.choice([0, 0, 0.1, 0.5, 1.5]), rng.choice([1, 1, 1, 0.7, 0.3])
+    if rarity := _log_uniform(rng, 0.01, 0.1) if twist == "rare spikes" else 0.0:
+        noise = rng.choice([0.5, 1.5])
     if family == "vanishing":
         function, noise, m = _mean_square(function), 0, 1
         signs, slack, equality, scale = np.ones(1), np.zeros(1), equality[:1], scale[:1] ** 2
@@ -203,7 +218,7 @@ def generate(seed: int) -> Problem:
         units[1:] *= 10 ** rng.uniform(-2, 2, m)
     return Problem(
         *(seed, family, lr, steps, length, start, hessian, slope, function, signs, slack),
-        *(equality, scale, float(noise), float(observed), units),
+        *(equality, scale, float(noise), float(observed), units, rarity),
     )
 
 

@@ -14,39 +14,42 @@ import numpy as np
 import torch
 from stress import CASES
 
-from torch_fl._stochastic import forecast, gauge, law, steering
+from torch_fl._stochastic import forecast, gauge, law, load, prober, steering
 
-FIRST_SEED, COUNT = 1000, 300  # the defaults were chosen on seeds below 320, and from 2,000 on
-
-
-def tuned_miss(seed: int) -> float:
-    return generated.tuned_miss(generated.generate(seed))
+FIRST_SEED = 1000  # the defaults were chosen on seeds below 320, and from 2,000 on
+COUNTS = {"": 300} | dict.fromkeys(generated.TWISTS, 30)
 
 
-def solve(seed: int) -> generated.Result:
-    return generated.fl_adam(generated.generate(seed))
+def tuned_miss(seed: int, twist: str) -> float:
+    return generated.tuned_miss(generated.generate(seed, twist))
+
+
+def solve(seed: int, twist: str) -> generated.Result:
+    return generated.fl_adam(generated.generate(seed, twist))
 
 
 @cache
-def solvable() -> dict[int, float]:
-    """The first seeds whose problem some peer solves. REUSE_PEERS=1 keeps the peers' runs."""
+def solvable() -> dict[tuple, float]:
+    """The first problems that some peer solves. REUSE_PEERS=1 keeps the peers' runs."""
     reuse = os.environ.get("REUSE_PEERS") == "1"
-    jobs = [(seed,) for seed in range(FIRST_SEED, FIRST_SEED + 3 * COUNT // 2)]
-    misses = common.run_all("generated_peers", tuned_miss, jobs, keep=lambda job: reuse)
-    return dict([(job[0], misses[job]) for job in jobs if misses[job] <= 1][:COUNT])
+    tried = {t: [(FIRST_SEED + k, t) for k in range(3 * n // 2)] for t, n in COUNTS.items()}
+    misses = common.run_all("generated_peers", tuned_miss, sum(tried.values(), []), lambda _: reuse)
+    kept = ([job for job in own if misses[job] <= 1][: COUNTS[t]] for t, own in tried.items())
+    return {job: misses[job] for job in sum(kept, [])}
 
 
 def generated_problems() -> str:
-    results = common.run_all("generated", solve, [(seed,) for seed in solvable()])
-    problems = [generated.generate(seed) for seed in solvable()]
-    sets = {family: [p for p in problems if p.family == family] for family in generated.FAMILIES}
-    sets["without noise"] = [p for p in problems if not p.noise]
-    sets["with noise"] = [p for p in problems if p.noise]
-    sets["the peer within half the tolerance"] = [p for p in problems if solvable()[p.seed] <= 0.5]
-    sets["**all**"] = problems
+    results = common.run_all("generated", solve, list(solvable()))
+    plain = {job: generated.generate(*job) for job in solvable() if not job[1]}
+    sets = {f: [job for job, p in plain.items() if p.family == f] for f in generated.FAMILIES}
+    sets["without noise"] = [job for job, p in plain.items() if not p.noise]
+    sets["with noise"] = [job for job, p in plain.items() if p.noise]
+    sets["the peer within half the tolerance"] = [job for job in plain if solvable()[job] <= 0.5]
+    sets["**all of these**"] = list(plain)
+    sets |= {twist: [job for job in solvable() if job[1] == twist] for twist in generated.TWISTS}
     rows = []
     for name, members in sets.items():
-        misses, diverged, warned = np.array([results[p.seed,] for p in members]).T
+        misses, diverged, warned = np.array([results[job] for job in members]).T
         solved = f"{(misses <= 1).sum()} ({(misses <= 1).mean():.0%})"
         rows.append(
             [
@@ -86,8 +89,13 @@ def _forgetful(field: str) -> Any:
 
 
 def _without_the_band() -> Any:
-    original = law.gains
-    return law, "gains", lambda *a: (own := original(*a))._replace(band=0 * own.band)
+    original = law.Controller.gains
+    return law.Controller, "gains", lambda *a: (own := original(*a))._replace(band=0 * own.band)
+
+
+def _without_the_own_unit() -> Any:
+    original = law.slope_and_limit
+    return law, "slope_and_limit", lambda reach, unit, _, *rest: original(reach, unit, 0, *rest)
 
 
 def _trusting_the_first_gradient() -> Any:
@@ -108,18 +116,19 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
         "not convex",
     ),
     "limit": (lambda: (law, "PUSH", 1e9), "far start"),
-    "escalation": (lambda: (law, "ESCALATION", 0.0), "mean square"),
+    "own unit": (_without_the_own_unit, "swing-up"),
     "coupling": (lambda: _conditions(coupling=1.0), "PINN, points"),
-    "load": (lambda: (steering, "FOLLOW", 0.0), "three points"),
+    "leak": (lambda: (load, "LEAK", 0.0), "plateaus"),
+    "shrinkage": (lambda: (load, "LONGEST", 1e300), "minority error under SGD"),
     "pace": (lambda: _conditions(pace=1.0), "PINN, mean square"),
     "reference": (lambda: _forgetful("reference"), "far start"),
     "clarity": (lambda: (law, "SIGNIFICANCE", 0.0), "noisy rows"),
-    "catching up": (lambda: _forgetful("behind"), "sparse objective"),
+    "settling": (lambda: (law, "SETTLING", 1), "unlearning"),
+    "margin": (lambda: (steering, "MARGIN", 0.0), "pairwise"),
     "absence": (lambda: _forgetful("missed"), "seldom observed"),
-    "debt": (lambda: (law, "DEBT", 0.0), "rare spikes"),
     "noise band": (_without_the_band, "9,900 pairs"),
-    "ceiling": (lambda: (law, "CEILING", 1e300), "impossible"),
-    "release": (lambda: (law, "RELEASE", 1.0), "plateaus"),
+    "ceiling": (lambda: (steering, "CEILING", 1e300), "impossible"),
+    "opening": (lambda: (prober.Prober, "openings", lambda *_: {}), "robust"),
     "second probe": (_trusting_the_first_gradient, "zero gradient"),
     "forecast": (
         lambda: (forecast.Forecast, "whole", lambda _, running, *__: running),

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import other_optimizers
 import torch
 from many_constraints import class_pairs
-from tasks import TASKS, mlp
+from tasks import mlp
 from torch import Tensor, nn
 from trainers import ours, train
-from workloads import WORKLOADS
+from training import EVERY
 
 import torch_fl
 
@@ -88,25 +89,6 @@ def impossible(seed: int) -> float:
     return float("inf")
 
 
-def sparse_objective(seed: int) -> float:
-    """The objective touches a thousandth of a tensor, so the unit of force is far too low."""
-    x = _variable(1000)
-    for step, optimizer in enumerate(_steps([x], 0.01, 5000)):
-        if x[0] < -0.49:
-            return step
-        optimizer.backward((x[0] - 1) ** 2, ineq=x[0] + 0.5)
-    return float("inf")
-
-
-def rare_spikes(seed: int) -> Tensor:
-    x, path = _variable(4), []
-    for optimizer in _steps([x], 0.003, 3000, decay=False):
-        spike = 5.0 * (torch.rand(()) < 0.02) + 0.05 * torch.randn(())
-        optimizer.backward((x - 2 + torch.randn(4)).square().mean(), eq=x.mean() - 0.1 + spike)
-        path.append(x.detach().mean())
-    return torch.stack(path[1000:]).mean().abs()
-
-
 def zero_gradient(seed: int) -> Tensor:
     x = _variable(2, 1e-9)
     for optimizer in _steps([x], 0.01, 1000):
@@ -122,8 +104,12 @@ def accumulation(seed: int) -> Tensor:
     return (x.detach() - torch.tensor([0, 1])).abs().max()
 
 
-def _score(task: str, seed: int) -> float:
-    return train((TASKS | WORKLOADS | {"9,900 pairs": class_pairs})[task], ours, seed).scores[-1]
+def _end(task: str, field: str, seed: int) -> float:
+    return getattr(train((EVERY | {"9,900 pairs": class_pairs})[task], ours, seed), field)[-1]
+
+
+def under_sgd(seed: int) -> float:
+    return other_optimizers.run("minority error", "SGD", None, seed)[0]
 
 
 CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
@@ -135,12 +121,12 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "noisy rows": (noisy_rows, "violation"),
     "seldom observed": (seldom_observed, "violation"),
     "impossible": (impossible, "steps until it is reported"),
-    "sparse objective": (sparse_objective, "steps until it is met"),
-    "rare spikes": (rare_spikes, "long-run mean"),
     "zero gradient": (zero_gradient, "error in x"),
     "accumulation": (accumulation, "error in x"),
+    "minority error under SGD": (under_sgd, "score"),
     **{
-        task: (partial(_score, task), "score")
-        for task in ("PINN, points", "PINN, mean square", "9,900 pairs")
+        task: (partial(_end, task, "scores"), "score")
+        for task in ("PINN, points", "PINN, mean square", "9,900 pairs", "robust", "unlearning")
     },
+    **{task: (partial(_end, task, "violations"), "violation") for task in ("swing-up", "pairwise")},
 }

@@ -1,4 +1,4 @@
-"""Nine training tasks with bounds on averages. workloads.py has six of other kinds."""
+"""Nine training tasks with bounds on averages. workloads.py and hard_tasks.py have others."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -89,6 +89,12 @@ def digits() -> Batch:
 
     images, labels = mnist_data()
     return torch.tensor(images / 255, dtype=torch.float32), torch.tensor(labels)
+
+
+@cache
+def small_digits() -> Batch:
+    images, labels = digits()
+    return F.avg_pool2d(images.view(-1, 1, 28, 28), 2).flatten(1), labels
 
 
 @cache

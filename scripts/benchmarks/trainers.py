@@ -164,7 +164,7 @@ def train(
         step(batch)
         seconds += time.perf_counter() - start
         scheduler.step()
-        if number % 100 == 0:
+        if number % 100 == 0 or number == work.steps:
             with torch.no_grad(), torch.random.fork_rng():
                 torch.manual_seed(0)
                 verdicts.append([v if math.isfinite(v) else math.inf for v in work.judge()])

@@ -1,21 +1,25 @@
-"""FLAdam against the peers' 28 settings, and under other rates, schedules and units."""
+"""FLAdam against the best of the peers' 28 settings, and under other rates, schedules and units."""
 
+import json
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import common
 import numpy as np
-from matplotlib.figure import Figure
+from hard_tasks import HARD, HELD_OUT
 from tasks import TASKS
 from trainers import PEERS, Run, ours, train
 from workloads import WORKLOADS
 
 OURS, FEASIBLE = "FLAdam", 0.1
 SEEDS = (10, 11, 12)  # the defaults were chosen on seeds below 10
-EVERY = TASKS | WORKLOADS
+EVERY = TASKS | WORKLOADS | HARD | HELD_OUT
 FIVE = list(TASKS)[:5]
+CHOICES = Path(__file__).with_name("tuned_peers.json")  # a task that it lacks is tuned anew
+# The setting of each family that serves the most of TASKS and WORKLOADS.
+SINGLE = ["Cooper nuPI 0.1", "ALM 0.1, 1", "PBM 0.9, 0.9", "penalty 1"]
 
 
 def run(task: str, setting: str, seed: int) -> Run:
@@ -27,18 +31,11 @@ def rank(score: float, violation: float) -> tuple[float, float]:
     return max(violation, FEASIBLE), score
 
 
-@cache
-def grid() -> dict[tuple, Run]:
-    """Every peer on one seed, and each task's best four on all. REUSE_PEERS=1 keeps their runs."""
+def runs(jobs: list[tuple], is_fresh: bool = False) -> dict[tuple, Run]:
+    """`is_fresh` drops earlier runs. REUSE_PEERS=1 keeps those of the peers."""
     reuse = os.environ.get("REUSE_PEERS") == "1"
-    jobs = [(task, setting, SEEDS[0]) for task in EVERY for setting in PEERS]
-    runs = common.run_all("training", run, jobs, keep=lambda job: reuse and job[1] != OURS)
-    for task in EVERY:
-        first = {setting: summary([runs[task, setting, SEEDS[0]]]) for setting in PEERS}
-        best = sorted(PEERS, key=lambda setting, first=first: rank(*first[setting][:2]))[:4]
-        jobs += [(task, setting, seed) for setting in best for seed in SEEDS[1:]]
-        jobs += [(task, OURS, seed) for seed in SEEDS]
-    return common.run_all("training", run, jobs, keep=lambda job: job[1] != OURS)
+    keep = lambda job: not is_fresh or (reuse and job[1] != OURS)  # noqa: E731
+    return common.run_all("training", run, [*dict.fromkeys(jobs)], keep)
 
 
 def summary(runs: list[Run]) -> np.ndarray:
@@ -46,13 +43,34 @@ def summary(runs: list[Run]) -> np.ndarray:
     return np.median([(scores[-1], h[-1], np.maximum(h, 0).mean()) for scores, h, _ in runs], 0)
 
 
-def result(task: str, setting: str, seeds: Iterable[int] = SEEDS) -> np.ndarray:
+def tune(task: str) -> str:
+    """Every setting runs on one seed, and the best four on all."""
+    settings = list(PEERS)
+    for seeds in (SEEDS[:1], SEEDS):
+        found = runs([(task, setting, seed) for setting in settings for seed in seeds])
+        ranks = {s: rank(*summary([found[task, s, seed] for seed in seeds])[:2]) for s in settings}
+        settings = sorted(ranks, key=ranks.get)[:4]
+    return settings[0]
+
+
+@cache
+def tuned() -> dict[str, str]:
+    runs([], is_fresh=True)
+    choices = json.loads(CHOICES.read_text())
+    for task in [task for task in EVERY if task not in choices]:
+        choices[task] = tune(task)
+        CHOICES.write_text(json.dumps(choices, indent=2) + "\n")
+    return choices
+
+
+@cache
+def grid() -> dict[tuple, Run]:
+    jobs = [(task, s, seed) for task in EVERY for s in (OURS, tuned()[task]) for seed in SEEDS]
+    return runs(jobs + [(task, setting, SEEDS[0]) for task in EVERY for setting in SINGLE])
+
+
+def result(task: str, setting: str, seeds: tuple[int, ...] = SEEDS) -> np.ndarray:
     return summary([grid()[task, setting, seed] for seed in seeds])
-
-
-def tuned(task: str) -> str:
-    finalists = [setting for setting in PEERS if (task, setting, SEEDS[-1]) in grid()]
-    return min(finalists, key=lambda setting: rank(*result(task, setting)[:2]))
 
 
 def cell(numbers: np.ndarray) -> str:
@@ -60,42 +78,22 @@ def cell(numbers: np.ndarray) -> str:
 
 
 def against_tuned() -> str:
-    figure = Figure(figsize=(13, 7.6), layout="constrained")
     rows = []
-    for axes, task in zip(figure.subplots(3, 5).flat, EVERY, strict=True):
-        mine, theirs = result(task, OURS), result(task, tuned(task))
-        rows.append(
-            [task, cell(mine), tuned(task), cell(theirs), f"{mine[0] / theirs[0] - 1:+.1%}"]
-        )
-        for family in ("Cooper SGD", "Cooper nuPI", "ALM", "PBM", "penalty"):
-            points = np.array([result(task, s, SEEDS[:1]) for s in PEERS if s.startswith(family)])
-            axes.plot(points[:, 1], points[:, 0], "o", ms=4, label=family)
-        own = result(task, OURS, SEEDS[:1])
-        axes.plot(own[1], own[0], "k*", ms=11, label=OURS)
-        axes.axvline(FEASIBLE, c="0.5", ls="--")
-        low, high = sorted([own[0], theirs[0]])
-        span = (0, 10 * high) if task.startswith("PINN") else (0.9 * low, 1.25 * high)
-        axes.set(title=task, xlim=(-0.9, 0.9), ylim=span)
-    figure.supxlabel("final violation")
-    figure.supylabel("final score")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
-    common.save(figure, "training")
+    for task in EVERY:
+        mine, theirs = result(task, OURS), result(task, peer := tuned()[task])
+        name = f"{task} (held out)" if task in HELD_OUT else task
+        rows.append([name, cell(mine), peer, cell(theirs), f"{mine[0] / theirs[0] - 1:+.1%}"])
     return common.table(["task", OURS, "tuned peer", "its result", "our score"], rows)
 
 
 def single_settings() -> str:
-    def served(setting: str) -> int:
-        count = 0
-        for task in EVERY:
-            (score, violation, _), best = result(task, setting, SEEDS[:1]), tuned(task)
-            slack = 1.5 if task.startswith("PINN") else 1.02
-            count += violation <= FEASIBLE and score <= slack * result(task, best, SEEDS[:1])[0]
-        return count
+    def serves(setting: str, task: str) -> bool:
+        score, violation, _ = result(task, setting, SEEDS[:1])
+        slack = 1.5 if task.startswith("PINN") else 1.02
+        return violation <= FEASIBLE and score <= slack * result(task, tuned()[task], SEEDS[:1])[0]
 
-    families = ("Cooper", "ALM", "PBM", "penalty")
-    chosen = [max((s for s in PEERS if s.startswith(family)), key=served) for family in families]
-    settings = [OURS, *chosen]
-    return common.table(["", *settings], [[f"tasks, of {len(EVERY)}", *map(served, settings)]])
+    counts = [sum(serves(setting, task) for task in EVERY) for setting in (OURS, *SINGLE)]
+    return common.table(["", OURS, *SINGLE], [[f"tasks, of {len(EVERY)}", *counts]])
 
 
 def run_varied(
@@ -117,7 +115,7 @@ def rates_and_schedules() -> str:
     results = common.run_all("rates", run_varied, sum(jobs.values(), []))
     rows = []
     for variation, own in jobs.items():
-        scores = [results[job][0][-1] / result(job[0], tuned(job[0]))[0] for job in own]
+        scores = [results[job][0][-1] / result(job[0], tuned()[job[0]])[0] for job in own]
         violations = [results[job][1][-1] for job in own]
         spreads = (f"{np.median(v):.2f}, {np.max(v):.2f}" for v in (scores, violations))
         rows.append([*variation, *spreads])

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import common
 import torch
-from tasks import Batch, Task, Workload, digits, mlp
+from tasks import Batch, Task, Workload, digits, mlp, small_digits
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -36,12 +36,8 @@ def l0_sparsity() -> Workload:
     return replace(work, groups=[*work.groups, {"params": gates, "lr": 3e-2}])
 
 
-def _small_digits() -> Batch:
-    return (F.avg_pool2d(digits()[0].view(-1, 1, 28, 28), 2).flatten(1),)
-
-
 def _rate_and_distortion(model: nn.ModuleList, batch: Batch) -> tuple[Tensor, Tensor]:
-    (images,), (encoder, decoder) = batch, model
+    (images, _), (encoder, decoder) = batch, model
     mean, log_variance = encoder(images).chunk(2, 1)
     decoded = decoder(mean + torch.randn_like(mean) * torch.exp(log_variance / 2))
     rates = (mean**2 + log_variance.exp() - log_variance - 1).sum(1) / 2
@@ -169,7 +165,7 @@ def learned_solver() -> Workload:
 
 WORKLOADS = {
     "L0 sparsity": l0_sparsity,
-    "VAE": Task(_small_digits, _autoencoder, _rate_and_distortion, 128, 4.2),
+    "VAE": Task(small_digits, _autoencoder, _rate_and_distortion, 128, 4.2),
     "PINN, points": partial(helmholtz, True),
     "PINN, mean square": partial(helmholtz, False),
     "forgetting": forgetting,

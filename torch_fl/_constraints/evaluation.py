@@ -1,7 +1,7 @@
 """The arguments of one `backward` call, checked and flattened."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -114,21 +114,11 @@ class Evaluation:
 def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool) -> Evaluation:
     """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
-    constraints = [
-        (name, constraint, equality)
-        for given, kind, equality in ((ineq, "ineq", False), (eq, "eq", True))
-        if given is not None
-        for name, constraint in named(given, kind)
-    ]
-    names = [name for name, _, _ in constraints]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"The constraint name {twice!r} is used twice. Give each its own name.")
-
     blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
-    for name, constraint, equality in constraints:
+    for name, constraint, equality in _listed(ineq, eq):
         value = _whole(constraint.value)
         numbers, observed = _numbers(name, constraint, value, loss.device)
+        _check_gradient(name, value, observed)
         gain = _gains(name, constraint)
         if constraint.index is not None:
             mask = np.ones(len(numbers), bool) if observed is None else to_host(observed) != 0
@@ -154,6 +144,33 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         _joined_masks(seen, shown),
         samples,
     )
+
+
+def readings(ineq: Constraints, eq: Constraints) -> Iterator[tuple[str, bool, Array]]:
+    """The name, kind and values of those without an index. NaN is for unobserved."""
+    for name, constraint, equality in _listed(ineq, eq):
+        if constraint.index is None:
+            value = _whole(constraint.value)
+            numbers, seen = _numbers(name, constraint, value, value.device)
+            yield (
+                name,
+                equality,
+                to_host(numbers if seen is None else numbers.where(seen, math.nan)),
+            )
+
+
+def _listed(ineq: Constraints, eq: Constraints) -> list[tuple[str, Constraint, bool]]:
+    constraints = [
+        (name, constraint, equality)
+        for given, kind, equality in ((ineq, "ineq", False), (eq, "eq", True))
+        if given is not None
+        for name, constraint in named(given, kind)
+    ]
+    names = [name for name, _, _ in constraints]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"The constraint name {twice!r} is used twice. Give each its own name.")
+    return constraints
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
@@ -202,12 +219,15 @@ def _numbers(
     if constraint.observed is not None:
         observed = _spread(constraint.observed, value.shape, name, "observed").bool().to(device)
         numbers = numbers.where(observed, 0)
-    if not value.requires_grad and len(numbers) and (observed is None or observed.any()):
+    return numbers, observed
+
+
+def _check_gradient(name: str, value: Tensor, observed: Tensor | None) -> None:
+    if not value.requires_grad and value.numel() and (observed is None or observed.any()):
         raise ValueError(
             f"Constraint {name!r} has no gradient: it is detached, or made by a hard threshold. "
             "Pass Constraint(smooth_surrogate, measured=hard_value)."
         )
-    return numbers, observed
 
 
 def _gains(name: str, constraint: Constraint) -> Array:

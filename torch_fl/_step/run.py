@@ -1,5 +1,6 @@
 """All that changes as training goes on, beside torch's own state."""
 
+import copy
 import logging
 import math
 import warnings
@@ -73,7 +74,7 @@ class Run:
         like, watch = _like(groups), self.history.watch
         self._eps, self._untold = torch.finfo(like.dtype).eps, 0
         objective = math.nan if watch.objective is None else watch.objective
-        return Summary(self.findings(), watch.traces, objective, like)
+        return Summary(self.findings(), copy.deepcopy(watch.traces), objective, like)
 
     def findings(self) -> dict[str, Finding]:
         """Of the constraints in the recent steps."""
@@ -86,8 +87,9 @@ class Run:
 
     def complaint(self) -> str | None:
         """Of the constraints that are far outside their bounds, if there are any."""
-        peak = self.history.watch.peak
-        each = {n: own.violation(own.allowed + 0.01 * peak(n)) for n, own in self.findings().items()}
+        each = {
+            n: own.violation(own.allowed + own.peak / 100) for n, own in self.findings().items()
+        }
         if not (names := [name for name, violation in each.items() if violation]):
             return None
         return (
@@ -134,7 +136,7 @@ class Run:
 
     def _negligible(self, name: str, peak: Array | float) -> Array | float:
         """The violation that rounding explains, given the largest value so far."""
-        return math.sqrt(self._eps) * peak + 10 * self._eps
+        return max(math.sqrt(self._eps), 1e-6) * peak + 10 * self._eps
 
     def _take_leave(self) -> None:
         if self._untold >= _A_RUN and not self.history.warned and (complaint := self.complaint()):

@@ -22,7 +22,7 @@ SPIKE = 3.2  # standard deviations of noise that the integral takes in, beyond t
 NOISE_BAND = 2.2  # the fewest standard deviations within which an inequality's push is symmetric
 SPEED = 0.24  # of the reference, as a share of the reach
 HASTE = 5.0  # what the pace gains there once lr has decayed, so that it arrives in time
-HEAVY = 4.0  # units of the objective's force, at which an entry gets half the slack
+HEAD_START = 0.3  # units of force, at which the multipliers of violated entries begin
 CEILING = 1000.0  # of a constraint's force, over the objective's
 WOUND_UP = 0.1  # of that ceiling
 SIGNIFICANCE = 0.34  # the squared mean, over the variance, that restores half the integral gain
@@ -52,7 +52,6 @@ class Conditions(NamedTuple):
     ceiling: float = math.inf  # of that, for any one
     leak: float = 0.0  # the share of λ that goes in this step
     margin: float = 0.0  # how far inside to aim, in standard deviations of noise
-    slack: float = 0.0  # and how far outside, for now
 
     @property
     def restraint(self) -> float:
@@ -140,15 +139,18 @@ class Controller:
             self.last[first] = values[first]
             self.reference[first] = values[first] if equality else np.maximum(values[first], 0)
             self.aim[first] = self.reference[first]
-        if self.reference.any():
+        if is_on_its_way := self.reference.any():
             self._lower_reference(gain, reach, seen, now)
         limit = used.limit + used.band * (SPIKE / NOISE_BAND)
         error = distance - self.reference
-        if now.slack:
-            error -= self._slack(used.multipliers, reach, unit, now)
+        if is_on_its_way and equality:  # λ must not hold back what the proportional term hurries
+            error[(error * distance < 0) & (used.multipliers * distance <= 0)] = 0
         push = within(used.slope * error, limit)
         trust = min(self.age / SETTLING, 1) ** 2
         change = now.rate(gain, self._share(now) * trust) * push - now.leak * used.multipliers
+        if self.age == 3:  # the first step with gains
+            steps = within(self.reference / (reach * now.move + _TINY), 1)
+            change += HEAD_START * unit * now.pull * steps / math.sqrt(now.active)
         ceiling = now.ceiling * inverse + np.abs(used.multipliers) * (inverse == 0)
         multipliers = np.minimum(used.multipliers + change * seen, ceiling)
         multipliers = np.maximum(multipliers, -ceiling if equality else 0)
@@ -162,11 +164,6 @@ class Controller:
         if equality or not now.margin:
             return 0.0
         return now.margin * np.sqrt(self.variance * self._absence())
-
-    def _slack(self, multipliers: Array, reach: Array, unit: Array, now: Conditions) -> Array:
-        """The violation to leave to the falling rate, where more force would only add jitter."""
-        heaviness = multipliers / (np.abs(multipliers) + unit * (HEAVY * now.pull) + _TINY)
-        return heaviness * np.minimum(reach * now.move, np.sqrt(self.variance)) * now.slack
 
     def _share(self, now: Conditions) -> Array:
         """Of the integral gain: less as lr decays, to average out noise, unless h is clear."""

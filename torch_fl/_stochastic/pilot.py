@@ -23,7 +23,7 @@ from .._step.run import Run
 from .._step.wrappers import reaching_all_of_ddp
 from .._torch_internals import after_backward, never_compiled
 from .._types import Array, NonFiniteError, to_host
-from . import format_2, schedule
+from . import format_2, opening, schedule
 from .calls import Call, Calls, Reading
 from .prober import Prober
 from .scalar import Scalar, times, weights
@@ -191,6 +191,8 @@ class Pilot(Run):
             outcome = Outcome(history.recall(layout, "multiplier"), norm)
         else:
             prober = Prober(steering, history, space)
+            if steering.time < opening.STEPS:
+                opening.turn_gradient(calls, reading, prober, groups)
             probes = {p: own for p, own in reading.probes.items() if np.isfinite(own).all()}
             weights = {probe: prober.weigh(probe, reading) for probe in probes}
             multipliers, unmet = steering.advance(reading, calls.gains, history, now, gain)

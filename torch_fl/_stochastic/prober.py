@@ -59,7 +59,7 @@ class Prober:
 
         def of_span(span: slice) -> list[Tensor | None]:
             tables = [[np.full(1, probe.what == OBJECTIVE) for probe in due[span]]]
-            tables += [[self._block_seeds(p, block) for p in due[span]] for block in layout.blocks]
+            tables += [[self.block_seeds(p, block) for p in due[span]] for block in layout.blocks]
             tables += [[self._sample_seeds(p, part) for p in due[span]] for part in samples]
             matrices: list[Tensor | None] = []
             columns = zip(map(np.array, tables), scales, shares, sources, strict=True)
@@ -79,7 +79,7 @@ class Prober:
         for block, seen in zip(reading.layout.blocks, reading.seen.values(), strict=True):
             if is_coupling or block.name == probe.name:
                 energy = self._energy(block) if is_coupling else 1
-                total += float((self._block_seeds(probe, block) ** 2 * energy) @ seen.observed)
+                total += float((self.block_seeds(probe, block) ** 2 * energy) @ seen.observed)
         for part in reading.samples:
             energy = self.steering.sampler(part.name).gauge.energy[0] if is_coupling else 1
             total += float((self._sample_seeds(probe, part) ** 2).sum() * energy)
@@ -114,7 +114,7 @@ class Prober:
         gauge = self.steering.controller(block).gauge
         return gauge.energy[gauge.cohorts(block.size)]
 
-    def _block_seeds(self, probe: Probe, block: Block) -> Array:
+    def block_seeds(self, probe: Probe, block: Block) -> Array:
         own = self.steering.controller(block)
         if probe.what == COUPLING:  # the values' last change is a step of the power method on G
             energy = self._energy(block)

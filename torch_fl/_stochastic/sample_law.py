@@ -72,7 +72,9 @@ class SampleController:
         unit, reach = self._unit() * now.pull, float(self.gauge.reach[0])
         own = np.abs(multipliers) * self.holds(multipliers) * (OWN if unit else 0)
         slope, limit = law.slope_and_limit(reach, unit, own, self.spread, now)
-        return Gains(multipliers, slope, limit, 0, 0)  # these values differ by sample, not by chance
+        return Gains(
+            multipliers, slope, limit, 0, 0
+        )  # these values differ by sample, not by chance
 
     def _move_threshold(self, multipliers: Array, share: float, least: float, most: float) -> None:
         """Track the size of λ that a `share` of the entries exceed."""

@@ -40,7 +40,9 @@ def weights(
     for block, at in zip(layout.blocks, layout.entries, strict=True):
         own, name = steering.controller(block), block.name
         if name not in calls.gains:
-            calls.gains[name] = own.gains(history.multipliers(name, block.size), block.equality, now)
+            calls.gains[name] = own.gains(
+                history.multipliers(name, block.size), block.equality, now
+            )
         running, count = calls.running(call, name, at)
         table = torch.from_numpy(np.array(calls.gains[name])).to(running)
         whole = own.forecast.whole(running, count, call.is_averaged)

@@ -24,7 +24,6 @@ from .verdict import Verdict
 SHORT_RUN = 300  # steps: the length of a run whose pace is 1
 SLOWEST, FASTEST = 0.25, 2.0
 MARGIN = 2.2  # standard errors, of a mean over all the steps so far
-SLACK, SLACK_STEPS = 0.9, 800  # standard deviations, and the age at which half of it is gone
 _FAR = 100  # steps at full speed
 
 
@@ -36,7 +35,6 @@ class Steering:
     samplers: dict[str, SampleController] = field(default_factory=dict)
     time: int = 0
     peak_lr: float = 0.0
-    last_lr: float = 0.0
     active: int = 0  # entries in the last step
     force: float = 0.0  # the rms of their |λ| ‖J‖
     load: Load = field(default_factory=Load)
@@ -80,8 +78,6 @@ class Steering:
         # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
         length = time / math.sqrt(1 - decay or 1)
         pace = min(max(SHORT_RUN / length, SLOWEST), FASTEST)
-        # Only a rate that falls on every step can be trusted to remove the jitter later.
-        slack = SLACK * (1 / pace - 1 / FASTEST) * decay**2 * (decay < 1 and lr < self.last_lr)
         return Conditions(
             move=peak * self.strides.overall,
             decay=decay,
@@ -95,7 +91,6 @@ class Steering:
             ceiling=CEILING * load.scale,
             leak=load.leak(decay),
             margin=MARGIN * (1 - decay) * (1 + 0.6 * math.log(active)) / math.sqrt(time),
-            slack=slack / (1 + (time / SLACK_STEPS) ** 4),
         )
 
     def shrinkage(self, now: Conditions) -> float:
@@ -168,8 +163,7 @@ class Steering:
                 self.boosts.pop(name, None)
 
     def note_load(self, norm: float, groups: Groups) -> None:
-        self.last_lr = max(rates_of(groups))
-        self.peak_lr = max(self.peak_lr, self.last_lr)
+        self.peak_lr = max(self.peak_lr, *rates_of(groups))
         beta = float(groups[0].get("betas", (0.999,))[-1])
         self.load.note(norm, min(self.time, 1 / (1 - beta)))
 
@@ -195,6 +189,13 @@ def sign_of(groups: Groups) -> int:
 
 
 def momentum_of(groups: Groups) -> float:
+    return min(max(map(_momentum, groups)), 0.999)
+
+
+def _momentum(group: dict[str, Any]) -> float:
     """Under the names that torch's schedulers know it by."""
-    each = (float(group.get("betas", [group.get("momentum")])[0] or 0) for group in groups)
-    return min(max(each), 0.999)
+    betas = [float(beta or 0) for beta in group.get("betas") or [group.get("momentum")]]
+    if group.get("eps") or len(betas) == 1 or betas[-1] > 0.995:
+        return betas[0]
+    # With no eps, nothing is divided by a second moment: each beta is a momentum, as in Lion.
+    return 1 - len(betas) / sum(1 / (1 - beta) for beta in betas)

@@ -17,6 +17,7 @@ from .trace import Trace, drawn
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+UNMET = 1e10  # the least score of a model that breaks a bound
 _ROWS = 3  # of each constraint, in the table
 
 
@@ -46,7 +47,8 @@ class Finding(NamedTuple):
     error: Array
     multiplier: Array
     allowed: Array  # the excess that noise and rounding explain
-    may_miss: float
+    peak: Array | float  # the largest size in training
+    may_miss: float = 0.0
 
     @property
     def excess(self) -> Array:
@@ -64,7 +66,7 @@ class Finding(NamedTuple):
 
 def ranked(loss: float, violation: float) -> float:
     """Any violation is worse than any loss. A product, so that relative thresholds see it fall."""
-    return min(max(1e20 * violation, 1e10), 1e38) if violation else loss
+    return min(max(1e20 * violation, UNMET), 1e38) if violation else loss
 
 
 class Summary(Mapping[str, Standing]):
@@ -108,7 +110,8 @@ class Summary(Mapping[str, Standing]):
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw each constraint's value, bound and multiplier over the run, and save it if asked."""
-        figure = drawn(self._traces, {name: len(own.mean) for name, own in self._findings.items()})
+        sizes = {name: len(own.mean) for name, own in self._findings.items() if len(own.mean)}
+        figure = drawn({name: self._traces[name] for name in sizes if name in self._traces}, sizes)
         if path is not None:
             figure.savefig(path, dpi=100)
         return figure

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,25 +19,31 @@ _LINES = 10  # a constraint with more entries is drawn by its extremes
 
 @dataclass
 class Trace:
-    steps: list[int] = field(default_factory=list)
-    values: list[list[float]] = field(default_factory=list)
-    multipliers: list[list[float]] = field(default_factory=list)
+    table: Array  # a row for each point: its step, then the lines' values and their multipliers
+    count: int = 0
     stride: int = 1
 
+    @classmethod
+    def blank(cls, size: int) -> Trace:
+        return cls(np.zeros((_POINTS, 1 + 2 * len(_lines(np.zeros(size))))))
+
+    @property
+    def last_step(self) -> float:
+        return self.table[self.count - 1, 0]
+
     def is_due(self, step: int) -> bool:
-        return not self.steps or step >= self.steps[-1] + self.stride
+        return not self.count or step >= self.last_step + self.stride
 
     def add(self, step: int, values: Array, multipliers: Array) -> None:
-        self.steps.append(step)
-        self.values.append(_lines(values))
-        self.multipliers.append(_lines(multipliers))
-        if len(self.steps) > _POINTS:
-            del self.steps[1::2], self.values[1::2], self.multipliers[1::2]
-            self.stride *= 2
+        if self.count == _POINTS:
+            self.count, self.stride = _POINTS // 2, 2 * self.stride
+            self.table[: self.count] = self.table[::2]
+        self.table[self.count] = step, *_lines(values), *_lines(multipliers)
+        self.count += 1
 
 
-def _lines(numbers: Array) -> list[float]:
-    return (numbers if len(numbers) <= _LINES else np.sort(numbers)[[-1, 0]]).tolist()
+def _lines(numbers: Array) -> Array:
+    return numbers if len(numbers) <= _LINES else np.array([numbers.max(), numbers.min()])
 
 
 def drawn(traces: Mapping[str, Trace], sizes: Mapping[str, int]) -> Figure:
@@ -50,11 +56,12 @@ def drawn(traces: Mapping[str, Trace], sizes: Mapping[str, int]) -> Figure:
     figure = Figure(figsize=(10, 0.4 + 2.6 * len(traces)), layout="constrained")
     rows = figure.subplots(len(traces), 2, sharex=True, squeeze=False)
     for (left, right), (name, trace) in zip(rows, traces.items(), strict=True):
-        size = sizes[name]
+        size, steps = sizes[name], trace.table[: trace.count, 0]
+        values, multipliers = np.hsplit(trace.table[: trace.count, 1:], 2)
         labels = ["highest", "lowest"] if size > _LINES else [f"entry {k}" for k in range(size)]
-        left.plot(trace.steps, trace.values, label=labels if size > 1 else "value")
+        left.plot(steps, values, label=labels if size > 1 else "value")
         left.axhline(0, c="k", ls="--", lw=1, label="bound")
-        right.plot(trace.steps, trace.multipliers)
+        right.plot(steps, multipliers)
         left.set(title=f"{name}: value"), right.set(title=f"{name}: multiplier")
         left.legend(fontsize="small", ncols=1 + len(labels) // 4)
     figure.supxlabel("step")

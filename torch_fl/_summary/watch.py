@@ -68,18 +68,18 @@ class Watch:
         chance = max(3, 1 + math.sqrt(2 * math.log(size or 1))) * error
         allowed = np.minimum(chance, own.peak / 2) + negligible  # swings that grow are no noise
         kind, may_miss = (tuple(record["shape"]), record["equality"]), getattr(own, "may_miss", 0.0)
-        return Finding(*kind, mean.copy(), error, multipliers.copy(), allowed, may_miss)
+        return Finding(*kind, mean.copy(), error, multipliers.copy(), allowed, own.peak, may_miss)
 
     def is_recent(self, name: str) -> bool:
         """A constraint may be given on some steps only. One that is long gone was dropped."""
         trace = self.traces.get(name)
-        return trace is not None and self.steps - trace.steps[-1] <= trace.stride + _ABSENCE
+        return trace is not None and self.steps - trace.last_step <= trace.stride + _ABSENCE
 
     def peak(self, name: str) -> Array | float:
         return self.estimates[name].peak if name in self.estimates else 0.0
 
     def _trace(self, name: str, values: Array, records: Records) -> None:
         if name not in self.traces:
-            self.traces[name] = Trace()
+            self.traces[name] = Trace.blank(len(values))
         if (trace := self.traces[name]).is_due(self.steps):
             trace.add(self.steps, np.nan_to_num(values), records[name]["multiplier"])
