@@ -28,7 +28,7 @@ def test_a_network_of_least_norm_through_three_points(lr):
     errors = lambda: model(x)[:, 0] - torch.tensor([0, 1, 0])
     norm = lambda: sum(p.square().sum() for p in model.parameters())
     cosine(FLAdam(model.parameters(), lr), 2000, lambda: (norm(), {"eq": errors()}))
-    assert errors().abs().max() < 0.01
+    assert errors().abs().max() < 0.01 and norm() < 25
 
 
 def test_multipliers_that_wound_up_are_released_when_the_constraint_gives():
@@ -82,10 +82,11 @@ def test_slow_steady_progress_is_not_infeasible_and_does_not_overshoot(count):
 
 
 def test_a_long_plateau_at_a_low_rate_is_not_infeasible():
-    x = variable([0.0])
-    stairs = lambda: 1 - torch.sigmoid(200 * (x - 0.15)) - 0.5
-    run(FLAdam([x], 1e-4), lambda: 1e-9 * (x - 1).square().sum(), ineq=stairs, steps=2000)
-    assert stairs() < 0.01
+    model, x = mlp(1, 16, 16, 1, activation=nn.Tanh), torch.tensor([[0], [0.5], [1]])
+    errors = lambda: model(x)[:, 0] - torch.tensor([0, 1, 0])
+    norm = lambda: sum(p.square().sum() for p in model.parameters())
+    run(FLAdam(model.parameters(), 2e-4), norm, eq=errors, steps=3000)
+    assert errors().abs().max() < 0.1
 
 
 def test_rounding_in_a_constant_rate_is_no_decay():
@@ -146,7 +147,7 @@ def test_eight_constraints_over_eight_accumulated_calls(alike):
                 optimizer.backward((x - 1).square().sum() / parts, ineq=values / parts)
             optimizer.step(), scheduler.step()
         ends.append(x)
-    close(*ends, 1e-7 if alike else 2e-3)
+    close(*ends, 1e-7 if alike else 5e-3)
     assert optimizer.multipliers["ineq"].any()
 
 

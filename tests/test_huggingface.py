@@ -144,7 +144,8 @@ def test_a_constraint_uses_the_outputs_of_the_losss_own_pass(tmp_path):
         ours.train()
         ends.append(weights(ours.model))
     close(*ends, 1e-4)
-    assert len(passes) == 12 and ours.lagrangian.multipliers["ineq"] > 0
+    (free := trainer(tmp_path, None)).train()
+    assert len(passes) == 12 and (weights(free.model) - ends[1]).abs().max() > 0.01
 
 
 def evaluating(folder, ineq=rise, given=None, **options):

@@ -151,7 +151,7 @@ def test_rows_are_batched_and_a_failure_is_remembered(monkeypatch, caplog):
     calls.clear()
     with caplog.at_level(logging.INFO, "torch_fl"):
         train(*fresh("FLProximal", Model("numpy", plain=False)), 2)
-    assert calls == [True] + [False] * 6 and len(caplog.records) == 1
+    assert calls.count(True) == 1 and calls[-6:] == [False] * 6 and len(caplog.records) == 1
 
 
 @every

@@ -104,17 +104,16 @@ class FLTrainer(Trainer):
                 whole.merge(audit)
         finally:
             self._audit = None
-        prefix, metrics = kwargs.get("metric_key_prefix", "eval"), output.metrics
+        prefix, metrics = kwargs.get("metric_key_prefix", "eval"), output.metrics or {}
         if findings := whole.findings(self._findings()):
             violation = metrics[f"{prefix}_violation"] = _largest_violation(findings)
             self._violation = max(violation, self._violation or 0)
             for name, own in findings.items():
-                metrics |= {
-                    f"{prefix}_constraint/{name}": float(own.mean[k]) for k in own.worst()[:1]
-                }
+                for at in own.worst()[:1]:
+                    metrics[f"{prefix}_constraint/{name}"] = float(own.mean[at])
             if (loss := metrics.get(f"{prefix}_loss")) is not None:
                 metrics[f"{prefix}_constrained_loss"] = ranked(loss, violation)
-        return output
+        return output._replace(metrics=metrics)
 
     def hyperparameter_search(
         self, hp_space: Any = None, compute_objective: Any = None, *args: Any, **kwargs: Any
@@ -123,18 +122,16 @@ class FLTrainer(Trainer):
             theirs = {k: v for k, v in metrics.items() if not _OUR_METRICS.search(k)}
             return default_compute_objective(theirs)
 
-        return super().hyperparameter_search(
-            hp_space, compute_objective or default, *args, **kwargs
-        )
+        objective = compute_objective or default
+        return super().hyperparameter_search(hp_space, objective, *args, **kwargs)
 
     def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
         violation, self._violation = self._violation, None
         violation = _largest_violation(self._findings()) if violation is None else violation
         key = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
         if violation and key in metrics:
-            metrics = metrics | {
-                key: ranked(0, violation) * (-1 if self.args.greater_is_better else 1)
-            }
+            sign = -1 if self.args.greater_is_better else 1
+            metrics = metrics | {key: sign * ranked(0, violation)}
         return super()._determine_best_metric(metrics, *args, **kwargs)
 
     def _load_best_model(self) -> None:

@@ -14,7 +14,7 @@ import torch
 from tasks import TASKS, Batch, Task, Workload, group_means, mlp
 from torch import Tensor, nn
 from torch.nn import functional as F
-from trainers import Started, Trainer, ours, plain_adam, train, with_cooper
+from trainers import Started, Trainer, ours, plain_adam, train, with_cooper, with_lagrangian
 
 from torch_fl._solve.multipliers import MultiplierProblem
 
@@ -56,8 +56,11 @@ def timings(header: list[str], races: dict[str, np.ndarray]) -> str:
 
 
 def against_cooper() -> str:
-    races = {name: race(task, (ours, cooper), 1500, 50) for name, task in FIVE.items()}
-    return timings(["task", "FLAdam", "Cooper"], races)
+    rows = []
+    for name, task in FIVE.items():
+        *own, theirs = 1e3 * race(task, (with_lagrangian, ours, cooper), 1500, 50)
+        rows.append([name, f"{theirs:.2f}", *(f"{each / theirs:.2f}" for each in own)])
+    return common.table(["task", "Cooper, ms", "Lagrangian, ratio", "FLAdam, ratio"], rows)
 
 
 def classification(
@@ -99,11 +102,13 @@ def against_adam() -> str:
         "transformer, 2.4M": ((16, 256), transformer, 32),
     }
     races = {
-        f"{name}, m = {m}": race(classification(shape, network, m, size), (ours, plain_adam), 300)
+        f"{name}, m = {m}": race(
+            classification(shape, network, m, size), (with_lagrangian, plain_adam), 300
+        )
         for name, (shape, network, size) in models.items()
         for m in (10, 100)
     }
-    return timings(["model", "FLAdam", "Adam"], races)
+    return timings(["model", "Lagrangian", "Adam"], races)
 
 
 def upgrad(work: Workload) -> Started:
@@ -188,8 +193,8 @@ def peak(trainer: Trainer, width: int, m: int) -> tuple[int, int]:
 def memory() -> str:
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"  # freed tensors go back to the system at once
     cases = [
-        ("FLAdam", ours, 3950, 30),
-        ("FLAdam", ours, 3950, 300),
+        ("Lagrangian", with_lagrangian, 3950, 30),
+        ("Lagrangian", with_lagrangian, 3950, 300),
         ("FLProximal", proximal, 950, 10),
     ]
     rows = []

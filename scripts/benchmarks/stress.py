@@ -5,6 +5,7 @@ from functools import partial
 
 import other_optimizers
 import torch
+from hard_tasks import HARD
 from many_constraints import class_pairs
 from tasks import mlp
 from torch import Tensor, nn
@@ -52,17 +53,21 @@ def mean_square(seed: int) -> Tensor:
     return x.detach()[:2].abs().max()
 
 
-def three_points(seed: int) -> Tensor:
+def _through_three_points() -> tuple[Tensor, Tensor]:
+    """The network of least norm. It collapses to 0 at first, and the multipliers wind up."""
     model, x = mlp(1, 16, 16, 1, activation=nn.Tanh), torch.tensor([[0], [0.5], [1]])
-    for optimizer in _steps(list(model.parameters()), 1e-3, 2000):
-        errors = model(x)[:, 0] - torch.tensor([0, 1, 0])
-        optimizer.backward(sum(p.square().sum() for p in model.parameters()), eq=errors)
-    return errors.detach().abs().max()
+    for optimizer in _steps(list(model.parameters()), 0.01, 2000):
+        size = sum(p.square().sum() for p in model.parameters())
+        optimizer.backward(size, eq=(errors := model(x)[:, 0] - torch.tensor([0, 1, 0])))
+    return size.detach(), errors.detach().abs().max()
 
 
-def plateaus(seed: int) -> Tensor:
-    """Some starts of `three_points` cross a long plateau, on which the multipliers wind up."""
-    return max(three_points(seed) for _ in range(6))
+def three_points(seed: int) -> Tensor:
+    return _through_three_points()[1]
+
+
+def overshoot(seed: int) -> Tensor:
+    return max(_through_three_points()[0] for _ in range(3))
 
 
 def noisy_rows(seed: int) -> Tensor:
@@ -117,7 +122,7 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "far start": (far_start, "error in x"),
     "mean square": (mean_square, "error in x"),
     "three points": (three_points, "a small network's violation"),
-    "plateaus": (plateaus, "that network's violation, from the worst of 6 starts"),
+    "overshoot": (overshoot, "that network's norm, from the worst of 3 starts"),
     "noisy rows": (noisy_rows, "violation"),
     "seldom observed": (seldom_observed, "violation"),
     "impossible": (impossible, "steps until it is reported"),
@@ -126,7 +131,7 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "minority error under SGD": (under_sgd, "score"),
     **{
         task: (partial(_end, task, "scores"), "score")
-        for task in ("PINN, points", "PINN, mean square", "9,900 pairs", "robust", "unlearning")
+        for task in ("PINN, points", "PINN, mean square", "9,900 pairs", "class loss", *HARD)
     },
     **{task: (partial(_end, task, "violations"), "violation") for task in ("swing-up", "pairwise")},
 }

@@ -26,7 +26,9 @@ class History:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         """Formats 1 and 2 have no watch."""
-        return cls(**saved | {"watch": Watch.from_dict(saved.get("watch", {}))})
+        history = cls(**saved)
+        history.watch = Watch.from_dict(saved.get("watch", {}))
+        return history
 
     def as_dict(self) -> dict[str, Any]:
         return vars(self) | {"watch": asdict(self.watch)}

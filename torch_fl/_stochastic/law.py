@@ -25,6 +25,9 @@ HASTE = 5.0  # what the pace gains there once lr has decayed, so that it arrives
 HEAD_START = 0.3  # units of force, at which the multipliers of violated entries begin
 CEILING = 1000.0  # of a constraint's force, over the objective's
 WOUND_UP = 0.1  # of that ceiling
+HEAVY = 0.01  # likewise: from there on, an overshoot releases λ
+OVERSHOOT = 0.05  # of one step's reach
+RELEASE = 0.3  # of λ, in a step
 SIGNIFICANCE = 0.34  # the squared mean, over the variance, that restores half the integral gain
 NOISE_MEMORY, MEAN_MEMORY = 8, 30  # observations
 SETTLING = 12  # steps in which the integral gain rises, as the first scales may be far off
@@ -139,7 +142,8 @@ class Controller:
             self.last[first] = values[first]
             self.reference[first] = values[first] if equality else np.maximum(values[first], 0)
             self.aim[first] = self.reference[first]
-        if is_on_its_way := self.reference.any():
+        is_on_its_way = self.reference.any()
+        if is_on_its_way and self.age != 2:  # then the reach is known, but not yet the stride
             self._lower_reference(gain, reach, seen, now)
         limit = used.limit + used.band * (SPIKE / NOISE_BAND)
         error = distance - self.reference
@@ -148,6 +152,8 @@ class Controller:
         push = within(used.slope * error, limit)
         trust = min(self.age / SETTLING, 1) ** 2
         change = now.rate(gain, self._share(now) * trust) * push - now.leak * used.multipliers
+        if now.force > HEAVY * now.ceiling:
+            change -= RELEASE * used.multipliers * self._has_overshot(used, values, reach, now)
         if self.age == 3:  # the first step with gains
             steps = within(self.reference / (reach * now.move + _TINY), 1)
             change += HEAD_START * unit * now.pull * steps / math.sqrt(now.active)
@@ -159,6 +165,11 @@ class Controller:
             powerless = multipliers * np.sign(self.mean) >= WOUND_UP * now.ceiling * inverse
             self.verdict.judge(equality, self.last, self.variance, reach * now.move, powerless)
         return multipliers
+
+    def _has_overshot(self, used: Gains, values: Array, reach: Array, now: Conditions) -> Mask:
+        """As when a plateau is crossed, and all the force that was built up on it is spare."""
+        beyond = -np.sign(used.multipliers) * values - 3 * np.sqrt(self.variance)
+        return beyond > OVERSHOOT * now.move * reach
 
     def _margin(self, equality: bool, now: Conditions) -> Array | float:
         if equality or not now.margin:

@@ -11,6 +11,7 @@ HEAVY = 5.0  # λ leaks once the load is this many times the objective's,
 SUDDEN = 1.3  # and this many times its own long-run rms,
 LEAK = 0.08  # by this share in a step, for each factor of e
 LONGEST = 2.0  # the most that the constraints may lengthen a step that grows with the gradient
+FOLLOW = 0.2  # of the load's rms: the least unit of force
 _FLAT = 1e-5  # an objective with less gradient than this gives no scale
 
 
@@ -26,6 +27,11 @@ class Load:
     @property
     def scale(self) -> float:
         return self.peak if self.peak > _FLAT else 1.0
+
+    @property
+    def unit(self) -> float:
+        """After a heavy load Adam's steps are short, and it takes more force to move as far."""
+        return max(self.pull, FOLLOW * math.sqrt(self.mean_square))
 
     def note(self, norm: float, memory: float) -> None:
         if math.isfinite(norm):

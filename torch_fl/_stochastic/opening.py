@@ -25,7 +25,7 @@ _NEAR = 1e-3  # a violation that this move of each parameter would undo gets les
 def turn_gradient(calls: Calls, reading: Reading, prober: Prober, groups: Groups) -> None:
     """Toward each violated entry that has a probe of its own. `.grad` keeps its length."""
     space, shares = calls.space, _shares(reading, prober)
-    if not any(shares.values()) or any(grad.layout != torch.strided for grad in space.gradients()):
+    if not any(shares.values()):
         return
     turned = space.gradient()
     length = _length(turned, space)
@@ -36,7 +36,9 @@ def turn_gradient(calls: Calls, reading: Reading, prober: Prober, groups: Groups
                 turned.addcmul_(row, factor, value=shares[probe])
     turned.mul_(length / _length(turned, space)).nan_to_num_(0)
     for p, (_, part) in zip(space.params, space.split(turned), strict=True):
-        if p.grad is not None:
+        if p.grad is not None and p.grad.is_sparse:
+            p.grad = part.to(p.dtype).to_sparse(p.grad.sparse_dim())
+        elif p.grad is not None:
             reals(p.grad).copy_(part)
 
 

@@ -86,7 +86,7 @@ class Steering:
             active=active,
             momentum=momentum_of(groups),
             has_top_speed=0.7 < self.strides.overall < 1.5 and not self.strides.has_grown,
-            pull=load.pull,
+            pull=load.pull if self.strides.has_grown else load.unit,
             force=self.force,
             ceiling=CEILING * load.scale,
             leak=load.leak(decay),
