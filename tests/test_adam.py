@@ -170,6 +170,11 @@ def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score):
     assert result.violations[-1] <= 0.2 and result.scores[-1] < score
 
 
+def test_a_covariance_whose_noise_grows_with_it_does_not_run_away():
+    result = trainers.train(lambda: hard_tasks.whitening(32, 1e-2), trainers.ours, seed=1)
+    assert max(result.violations) < 100 and result.violations[-1] < 1
+
+
 def test_a_long_step_on_an_unbounded_lagrangian_does_not_run_away():
     result = trainers.train(replace(tasks.TASKS["loss gap"], lr=1e-2), trainers.ours, seed=3)
     assert max(result.violations) < 20 and result.scores[-1] < 0.35

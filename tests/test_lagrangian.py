@@ -54,7 +54,7 @@ OPTIMIZERS = {
     "Adadelta": partial(optim.Adadelta, lr=1.0),
     "RAdam": partial(optim.RAdam, lr=0.1),
     "Adafactor": partial(optim.Adafactor, lr=0.01),
-    "Lion": partial(Lion, lr=0.01),
+    "Lion": partial(Lion, lr=0.03),
     "maximizing": partial(SGD, maximize=True),
 }
 

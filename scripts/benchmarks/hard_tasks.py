@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import torch
-from tasks import Batch, Task, Workload, mlp, small_digits
+from tasks import Batch, Task, Workload, census, mlp, small_digits
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -191,15 +191,36 @@ def _error_and_covariance(model: nn.ModuleList, batch: Batch) -> tuple[Tensor, T
     return F.mse_loss(model[1](code), batch[0]), gaps
 
 
-def whitening() -> Workload:
-    model = nn.ModuleList([mlp(196, 48, 6), mlp(6, 48, 196)])
+def _of_equalities(task: Task) -> Workload:
+    def both_sides(model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
+        loss, values = task.evaluate(model, batch)
+        return loss, values.abs()
 
-    def judge() -> tuple[float, float]:
-        error, gaps = _error_and_covariance(model, small_digits())
-        return float(error), float(gaps.abs().max()) / 0.25
+    model = task.network()
+    work, judged = (
+        replace(task, network=lambda: model, evaluate=each)()
+        for each in (task.evaluate, both_sides)
+    )
+    return replace(work, judge=judged.judge, kind="eq")
 
-    task = Task(small_digits, lambda: model, _error_and_covariance, 128, 1)
-    return replace(task(), judge=judge, kind="eq")
+
+def whitening(batch_size: int = 128, lr: float = 3e-3) -> Workload:
+    def network() -> nn.Module:
+        return nn.ModuleList([mlp(196, 48, 6), mlp(6, 48, 196)])
+
+    task = Task(small_digits, network, _error_and_covariance, batch_size, 0.25, lr=lr)
+    return _of_equalities(task)
+
+
+def _loss_and_covariances(model: nn.Sequential, batch: Batch) -> tuple[Tensor, Tensor]:
+    features, group = model[:-1](batch[0]), (batch[2] % 2).float()
+    loss = F.binary_cross_entropy_with_logits(model[-1](features)[:, 0], batch[1])
+    return loss, (group - group.mean()) @ features / len(group)
+
+
+def decorrelation() -> Workload:
+    network = partial(mlp, 107, 32, 8, 1, activation=nn.Tanh)
+    return _of_equalities(Task(census, network, _loss_and_covariances, 256, 0.05))
 
 
 HARD = {
@@ -209,10 +230,11 @@ HARD = {
     "unlearning": unlearning,
     "acyclic": acyclic,
     "bit rate": Task(small_digits, Codec, Codec.forward, 128, 2, lr=5e-3),
+    "whitening": whitening,
 }
 HELD_OUT = {
     "oscillator": oscillator,
     "rare class": Task(_few_threes, partial(mlp, 196, 48, 10), _rare_class, 128, 0.3),
     "mirroring": mirroring,
-    "whitening": whitening,
+    "decorrelation": decorrelation,
 }

@@ -121,7 +121,7 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
     "leak": (lambda: (load, "LEAK", 0.0), "class loss"),
     "release": (lambda: (law, "RELEASE", 0.0), "overshoot"),
     "load": (lambda: (load, "FOLLOW", 0.0), "three points"),
-    "shrinkage": (lambda: (load, "LONGEST", 1e300), "minority error under SGD"),
+    "shrinkage": (lambda: (load.Load, "shrinkage", lambda *_: 1.0), "minority error under SGD"),
     "pace": (lambda: _conditions(pace=1.0), "PINN, mean square"),
     "reference": (lambda: _forgetful("reference"), "far start"),
     "clarity": (lambda: (law, "SIGNIFICANCE", 0.0), "noisy rows"),

@@ -10,7 +10,8 @@ from .gauge import averaging_weight
 HEAVY = 5.0  # λ leaks once the load is this many times the objective's,
 SUDDEN = 1.3  # and this many times its own long-run rms,
 LEAK = 0.08  # by this share in a step, for each factor of e
-LONGEST = 2.0  # the most that the constraints may lengthen a step that grows with the gradient
+LONGEST = 16.0  # the most that the constraints may lengthen a step that grows with the gradient,
+LONG_MOVE = 0.016  # as long as it moves a parameter by no more than this
 FOLLOW = 0.2  # of the load's rms: the least unit of force
 _FLAT = 1e-5  # an objective with less gradient than this gives no scale
 
@@ -53,6 +54,7 @@ class Load:
         usual = max(HEAVY * self.scale, SUDDEN * math.sqrt(self.mean_square))
         return min(LEAK * decay**2 * math.log(max(self.recent / usual, 1)), 0.5)
 
-    def shrinkage(self, decay: float) -> float:
+    def shrinkage(self, decay: float, move: float) -> float:
         """What to divide the gradient by, as the rate was chosen for the objective alone."""
-        return max(self.recent * decay**0.7 / (LONGEST * self.scale), 1)
+        allowed = min(max(LONG_MOVE / move, 1), LONGEST) * self.scale
+        return max(self.recent * decay**0.7 / allowed, 1)

@@ -82,7 +82,7 @@ class Steering:
             move=peak * self.strides.overall,
             decay=decay,
             pace=pace,
-            coupling=max(self.coupling, 1) if self.coupling else active,
+            coupling=min(max(self.coupling, 1), active) if self.coupling else active,
             active=active,
             momentum=momentum_of(groups),
             has_top_speed=0.7 < self.strides.overall < 1.5 and not self.strides.has_grown,
@@ -95,7 +95,8 @@ class Steering:
 
     def shrinkage(self, now: Conditions) -> float:
         """What the gradient is divided by. It is 1 unless the optimizer's steps grow with it."""
-        return self.load.shrinkage(now.decay) if self.strides.has_grown and self.active else 1.0
+        is_needed = self.strides.has_grown and self.active
+        return self.load.shrinkage(now.decay, now.move) if is_needed else 1.0
 
     def is_far(self, move: float, history: History) -> bool:
         """Whether some violation is many steps away."""
