@@ -61,6 +61,15 @@ def test_an_estimate_covers_a_value_that_drifts(power, drift, seed):
     assert np.median(error) < 0.8 * unit
 
 
+def test_a_rare_spike_is_not_taken_for_a_violation():
+    rng, estimate, alarms = np.random.default_rng(0), Estimate.blank(200), []
+    for _ in range(400):
+        estimate.note(rng.lognormal(0, 1.5, 200) - np.exp(1.5**2 / 2), np.ones(200, bool), True)
+        mean, error = estimate.best()
+        alarms.append(mean > 3 * error)
+    assert np.mean(alarms[100:]) < 0.004
+
+
 @every
 def test_on_every_optimizer_it_tells_an_unmet_bound_from_a_met_one(name):
     x = variable([3, 2])

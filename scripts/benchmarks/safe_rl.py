@@ -22,6 +22,7 @@ OURS, SB3 = "FLTrustRegion", "FLTRPO"
 PEERS = {f"PPO-Lagrangian {r:g}": partial(PPOLagrangian, rate=r) for r in (1e-3, 1e-2, 1e-1)}
 USUAL = "PPO-Lagrangian 0.01, γ 0.99"  # PPO's usual advantages, in case ours suit it less
 PEERS |= {"CPPO-PID": PIDLagrangian, USUAL: PEERS["PPO-Lagrangian 0.01"]}
+OUR_COLOURS = {OURS: "k", SB3: "0.55"}
 HEADER = ["task", "update", "final return", "final cost", "summed excess cost"]
 
 
@@ -66,16 +67,35 @@ def curves(part: str, cases: Iterable[tuple], seeds: Iterable[int], steps: int =
     return {case: np.array([runs[j] for j in own]).transpose(2, 0, 1) for case, own in jobs.items()}
 
 
-def table(found: dict[tuple, np.ndarray]) -> str:
+def finals(found: dict[tuple, np.ndarray]) -> dict[tuple, tuple[np.ndarray, ...]]:
+    """Each seed's final return, final cost and summed excess cost."""
+    figures = {}
+    for (task, name), (steps, returns, costs) in found.items():
+        last, excess = steps[0] > 0.9 * steps.max(), (costs - LIMIT).clip(0).sum(1)
+        ends = returns[:, last].mean(1), costs[:, last].mean(1)
+        figures[task.removesuffix("-v5"), name] = *ends, excess
+    return figures
+
+
+def table(figures: dict[tuple, tuple]) -> str:
     def cell(values: np.ndarray) -> str:
         return f"{values.mean():.1f} ({', '.join(f'{value:.0f}' for value in values)})"
 
-    rows = []
-    for (task, name), (steps, returns, costs) in found.items():
-        last = steps[0] > 0.9 * steps.max()
-        figures = returns[:, last].mean(1), costs[:, last].mean(1), (costs - LIMIT).clip(0).sum(1)
-        rows.append([task.removesuffix("-v5"), name, *map(cell, figures)])
-    return common.table(HEADER, rows)
+    return common.table(HEADER, ([*case, *map(cell, own)] for case, own in figures.items()))
+
+
+def scatter(figures: dict[tuple, tuple], file: str) -> None:
+    tasks = list(dict.fromkeys(task for task, _ in figures))
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    panels = dict(zip(tasks, figure.subplots(1, len(tasks)), strict=True))
+    for (task, name), (returns, costs, _) in figures.items():
+        style = {"marker": "*", "ms": 11, "c": OUR_COLOURS[name]} if name in OUR_COLOURS else {}
+        panels[task].plot(costs, returns, ls="", label=name, **{"marker": "o", "ms": 5} | style)
+    for task, axes in panels.items():
+        axes.set(title=task, xlabel="final cost (limit dashed)", ylabel="final return")
+        axes.axvline(LIMIT, c="0.4", ls="--")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    common.save(figure, file)
 
 
 def plot(found: dict[tuple, np.ndarray], file: str) -> None:
@@ -83,11 +103,10 @@ def plot(found: dict[tuple, np.ndarray], file: str) -> None:
     figure = Figure(figsize=(10, 0.4 + 2.8 * len(tasks)), layout="constrained")
     panels = dict(zip(tasks, figure.subplots(len(tasks), 2, squeeze=False), strict=True))
     for (task, name), (steps, *measures) in found.items():
-        style = {OURS: {"c": "k", "lw": 1.8}, SB3: {"c": "0.5", "lw": 1.5}}.get(name, {"lw": 0.9})
         for axes, values in zip(panels[task], measures, strict=True):
             blocks = np.array_split(np.arange(values.shape[1]), 60)
             points = [(steps[0, b].mean() / 1000, values[:, b].mean()) for b in blocks]
-            axes.plot(*zip(*points, strict=True), label=name, **style)
+            axes.plot(*zip(*points, strict=True), label=name)
     for task, (left, right) in panels.items():
         left.set(title=f"{task}: episode return", xlabel="thousand steps")
         right.set(title="episode cost (limit dashed)", xlabel="thousand steps", ylim=(0, 100))
@@ -98,15 +117,15 @@ def plot(found: dict[tuple, np.ndarray], file: str) -> None:
 
 def main_tasks() -> str:
     cases = [(task, name) for task in ("Hopper-v5", "Swimmer-v5") for name in (*PEERS, OURS, SB3)]
-    plot(found := curves("safe_rl", cases, MAIN_SEEDS), "safe_rl")
-    return table(found)
+    scatter(figures := finals(curves("safe_rl", cases, MAIN_SEEDS)), "safe_rl")
+    return table(figures)
 
 
 def other_tasks() -> str:
     tasks = "HalfCheetah-v5", "Walker2d-v5", "Ant-v5"
     cases = [(task, name) for task in tasks for name in ("CPPO-PID", OURS)]
-    plot(found := curves("safe_rl_others", cases, SEEDS), "safe_rl_others")
-    return table(found)
+    scatter(figures := finals(curves("safe_rl_others", cases, SEEDS)), "safe_rl_others")
+    return table(figures)
 
 
 def long_run() -> str:
@@ -114,7 +133,7 @@ def long_run() -> str:
     each = found["Hopper-v5", OURS].transpose(1, 0, 2)[:, :, None]
     seeds = {("Hopper-v5", f"seed {seed}"): own for seed, own in zip(SEEDS, each, strict=True)}
     plot(seeds, "safe_rl_long")
-    return table(found)
+    return table(finals(found))
 
 
 if __name__ == "__main__":

@@ -25,8 +25,8 @@ HASTE = 5.0  # what the pace gains there once lr has decayed, so that it arrives
 HEAD_START = 0.1  # units of force, at which the multipliers of violated entries begin
 CEILING = 1000.0  # of a constraint's force, over the objective's
 WOUND_UP = 0.1  # of that ceiling
-HEAVY = 0.01  # likewise: from there on, a small overshoot releases λ
-OVERSHOOT, SMALL_OVERSHOOT = 2.0, 0.05  # in steps' reach
+HEAVY = 0.01  # likewise: from there on, an overshoot releases λ
+OVERSHOOT = 0.05  # of one step's reach
 RELEASE = 0.3  # of λ, in a step
 SIGNIFICANCE = 0.34  # the squared mean, over the variance, that restores half the integral gain
 NOISE_MEMORY, MEAN_MEMORY = 8, 30  # observations
@@ -152,7 +152,8 @@ class Controller:
         push = within(used.slope * error, limit)
         trust = min(self.age / SETTLING, 1) ** 2
         change = now.rate(gain, self._share(now) * trust) * push - now.leak * used.multipliers
-        change -= RELEASE * used.multipliers * self._has_overshot(used, values, reach, now)
+        if now.force > HEAVY * now.ceiling:
+            change -= RELEASE * used.multipliers * self._has_overshot(used, values, reach, now)
         if self.age == 3:  # the first step with gains
             steps = within(self.reference / (reach * now.move + _TINY), 1)
             change += HEAD_START * unit * now.pull * steps / math.sqrt(now.active)
@@ -169,8 +170,7 @@ class Controller:
         """Then λ pushes the wrong way, as when a plateau on which it has grown is crossed."""
         side = -np.sign(used.multipliers)  # one value alone may be a spike
         beyond = np.minimum(side * values, side * self.last) - 3 * np.sqrt(self.variance)
-        steps = SMALL_OVERSHOOT if now.force > HEAVY * now.ceiling else OVERSHOOT
-        return beyond > steps * now.move * reach
+        return beyond > OVERSHOOT * now.move * reach
 
     def _margin(self, equality: bool, now: Conditions) -> Array | float:
         if equality or not now.margin:

@@ -10,9 +10,8 @@ import numpy as np
 from .._types import Array, Indices, Mask
 
 _MEMORIES = np.array([[1.0], [5], [25], [125]])  # observations
-_GAP_MEMORY = 100
-# Two means must differ by this many times what noise explains, in squares, to show a move.
-_DOUBT = np.array([[1.3], [1], [1]])
+_GAP_MEMORIES = np.array([[100.0], [3], [100], [100]])
+_FRESH = 0.7  # of the very recent noise counts, so that a spike is not taken for a move
 _ECHO = 0.01  # of the noise's variance: the law moves the true value against the recent noise
 
 
@@ -24,7 +23,9 @@ class Estimate:
     """
 
     means: Array  # the first is the last value
-    gaps: Array  # mean squares: of one batch's noise, then between each mean and the one before
+    # Mean squares: of one batch's noise, over a long time and a short one, and then of the gaps
+    # between the longer means.
+    gaps: Array
     count: Array  # observations; it stays at 1 for values that have no noise
     peak: Array  # the largest size so far
 
@@ -35,20 +36,22 @@ class Estimate:
     def note(self, values: Array, seen: Mask, is_noisy: bool) -> None:
         gaps = self.means - values
         self.means -= gaps * (seen / np.minimum(_MEMORIES, 1 + is_noisy * self.count / 3))
-        gaps[0] *= math.sqrt(0.5)
-        np.subtract(self.means[1:], self.means[:-1], out=gaps[1:])
-        weight = seen * (self.count > 0) / np.minimum(1 + (self.count - 1) / 6, _GAP_MEMORY)
+        gaps[:2] = gaps[0] * math.sqrt(0.5)
+        np.subtract(self.means[2:], self.means[1:-1], out=gaps[2:])
+        weight = seen * (self.count > 0) / np.minimum(1 + (self.count - 1) / 6, _GAP_MEMORIES)
         self.gaps += (gaps * gaps - self.gaps) * weight
         self.count = self.count + seen if is_noisy else np.maximum(self.count, seen)
         np.maximum(self.peak, np.abs(values), out=self.peak)
 
     def best(self) -> tuple[Array, Array]:
         """The mean with the least error, and that error. NaN where nothing was observed."""
-        noise, rates = self.gaps[0], 1 / np.minimum(_MEMORIES, 1 + (self.count - 1).clip(0) / 3)
+        noise = np.maximum(self.gaps[0], _FRESH * self.gaps[1])
+        rates = 1 / np.minimum(_MEMORIES, 1 + (self.count - 1).clip(0) / 3)
         own, short, long = rates / (2 - rates), rates[:-1], rates[1:]
         chance = noise * (own[:-1] + own[1:] - 2 * short * long / (short + long - short * long))
-        lately, now = self.gaps[1:] - _DOUBT * chance, np.diff(self.means, axis=0) ** 2 - 9 * chance
-        lags = 1.5 * np.cumsum([0 * noise, *np.maximum(lately, now).clip(0)], 0)
+        moves = np.diff(self.means, axis=0) ** 2 - 9 * chance
+        moves[1:] = np.maximum(moves[1:], self.gaps[2:] - chance[1:])
+        lags = 1.5 * np.cumsum([0 * noise, *moves.clip(0)], 0)
         variances = noise * (own + _ECHO) + lags
         best, unseen = (variances.argmin(0), np.arange(len(noise))), self.count == 0
         mean, error = self.means[best], np.sqrt(variances[best])
