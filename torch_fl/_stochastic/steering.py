@@ -23,6 +23,7 @@ from .verdict import Verdict
 
 SHORT_RUN = 300  # steps: the length of a run whose pace is 1
 SLOWEST, FASTEST = 0.25, 2.0
+UNHURRIED, WARMING = 1.0, 0.5  # the highest pace at a constant rate, and at a rising one
 MARGIN = 2.2  # standard errors, of a mean over all the steps so far
 _FAR = 100  # steps at full speed
 
@@ -77,11 +78,12 @@ class Steering:
         decay = lr / peak if lr < (1 - 1e-6) * peak else 1.0  # less than that may be rounding
         # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
         length = time / math.sqrt(1 - decay or 1)
-        pace = min(max(SHORT_RUN / length, SLOWEST), FASTEST)
+        is_rising = lr > (1 + 1e-6) * self.peak_lr
+        fastest = FASTEST if decay < 1 else WARMING if is_rising else UNHURRIED
         return Conditions(
             move=peak * self.strides.overall,
             decay=decay,
-            pace=pace,
+            pace=min(max(SHORT_RUN / length, SLOWEST), fastest),
             coupling=min(max(self.coupling, 1), active) if self.coupling else active,
             active=active,
             momentum=momentum_of(groups),
