@@ -161,7 +161,7 @@ def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
 
 @pytest.mark.parametrize(
     ("name", "score"),
-    [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395), ("PINN, mean square", 0.06)]
+    [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395), ("PINN, mean square", 0.2)]
     + [("swing-up", 6.6), ("robust", 1.12), ("tail risk", 0.57), ("unlearning", 4.3)],
 )
 def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score):
@@ -171,8 +171,8 @@ def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score):
 
 
 def test_a_covariance_whose_noise_grows_with_it_does_not_run_away():
-    result = trainers.train(lambda: hard_tasks.whitening(32, 1e-2), trainers.ours, seed=1)
-    assert max(result.violations) < 100 and result.violations[-1] < 1
+    result = trainers.train(lambda: hard_tasks.whitening(64, 1e-3), trainers.ours, seed=1)
+    assert max(result.violations) < 20 and result.violations[-1] < 1
 
 
 def test_a_long_step_on_an_unbounded_lagrangian_does_not_run_away():

@@ -25,6 +25,7 @@ SHORT_RUN = 300  # steps: the length of a run whose pace is 1
 SLOWEST, FASTEST = 0.25, 2.0
 UNHURRIED, WARMING = 1.0, 0.5  # the highest pace at a constant rate, and at a rising one
 MARGIN = 2.2  # standard errors, of a mean over all the steps so far
+_STALE = 16  # a coupling over the number of entries shows that rows have grown since their probes
 _FAR = 100  # steps at full speed
 
 
@@ -84,7 +85,7 @@ class Steering:
             move=peak * self.strides.overall,
             decay=decay,
             pace=min(max(SHORT_RUN / length, SLOWEST), fastest),
-            coupling=min(max(self.coupling, 1), active) if self.coupling else active,
+            coupling=min(max(self.coupling, 1), max(active, _STALE)) if self.coupling else active,
             active=active,
             momentum=momentum_of(groups),
             has_top_speed=0.7 < self.strides.overall < 1.5 and not self.strides.has_grown,
