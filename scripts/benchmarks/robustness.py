@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from stress import CASES
 
-from torch_fl._stochastic import forecast, gauge, law, load, prober, steering
+from torch_fl._stochastic import forecast, gauge, law, load, opening, steering
 
 FIRST_SEED = 1000  # the defaults were chosen on seeds below 320, and from 2,000 on
 COUNTS = {"": 300} | dict.fromkeys(generated.TWISTS, 30)
@@ -130,7 +130,7 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
     "absence": (lambda: _forgetful("missed"), "seldom observed"),
     "noise band": (_without_the_band, "9,900 pairs"),
     "ceiling": (lambda: (steering, "CEILING", 1e300), "impossible"),
-    "opening": (lambda: (prober.Prober, "openings", lambda *_: {}), "robust"),
+    "opening": (lambda: (opening, "STEPS", 0), "robust"),
     "second probe": (_trusting_the_first_gradient, "zero gradient"),
     "forecast": (
         lambda: (forecast.Forecast, "whole", lambda _, running, *__: running),
