@@ -85,10 +85,10 @@ class Run:
             if name in history.present or watch.is_recent(name)
         }
 
-    def complaint(self) -> str | None:
-        """Of the constraints that are far outside their bounds, if there are any."""
+    def complaint(self, far: float = 0.01) -> str | None:
+        """Of the constraints that are outside their bounds by `far` times their largest value."""
         each = {
-            n: own.violation(own.allowed + own.peak / 100) for n, own in self.findings().items()
+            n: own.violation(own.allowed + far * own.peak) for n, own in self.findings().items()
         }
         if not (names := [name for name, violation in each.items() if violation]):
             return None

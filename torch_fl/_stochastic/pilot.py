@@ -207,11 +207,12 @@ class Pilot(Run):
         point = reading.objective, reading.values, reading.observed
         self.commit(space, layout, *point, outcome, reading.samples)
         if now.decay < _ENDING and steering.time >= _SETTLED:
-            self._judge_the_end(steering.time)
+            self._judge_the_end(steering.time, now.decay)
 
-    def _judge_the_end(self, time: int) -> None:
+    def _judge_the_end(self, time: int, decay: float) -> None:
         if time % 8 == 0:
-            self._is_outside = bool(complaint := self.complaint())
+            complaint = self.complaint(0.01 + 10 * decay)  # the last steps may still do that much
+            self._is_outside = bool(complaint)
             if complaint and not self.history.warned:
                 self.history.warned = True
                 warnings.warn(f"lr is nearly 0, with {complaint}", RuntimeWarning, stacklevel=6)
