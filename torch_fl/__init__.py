@@ -4,9 +4,11 @@ from . import fairness, prox, rl
 from ._autograd.linearized import linearized
 from ._constraints.constraint import Constraint
 from ._lagrangian import Lagrangian
+from ._least_squares.pointwise import pointwise
 from ._minimize.driver import MinimizeResult, minimize
 from ._optimizers.adam import FLAdam
 from ._optimizers.aug_pdg import AugPDG
+from ._optimizers.gauss_newton import FLGaussNewton
 from ._optimizers.momentum import FLMomentum
 from ._optimizers.newton import FLNewton
 from ._optimizers.pi import FLPI
@@ -25,6 +27,7 @@ __all__ = [
     "AugPDG",
     "Constraint",
     "FLAdam",
+    "FLGaussNewton",
     "FLMomentum",
     "FLNewton",
     "FLProximal",
@@ -38,6 +41,7 @@ __all__ = [
     "fairness",
     "linearized",
     "minimize",
+    "pointwise",
     "prox",
     "rl",
 ]

@@ -1,7 +1,7 @@
 """What an autograd graph holds, as far as it decides how to differentiate it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import torch
@@ -12,13 +12,16 @@ from .. import _torch_internals as internals
 from .._torch_internals import Node
 
 
-def nodes(outputs: Sequence[Tensor]) -> Iterator[Node]:
+def nodes(
+    outputs: Sequence[Tensor], ends: Callable[[Node], object] | None = None
+) -> Iterator[Node]:
+    """Each node once. The walk goes no further than the `ends`."""
     stack = [get_gradient_edge(output).node for output in outputs if output.requires_grad]
     seen = set(stack)
     while stack:
         node = stack.pop()
         yield node
-        for child, _ in node.next_functions:
+        for child, _ in () if ends and ends(node) else node.next_functions:
             if child is not None and child not in seen:
                 seen.add(child)
                 stack.append(child)
@@ -35,8 +38,9 @@ def reaches(output: Tensor, params: Sequence[Tensor]) -> bool:
 
 
 class Survey:
-    def __init__(self, outputs: Sequence[Tensor]) -> None:
-        self._nodes = list(nodes(outputs))
+    def __init__(self, outputs: Sequence[Tensor], graph: Iterable[Node] | None = None) -> None:
+        """Of all that leads to the `outputs`, or of the part of it that `graph` lists."""
+        self._nodes = list(graph or nodes(outputs))
         self.kinds = frozenset(map(internals.kind, self._nodes))
         self.python_functions = list(filter(internals.is_python_function, self._nodes))
         self.identity = self.kinds.union(map(internals.identity, self.python_functions))

@@ -23,7 +23,7 @@ def gradients(
     """As `torch.autograd.grad`, also where a model delivers its gradients to `.grad` by itself."""
     if not (survey.opaque or space.sharded):
         if batched and survey.tallest_left_factor() >= 64:
-            return _vectorized(outputs, space.params, cotangents)
+            return vectorized(outputs, space.params, cotangents)
         return _grad(outputs, space.params, cotangents, batched)
     with _Loan() as loan, nested_backward(_cannot_batch if batched else loan.backward):
         loan.take(space.params)
@@ -89,7 +89,7 @@ def _grad(outputs: Any, inputs: Any, cotangents: Any, batched: bool) -> Gradient
     )
 
 
-def _vectorized(outputs: list[Tensor], inputs: Any, cotangents: list[Tensor]) -> Gradients:
+def vectorized(outputs: list[Tensor], inputs: Any, cotangents: list[Tensor]) -> Gradients:
     """For A @ w, `is_grads_batched` copies A for every row. `vmap` does not, but starts slower."""
 
     def by_place(*row: Tensor) -> dict[int, Tensor]:

@@ -31,6 +31,7 @@ class Evaluation:
     observed: Mask = field(init=False)
     share: Array = field(init=False)  # each entry's weight in this process's gradient
     is_read: bool = False
+    residuals: Tensor = field(init=False)  # for least squares: the loss is their mean square
 
     def __post_init__(self) -> None:
         self.share_on_device = self.seen

@@ -135,11 +135,14 @@ class FLOptimizer(ConstrainedOptimizer):
             point.skipped = True
         else:
             raise fault
-        weights = evaluation.on_rows(point.weights)
-        self._run.recorder.backpropagate(evaluation, weights, space, scale)
+        self._backpropagate(evaluation, point, scale)
         for grad in space.gradients() if overflow else ():
             local(grad).mul_(math.nan)  # a GradScaler looks only here
         return point
+
+    def _backpropagate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
+        weights = evaluation.on_rows(point.weights)
+        self._run.recorder.backpropagate(evaluation, weights, point.space, scale)
 
     def _weights(self, evaluation: Evaluation, earlier: Point | None, space: Space) -> Array:
         """The multipliers with which the constraints enter `.grad`."""

@@ -1,7 +1,7 @@
 """The base of methods that try points before they settle on one."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,7 +12,8 @@ from torch.utils.checkpoint import get_device_states, set_device_states
 
 from .._autograd.traceless import buffers_kept
 from .._constraints.constraint import Constraints
-from .._parameters.space import first_parameter
+from .._constraints.evaluation import Evaluation
+from .._parameters.space import Space, first_parameter
 from .._torch_internals import never_compiled
 from .._types import Array, Closure
 from .optimizer import FLOptimizer
@@ -22,6 +23,7 @@ from .point import Point
 class Trial(NamedTuple):
     objective: float
     values: Array
+    extras: Sequence[Any] = ()  # as in `Point`
 
     def is_finite(self) -> bool:
         return math.isfinite(self.objective) and bool(np.isfinite(self.values).all())
@@ -46,8 +48,10 @@ class ProbingOptimizer(FLOptimizer):
         if (readings := run.scratch.get("readings")) is None:
             return super().backward(loss, ineq=ineq, eq=eq, scaler=scaler)
         space = run.recorder.space(self.param_groups)
-        evaluation = self._check(loss, ineq, eq, space)
-        readings.append(Point.of(evaluation, space, np.zeros(evaluation.layout.size)))
+        readings.append(self._read(self._check(loss, ineq, eq, space), space))
+
+    def _read(self, evaluation: Evaluation, space: Space) -> Point:
+        return Point.of(evaluation, space, np.zeros(evaluation.layout.size))
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:
         first = first_parameter(self.param_groups)
@@ -107,7 +111,7 @@ class ProbingOptimizer(FLOptimizer):
             for reading in rest:
                 total = total.plus(reading)
             if total.layout.blocks == point.layout.blocks:
-                return Trial(total.objective, total.values)
+                return Trial(total.objective, total.values, total.extras)
         raise ValueError(
             f"{type(self).__name__} needs a closure that evaluates the whole problem, with the "
             "same constraints each time. For gradient accumulation, loop inside the closure."

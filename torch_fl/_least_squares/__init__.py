@@ -1,0 +1,1 @@
+"""What `FLGaussNewton` is made of: fast Jacobians, a damped linear model, and its search."""

@@ -1,0 +1,124 @@
+"""Residuals and constraints as one sum of squares: an augmented Lagrangian, free of units.
+
+    ‖r‖² + Σ (cᵢ hᵢ + λᵢ / 2cᵢ)²,   where an inequality's term counts only if it is positive
+
+c gives all constraints' rows one length, and together `stiffness` times the residuals' curvature.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._parameters.space import Space
+from .._step.history import History
+from .._step.point import Point
+from .._types import Array, Mask, to_host
+
+SOFTEST = 1.0
+_SETTLED = 0.1  # a step that gains less than this share of what the violation costs
+_SLACK = 1e-3  # a violation that costs less than this share of what a step gains
+_FINISHING = 1e-3  # a step that gains less than this share of the merit
+
+
+class Residuals(NamedTuple):
+    """One call's, scaled so that their sum of squares is its objective."""
+
+    values: Tensor
+    rows: Tensor  # none at a trial point
+
+    @classmethod
+    def of(cls, residuals: Tensor, space: Space, rows: Tensor | None = None) -> Self:
+        root = residuals.numel() ** 0.5
+        values = residuals.detach().flatten().to(space.device, torch.float64) / root
+        return cls(values, space.no_rows if rows is None else rows.div_(root))
+
+    def gradient(self) -> Tensor:
+        """Of the objective. Autocast leaves a product with `out=` at full precision."""
+        out = self.rows.new_empty(self.rows.shape[1])
+        return torch.mv(self.rows.T, 2 * self.values.to(self.rows), out=out)
+
+
+class Merit:
+    def __init__(self, point: Point, history: History, state: dict[str, Any]) -> None:
+        self._point, self._state, self.eps = point, state, max(point.eps, point.space.eps)
+        layout, rows = point.layout, point.rows
+        if (mix := point.jacobian.mix) is not None:
+            rows = self._tensor(mix) @ rows.double()
+        parts = [*(part.rows for part in point.extras), rows]
+        self.matrix = rows.new_empty(sum(map(len, parts)), rows.shape[1], dtype=torch.float64)
+        for target, part in zip(self.matrix.split(list(map(len, parts))), parts, strict=True):
+            target.copy_(part)
+        self._split = len(self.matrix) - layout.size
+
+        lengths, is_stuck = to_host(self.matrix.norm(dim=1)), state.get("is_stuck", False)
+        size = _steadied(np.linalg.norm(lengths[: self._split]), state.get("size", 0.0), is_stuck)
+        self.size = state["size"] = float(size) or 1.0
+        self._lengths = _steadied(lengths[self._split :], history.recall(layout, "length"), is_stuck)
+        live = (self._lengths > 0) & point.observed
+        share = self.size * (state.get("stiffness", SOFTEST) / max(live.sum(), 1)) ** 0.5
+        self._weights = np.divide(share, self._lengths, out=np.zeros(layout.size), where=live)
+        self.matrix[self._split :] *= self._tensor(self._weights)[:, None]
+        self.lengths = self._tensor(lengths * np.concatenate([np.ones(self._split), self._weights]))
+
+        self._carried = history.recall(layout, "carried")
+        self._shifts = self._carried * self._lengths * live / (2 * share)
+        self._spared = (1 - point.gain(1.0)) * point.values
+        one_sided = np.concatenate([np.zeros(self._split, bool), ~layout.equality])
+        self.one_sided = self._tensor(one_sided)
+        self.start = self.terms(point.extras, point.values)
+
+    def terms(self, residuals: Sequence[Residuals], values: Array) -> Tensor:
+        """The numbers whose squares are summed."""
+        shifted = self._tensor(self._weights * (values - self._spared) + self._shifts)
+        terms = torch.cat([*(part.values for part in residuals), shifted])
+        if len(terms) != len(self.matrix):
+            raise ValueError(
+                "The closure gave another number of residuals at a trial point. Choose the points "
+                "outside the closure."
+            )
+        return terms
+
+    def multipliers(self, terms: Tensor) -> Array:
+        """Those at which the terms that count are in balance with the objective."""
+        return 2 * self._weights * to_host(terms[self._split :])
+
+    def adapt(self, terms: Tensor, gain: float, is_visible: bool) -> tuple[dict[str, Array], Mask]:
+        """What to remember of each entry after a step to `terms`, and which cannot be met.
+
+        While steps still gain much, the constraints are a mild penalty, which nearly dependent
+        rows cannot upset. Only the violation that then remains raises λ and the stiffness.
+        """
+        point, state, eps = self._point, self._state, self.eps
+        shifts = to_host(terms[self._split :])
+        missed = shifts - self._shifts
+        cost, stiffness = float(missed @ missed), state.get("stiffness", SOFTEST)
+        distance = (cost / stiffness) ** 0.5 / self.size  # from the constraints, as a mean
+        scale = point.space.norm(point.space.params) + float(self.start[: self._split].norm()) / self.size
+        is_finishing = gain < _FINISHING * float(terms @ terms) or not is_visible
+        stiffest, is_stuck = eps**-0.5, False
+        if is_finishing and (gain < _SETTLED * cost or not is_visible) and distance > eps * scale:
+            left, state["distance"] = distance / state.get("distance", 10 * distance), distance
+            is_stuck = stiffness == stiffest and left > 0.99 and gain < eps**0.5 * cost
+            stiffness = min(10 * stiffness, stiffest) if left > 0.01 else stiffness
+        elif not is_finishing and cost < _SLACK * gain:
+            stiffness = max(stiffness / 2, SOFTEST)
+        if not is_stuck and (is_finishing or shifts @ shifts < self._shifts @ self._shifts):
+            self._carried = self.multipliers(terms)
+        state.update(stiffness=stiffness, is_stuck=is_stuck)
+        is_clear = point.layout.violations(point.values) > eps**0.5 * scale * self._lengths
+        unmet = is_clear & (is_stuck | (self._lengths == 0))
+        return {"carried": self._carried, "length": self._lengths}, unmet
+
+    def _tensor(self, array: Array | Mask) -> Tensor:
+        return torch.from_numpy(array).to(self._point.space.device)
+
+
+def _steadied(length: Any, last: Any, is_stuck: bool) -> Any:
+    """Weights that followed every change would let the steps go round in circles.
+
+    Nor may a gradient that vanishes on the way give its row an endless weight.
+    """
+    return np.maximum(length, np.where((length < last / 4) & (not is_stuck), last / 2, last))

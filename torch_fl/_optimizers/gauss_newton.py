@@ -1,0 +1,178 @@
+"""FL-Gauss-Newton: T is the inverse of RᵀR + μI, where R is the Jacobian of the residuals."""
+
+import math
+import warnings
+from typing import Any, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._autograd.graph import Survey, reaches
+from .._constraints.constraint import Constraints
+from .._constraints.evaluation import Evaluation
+from .._exact.subproblem import Model
+from .._least_squares.derivatives import Derivatives
+from .._least_squares.merit import Merit, Residuals
+from .._least_squares.search import FIRST_DAMPING, Search
+from .._parameters.space import Space, reals
+from .._step.base import Options
+from .._step.point import Outcome, Point
+from .._step.probing import ProbingOptimizer
+from .._types import Bounds, Closure, NonFiniteError
+
+
+class FLGaussNewton(ProbingOptimizer):
+    """Least squares under constraints, with nothing to choose. It needs `step(closure)`.
+
+    Args:
+        lr: divides the damping, which adapts, so leave it at 1. A group with 0 stays where it is.
+        bounds: `(lower, upper)` for the parameters themselves.
+    """
+
+    def __init__(
+        self, params: ParamsT, lr: float = 1.0, *, bounds: Bounds = None, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(params, {"lr": lr, "bounds": bounds}, **options)
+        self._refuse_other_processes()
+
+    def backward(  # type: ignore[override]
+        self, residuals: Tensor, *, ineq: Constraints = None, eq: Constraints = None
+    ) -> None:
+        """Take the Jacobians for `step`, and add the Lagrangian's gradient to `.grad`.
+
+        Args:
+            residuals: a tensor of any shape. The objective is their mean square, or over several
+                calls the sum of those.
+            ineq, eq: as for the other optimizers.
+        """
+        super().backward(residuals, ineq=ineq, eq=eq)
+
+    def _check(self, loss: Tensor, ineq: Constraints, eq: Constraints, space: Space) -> Evaluation:
+        self._refuse_other_processes()
+        residuals = _checked(loss).to(torch.promote_types(loss.dtype, space.dtype))
+        evaluation = super()._check(residuals.double().square().mean(), ineq, eq, space)
+        evaluation.residuals = residuals
+        return evaluation
+
+    def _read(self, evaluation: Evaluation, space: Space) -> Point:
+        point = super()._read(evaluation, space)
+        point.extras.append(Residuals.of(evaluation.residuals, space))
+        return point
+
+    def _record(
+        self, evaluation: Evaluation, space: Space, earlier: Point | None, scaler: object
+    ) -> Point:
+        self._check_memory(evaluation, space, earlier)
+        if not reaches(evaluation.residuals, space.params):
+            raise ValueError("The residuals do not depend on this optimizer's trainable parameters.")
+        return super()._record(evaluation, space, earlier, None)
+
+    def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
+        space, layout = point.space, evaluation.layout
+        derivatives = Derivatives(self._run.recorder.differentiator, space)
+        blocks = [derivatives.jacobian(source) for source in evaluation.sources]
+        point.rows, point.row_ids = torch.cat([space.no_rows, *blocks]), np.arange(layout.row_count)
+        point.rows[torch.from_numpy(evaluation.row_share() == 0)] = 0
+        for name, at in zip(layout.names, layout.rows, strict=True):
+            _check_finite(point.rows[at], f"the gradient of constraint {name!r}")
+        rows = derivatives.jacobian(evaluation.residuals)
+        _check_finite(rows, "the gradient of the residuals")
+        point.extras.append(Residuals.of(evaluation.residuals, space, rows))
+        point.eps = Survey([evaluation.residuals, *evaluation.sources]).coarsest_eps()
+
+    def _backpropagate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
+        """The rows have the gradient in them, which saves a pass."""
+        if not point.skipped:
+            space = point.space
+            for p, (_, part) in zip(space.params, space.split(_gradient(point)), strict=True):
+                p.grad = torch.zeros_like(p) if p.grad is None else p.grad
+                reals(p.grad).add_(part)
+
+    def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
+        if not point.calls:
+            raise ValueError(
+                "FLGaussNewton needs the residuals, not the gradient of their sum. Call "
+                "optimizer.backward(residuals) in place of loss.backward()."
+            )
+        space, groups, closure = point.space, self.param_groups, self._require(closure)
+        _warn_of_other_gradients(point)
+        box = space.box(groups)
+        model = Model.at(point, box)
+        if self._is_paused():
+            return Outcome(point.weights, model.stationarity(model.gradient))
+        merit = Merit(point, self._run.history, state)
+        with self._probing(point, closure) as probe:
+            search = Search(merit, probe, space.position(), space.setting(groups, "lr"), box)
+            if "damping" not in state:
+                search.check_repeatable()
+            result = search.run(state.get("damping", FIRST_DAMPING))
+        space.assign(result.position)
+        state["damping"], multipliers = result.damping, merit.multipliers(result.terms)
+        kept, unmet = merit.adapt(result.terms, result.gain, result.is_visible)
+        stationarity = model.stationarity(model.residual(multipliers))
+        return Outcome(multipliers, stationarity, unmet, result.stalled, kept)
+
+    def _check_memory(self, evaluation: Evaluation, space: Space, earlier: Point | None) -> None:
+        layout = evaluation.layout if earlier is None else earlier.layout.union(evaluation.layout)
+        rows = evaluation.residuals.numel() + max(layout.size, layout.row_count)
+        rows += sum(len(part.values) for part in earlier.extras) if earlier else 0
+        # The Jacobian, two working copies, and a Gram matrix with its factor and a copy.
+        size = rows * space.size * (space.dtype.itemsize + 16) + 24 * min(rows, space.size) ** 2
+        if size > (limit := self._setting("memory_limit")):
+            raise ValueError(
+                f"The {rows} x {space.size} Jacobian and its factor need {size:,} bytes, over the "
+                f"memory limit of {limit:,.0f}. Raise memory_limit=, use fewer points and draw them "
+                "anew between steps, use a smaller model, or use Lagrangian, which keeps no Jacobian."
+            )
+
+    def _refuse_other_processes(self) -> None:
+        self._refuse_shards()
+        if self._run.recorder.replicas.count > 1:
+            raise ValueError(
+                "FLGaussNewton needs all residuals in one process. Pass process_group=False to let "
+                "each process fit a model of its own, or use FLQuasiNewton or Lagrangian."
+            )
+
+
+def _checked(residuals: object) -> Tensor:
+    if not isinstance(residuals, Tensor):
+        raise TypeError(
+            f"The residuals are a {type(residuals).__name__}. Pass one tensor, from torch.cat if "
+            "there are several."
+        )
+    if residuals.is_complex():
+        raise TypeError("The residuals are complex. Pass torch.view_as_real(residuals).")
+    if not residuals.dim():
+        raise ValueError(
+            "FLGaussNewton got a scalar, which looks like a loss. Pass the residuals themselves, "
+            "before squaring and averaging. Give a single residual the shape (1,)."
+        )
+    if not residuals.numel():
+        raise ValueError("There are no residuals. For constraints alone, pass 0 * a parameter.")
+    return residuals
+
+
+def _check_finite(rows: Tensor, what: str) -> None:
+    if not math.isfinite(rows.sum()) and not rows.isfinite().all():
+        raise NonFiniteError(what)
+
+
+def _gradient(point: Point) -> Tensor:
+    of_loss = sum(part.gradient() for part in point.extras)
+    return point.jacobian.add_transposed(of_loss, point.weights)
+
+
+def _warn_of_other_gradients(point: Point) -> None:
+    """The step never reads `.grad`, so whatever else went into it would be lost in silence."""
+    space, expected = point.space, _gradient(point)
+    parts = [part.gradient() for part in point.extras]
+    eps = max(torch.finfo(p.dtype).eps for p in space.params)
+    if space.norm([space.gradient() - expected]) > eps**0.5 * space.norm([expected, *parts]):
+        warnings.warn(
+            "FLGaussNewton steps by the residuals alone, but .grad holds something else. Call "
+            "zero_grad first, write any penalty as more residuals, and do not clip.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
