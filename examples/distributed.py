@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn import functional as F
 
-import adult
+from helpers import adult
 import torch_fl
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,6 @@
 """The demo: logistic regression on UCI Adult, under two fairness bounds in turn.
 
-The first, in recall_floor.py, is a floor on each group's recall. The second is the FL paper's: no
+The first, in helpers/, is a floor on each group's recall. The second is the FL paper's: no
 group's loss more than 0.1 above the groups' mean.
 """
 
@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional as F
 
-import adult
-import clients
-import recall_floor
+from helpers import adult
+from helpers import clients
+from helpers import recall_floor
 import torch_fl
 
 BOUND, RIDGE = 0.1, 1e-3

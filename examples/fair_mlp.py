@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-import adult
+from helpers import adult
 import torch_fl
 
 

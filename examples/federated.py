@@ -1,6 +1,6 @@
 """Adult, split among five unlike clients by schooling: FLFedAvg beside FedAvg, on Flower."""
 
-import local_flower  # isort: skip
+from helpers import local_flower  # isort: skip
 
 import argparse
 import logging
@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-import adult
+from helpers import adult
 from torch_fl.flower import FLFedAvg, local_reply
 
 CLIENTS = ["no diploma", "high school", "some college", "bachelor's", "graduate"]

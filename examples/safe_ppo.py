@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rollouts import Collector, Rollout
+from helpers.rollouts import Collector, Rollout
 from torch_fl.rl import FLTrustRegion
 
 SPEED_LIMITS = {

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-import adult
+from helpers import adult
 import torch_fl
 
 HEAT, LOW, HIGH = 2 / 3, -0.1, 1.1

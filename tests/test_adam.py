@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-import hard_tasks
+from problems import hard_tasks
 import numpy as np
 import pytest
-import tasks
+from problems import tasks
 import torch
-import trainers
-import workloads
+from harness import trainers
+from problems import workloads
 from hypothesis import given
 from hypothesis import strategies as st
 from optimizers import batch, fresh, network, problem, train, weights

@@ -2,14 +2,14 @@
 
 import math
 
-import generated
+from problems import generated
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import close, cosine, run, tensor, variable
-from tasks import census, mlp
+from problems.tasks import census, mlp
 from torch import nn
 
 from torch_fl import Constraint, FLAdam

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import minimize
 from scipy.special import expit
 
-import adult
+from helpers import adult
 from fair_logistic_regression import BOUND, RIDGE
 
 

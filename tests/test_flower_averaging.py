@@ -1,6 +1,6 @@
 """FLFedAvg in one process, against Flower's FedAvg and SciPy."""
 
-import local_flower  # noqa: F401  # isort: skip
+from helpers import local_flower  # noqa: F401  # isort: skip
 
 import io
 import logging
@@ -18,7 +18,7 @@ pytest.importorskip("flwr", reason="needs scripts/test.sh --full")
 
 from flwr.app import ArrayRecord, Error, Message, MetricRecord, RecordDict  # noqa: E402
 from flwr.serverapp.strategy import FedAvg  # noqa: E402
-from in_process import InProcess  # noqa: E402
+from harness.in_process import InProcess  # noqa: E402
 
 from torch_fl import FLProximal  # noqa: E402
 from torch_fl.flower import FLFedAvg, FLStrategy, local_reply, reply  # noqa: E402

@@ -1,6 +1,6 @@
 """Both strategies as clients come and go, with odd buffers, and in Flower's wrappers and mods."""
 
-import local_flower  # noqa: F401  # isort: skip
+from helpers import local_flower  # noqa: F401  # isort: skip
 
 import logging
 import pickle
@@ -20,7 +20,7 @@ pytest.importorskip("flwr", reason="needs scripts/test.sh --full")
 from flwr.app import ArrayRecord, Error, Message, MetricRecord  # noqa: E402
 from flwr.clientapp.mod import LocalDpMod, arrays_size_mod  # noqa: E402
 from flwr.serverapp import strategy as flowers  # noqa: E402
-from in_process import InProcess  # noqa: E402
+from harness.in_process import InProcess  # noqa: E402
 from test_flower_averaging import client, path  # noqa: E402
 
 from torch_fl import FLProximal  # noqa: E402

@@ -1,6 +1,6 @@
 """`minimize` and the line search, against SciPy, closed forms and classic problems."""
 
-import classic_problems
+from problems import classic_problems
 import numpy as np
 import pytest
 import scipy.optimize

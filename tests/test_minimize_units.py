@@ -2,7 +2,7 @@
 
 from functools import partial
 
-import classic_problems
+from problems import classic_problems
 import numpy as np
 import pytest
 import scipy.optimize

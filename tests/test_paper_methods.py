@@ -4,12 +4,12 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-import paper_problems as problems
+from problems import paper_problems as problems
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from paper_problems import Problem
+from problems.paper_problems import Problem
 from scipy.optimize import minimize
 from support import close, run, tensor, variable
 from torch.utils._python_dispatch import TorchDispatchMode

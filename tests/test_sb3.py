@@ -181,14 +181,14 @@ def test_a_limit_per_step_on_a_task_that_never_ends(tmp_path):
         FLTRPO("MlpPolicy", envs(), limits, per_step=["cost"])
 
 
-def test_cost_advantages_are_those_of_sb3s_buffer():
-    costs, values, dones = torch.rand(20, 3), torch.rand(21, 3), torch.rand(20, 3) < 0.2
-    buffer = RolloutBuffer(20, VECTOR, VECTOR, "cpu", gae_lambda=0.8, gamma=0.9, n_envs=3)
-    buffer.episode_starts[1:] = dones[:-1].numpy()
-    buffer.rewards, buffer.values = costs.numpy(), values[:-1].numpy()
-    buffer.compute_returns_and_advantage(values[-1], dones[-1].numpy())
-    ours = advantages(costs[..., None], values[..., None], dones, 0.9, 0.8)
-    np.testing.assert_allclose(ours[..., 0], buffer.advantages, atol=1e-5)
+def test_undiscounted_cost_advantages_are_the_episodes_remaining_cost_less_the_value():
+    costs, values = torch.rand(6, 1, 2), torch.rand(7, 1, 2)
+    buffer = RolloutBuffer(6, VECTOR, VECTOR, "cpu", gae_lambda=1, gamma=1)
+    buffer.episode_starts[4] = 1
+    first, second = (part.flip(0).cumsum(0).flip(0) for part in costs.split(4))
+    expected = torch.cat([first, second + values[-1]]) - values[:-1]
+    torch.testing.assert_close(advantages(buffer, costs, values, np.array([False])), expected)
+    assert not buffer.advantages.any()
 
 
 def test_the_cost_critic_looks_past_a_time_limit():

@@ -16,7 +16,7 @@ from ._constraints.constraint import Constraints, named
 from ._lagrangian import unwrapped
 from ._step.optimizer import FLOptimizer
 from ._summary.audit import Audit
-from ._summary.summary import UNMET, Finding, ranked
+from ._summary.summary import UNMET, Finding, largest_violation, ranked
 
 try:
     from accelerate.utils import gather_object
@@ -106,7 +106,7 @@ class FLTrainer(Trainer):
             self._audit = None
         prefix, metrics = kwargs.get("metric_key_prefix", "eval"), output.metrics or {}
         if findings := whole.findings(self._findings()):
-            violation = metrics[f"{prefix}_violation"] = _largest_violation(findings)
+            violation = metrics[f"{prefix}_violation"] = largest_violation(findings)
             self._violation = max(violation, self._violation or 0)
             for name, own in findings.items():
                 for at in own.worst()[:1]:
@@ -127,7 +127,7 @@ class FLTrainer(Trainer):
 
     def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
         violation, self._violation = self._violation, None
-        violation = _largest_violation(self._findings()) if violation is None else violation
+        violation = largest_violation(self._findings()) if violation is None else violation
         key = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
         if violation and key in metrics:
             sign = -1 if self.args.greater_is_better else 1
@@ -222,10 +222,6 @@ class FLTrainer(Trainer):
                 RuntimeWarning,
                 stacklevel=1,
             )
-
-
-def _largest_violation(findings: dict[str, Finding]) -> float:
-    return max((own.violation() for own in findings.values()), default=0.0)
 
 
 def _wants_outputs(function: _Function) -> bool:

@@ -190,7 +190,7 @@ class FLTRPO(OnPolicyAlgorithm):
         # Under a limit per step, ending an episode early must not count as a saving.
         limits, per_step = list(self.limits.values()), self._keys_per_step()
         signals = costs - self._tensor(np.multiply(limits, per_step)) + self.gamma * cut_off
-        cost_advantages = advantages(signals, values, dones, self.gamma, self.gae_lambda)
+        cost_advantages = advantages(buffer, signals, values, dones[-1].cpu().numpy())
         actions = self._tensor(buffer.actions).flatten(0, 1).float()
         self.trust_region.param_groups[0] |= {
             "lr": FloatSchedule(self.kl)(max(self._current_progress_remaining, 0)),

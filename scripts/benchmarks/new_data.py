@@ -3,11 +3,11 @@
 import warnings
 from functools import cache, partial
 
-import common
-import fair_data
+from harness import common
+from problems import fair_data
 import numpy as np
 import torch
-from fair_data import Rows
+from problems.fair_data import Rows
 from fairlearn.reductions import DemographicParity, ExponentiatedGradient
 from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression

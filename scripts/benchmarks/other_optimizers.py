@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-import common
+from harness import common
 import numpy as np
 import torch
-from tasks import TASKS, Workload
+from problems.tasks import TASKS, Workload
 from torch import Tensor, optim
 from training import FEASIBLE, rank
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import wraps
 
-import common
+from harness import common
 import numpy as np
-import paper_problems as problems
+from problems import paper_problems as problems
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure

@@ -8,11 +8,11 @@ from functools import cache
 from typing import Any
 from unittest import mock
 
-import common
-import generated
+from harness import common
+from problems import generated
 import numpy as np
 import torch
-from stress import CASES
+from problems.stress import CASES
 
 from torch_fl._stochastic import forecast, gauge, law, load, opening, steering
 

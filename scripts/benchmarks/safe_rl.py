@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
-import common
+from harness import common
 import numpy as np
-from lagrangians import PIDLagrangian, PPOLagrangian
+from harness.lagrangians import PIDLagrangian, PPOLagrangian
 from matplotlib.figure import Figure
 
-import rollouts
+from helpers import rollouts
 import safe_ppo
 import safe_sb3
 

@@ -1,7 +1,7 @@
 """FLFedAvg against Flower's FedAvg and QFedAvg: a CNN on Fashion-MNIST, over 50 skewed clients."""
 
-import common  # isort: skip
-import local_flower  # noqa: F401  # isort: skip
+from harness import common  # isort: skip
+from helpers import local_flower  # noqa: F401  # isort: skip
 
 import gc
 import gzip
@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord, Message
 from flwr.serverapp.strategy import FedAvg, QFedAvg, Strategy
-from in_process import InProcess
+from harness.in_process import InProcess
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn import functional as F

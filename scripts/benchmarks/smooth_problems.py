@@ -7,16 +7,16 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-import classic_problems as classic
-import common
+from problems import classic_problems as classic
+from harness import common
 import numpy as np
 import scipy.optimize
 import torch
 from matplotlib.figure import Figure
-from paper_problems import Problem
+from problems.paper_problems import Problem
 from torch import Tensor
 
-import adult
+from helpers import adult
 import fair_logistic_regression
 import power_flow
 import torch_fl
@@ -160,7 +160,7 @@ class AdultRace:
 
     def cooper(self, primal: Callable, dual_lr: float, nupi: bool, limit: int) -> float:
         """The number of steps. The gap is read from what a step computes anyway."""
-        from trainers import CooperProblem, cooper_step
+        from harness.trainers import CooperProblem, cooper_step
 
         w = self.start.clone().requires_grad_()
         problem = CooperProblem(lambda _: self.both(w), 4, w.dtype)

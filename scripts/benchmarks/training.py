@@ -6,18 +6,18 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import common
+from harness import common
 import numpy as np
-from hard_tasks import HARD, HELD_OUT
-from tasks import TASKS
-from trainers import PEERS, Run, ours, train
-from workloads import WORKLOADS
+from problems.hard_tasks import HARD, HELD_OUT
+from problems.tasks import TASKS
+from harness.trainers import PEERS, Run, ours, train
+from problems.workloads import WORKLOADS
 
 OURS, FEASIBLE = "FLAdam", 0.1
 SEEDS = (10, 11, 12)  # the defaults were chosen on seeds below 10
 EVERY = TASKS | WORKLOADS | HARD | HELD_OUT
 FIVE = list(TASKS)[:5]
-CHOICES = Path(__file__).with_name("tuned_peers.json")  # a task that it lacks is tuned anew
+CHOICES = Path(__file__).parent / "harness" / "tuned_peers.json"  # a new task is tuned anew
 # The setting of each family that serves the most of TASKS and WORKLOADS.
 SINGLE = ["Cooper nuPI 0.1", "ALM 0.1, 1", "PBM 0.9, 0.9", "penalty 1"]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._parameters.bounds import Box
 from .._solve.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from .._step.point import Outcome, Point
-from .._step.probing import Probe, Trial
+from .._step.trials import Attempt, Trial
 from .._types import Array
 from .box import solver
 from .subproblem import Model, Solver, Step
@@ -27,7 +27,7 @@ _FAR = 0.1  # times the size of x: a distance from the constraints
 class Search:
     point: Point
     model: Model
-    probe: Probe
+    attempt: Attempt
     box: Box | None
     state: dict[str, Any]
 
@@ -155,7 +155,7 @@ class Search:
 
     def _try(self, move: Tensor) -> Trial:
         moved = self.x + move
-        return self.probe(moved if self.box is None else moved.clamp_(*self.box))
+        return self.attempt(moved if self.box is None else moved.clamp_(*self.box))
 
     @cached_property
     def _squared_slopes(self) -> Array:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._parameters.bounds import Box
-from .._step.probing import Probe
+from .._step.trials import Attempt
 from .linear_model import LinearModel
 from .merit import Merit
 
@@ -30,8 +30,8 @@ class Result(NamedTuple):
 class Search:
     """It works in moves that are divided by the root of `lr`."""
 
-    def __init__(self, merit: Merit, probe: Probe, x: Tensor, lr: Tensor, box: Box | None) -> None:
-        self._merit, self._probe, self._box, self._x = merit, probe, box, x
+    def __init__(self, merit: Merit, attempt: Attempt, x: Tensor, lr: Tensor, box: Box | None) -> None:
+        self._merit, self._attempt, self._box, self._x = merit, attempt, box, x
         self._scale, self._room = lr.double().sqrt(), None
         if box is not None:
             lower, upper = (((side - x) / self._scale).where(lr > 0, 0).double() for side in box)
@@ -98,7 +98,7 @@ class Search:
         return move, fall
 
     def _at(self, move: Tensor) -> Tensor:
-        trial = self._probe(self._position(move))
+        trial = self._attempt(self._position(move))
         terms = self._merit.terms(trial.extras, trial.values)
         return terms if trial.is_finite() else torch.full_like(terms, torch.inf)
 

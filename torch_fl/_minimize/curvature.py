@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .._exact.hessian import stiffened
+from .._solve.krylov import new_direction
 from .._types import Array
 from .problem import Problem, Sample
 from .units import Scales, Units
@@ -58,12 +59,10 @@ class Curvature:
         rank, products = len(basis), []
         vector = torch.randn(x.numel(), generator=torch.Generator().manual_seed(0)).to(basis)
         for _ in range(min(_DIRECTIONS, int(free.sum()) - rank)):
-            size, vector = vector.norm(), vector * free
-            for _ in range(2):  # the second time takes out the first one's rounding
-                vector = vector - (basis @ vector) @ basis
-            if not vector.norm() > self._step * size:
+            direction = new_direction(vector * free, basis, self._step * vector.norm())
+            if direction is None:
                 break
-            basis = torch.cat([basis, (vector / vector.norm())[None]])
+            basis = torch.cat([basis, direction[None]])
             if (product := self._times(basis[-1])) is None:
                 return None
             products.append(vector := product)

@@ -19,11 +19,11 @@ from .._least_squares.search import FIRST_DAMPING, Search
 from .._parameters.space import Space, reals
 from .._step.base import Options
 from .._step.point import Outcome, Point
-from .._step.probing import ProbingOptimizer
+from .._step.trials import TrialOptimizer
 from .._types import Bounds, Closure, NonFiniteError
 
 
-class FLGaussNewton(ProbingOptimizer):
+class FLGaussNewton(TrialOptimizer):
     """Least squares under constraints, with nothing to choose. It needs `step(closure)`.
 
     Args:
@@ -103,8 +103,8 @@ class FLGaussNewton(ProbingOptimizer):
         if self._is_paused():
             return Outcome(point.weights, model.stationarity(model.gradient))
         merit = Merit(point, self._run.history, state)
-        with self._probing(point, closure) as probe:
-            search = Search(merit, probe, space.position(), space.setting(groups, "lr"), box)
+        with self._trying(point, closure) as attempt:
+            search = Search(merit, attempt, space.position(), space.setting(groups, "lr"), box)
             if "damping" not in state:
                 search.check_repeatable()
             result = search.run(state.get("damping", FIRST_DAMPING))

@@ -13,13 +13,13 @@ from .._exact.subproblem import Model
 from .._solve.metric import Dense
 from .._step.base import Options
 from .._step.point import Outcome, Point
-from .._step.probing import ProbingOptimizer
+from .._step.trials import TrialOptimizer
 from .._types import Bounds, Closure
 
 _COPIES = 8  # of the Hessian that a step holds at its peak
 
 
-class FLNewton(ProbingOptimizer):
+class FLNewton(TrialOptimizer):
     """For small smooth problems. `step(closure)` searches along the step; `step()` takes it whole.
 
     Args:
@@ -74,5 +74,5 @@ class FLNewton(ProbingOptimizer):
             size = max(float(curvature.abs().max()), 1.0)
             return Dense(torch.eye(len(root)).to(root) * (lr / size).sqrt())
 
-        with self._probing(point, closure) as probe:
-            return Search(point, model, probe, box, state).run([lambda: metric, steepest])
+        with self._trying(point, closure) as attempt:
+            return Search(point, model, attempt, box, state).run([lambda: metric, steepest])

@@ -10,11 +10,11 @@ from .._solve.bfgs import DenseBFGS, LimitedBFGS
 from .._solve.metric import DENSE_UP_TO
 from .._step.base import Options
 from .._step.point import Outcome, Point
-from .._step.probing import ProbingOptimizer
+from .._step.trials import TrialOptimizer
 from .._types import Bounds, Closure
 
 
-class FLQuasiNewton(ProbingOptimizer):
+class FLQuasiNewton(TrialOptimizer):
     """For full batches, with no step size to choose. It needs `step(closure)`.
 
     Args:
@@ -54,8 +54,8 @@ class FLQuasiNewton(ProbingOptimizer):
             return bfgs.metric(lr)
 
         metrics = [afresh] if bfgs.is_blank() else [lambda: bfgs.metric(lr), afresh]
-        with self._probing(point, self._require(closure)) as probe:
-            outcome = Search(point, model, probe, box, state).run(metrics)
+        with self._trying(point, self._require(closure)) as attempt:
+            outcome = Search(point, model, attempt, box, state).run(metrics)
         state.update(x=x, residual=model.residual(outcome.multipliers), names=point.layout.names)
         if "restore_to" in state:  # such steps say nothing about the Lagrangian
             bfgs.forget()

@@ -10,13 +10,13 @@ from .._exact.subproblem import Model, Step
 from .._solve.metric import Diagonal
 from .._step.base import Options
 from .._step.point import Outcome, Point
-from .._step.probing import ProbingOptimizer, Trial
+from .._step.trials import TrialOptimizer, Trial
 from .._types import Bounds, Closure
 
 _HALVINGS, _CORRECTIONS = 30, 4
 
 
-class SafeGradientFlow(ProbingOptimizer):
+class SafeGradientFlow(TrialOptimizer):
     """An inequality that is met stays met. While all constraints are, the objective never rises.
 
     It needs `step(closure)`.
@@ -58,12 +58,12 @@ class SafeGradientFlow(ProbingOptimizer):
         first = solve(demand + inward) if inward.any() else flow
         is_settled = not point.is_worth_a_step(first.residual, first.direction)
 
-        with self._probing(point, self._require(closure)) as probe:
+        with self._trying(point, self._require(closure)) as attempt:
             for length in 0.5 ** np.arange(4 if is_settled else _HALVINGS):
                 step, margin = first, inward.copy()
                 for _ in range(_CORRECTIONS):
                     moved = x + length * step.direction
-                    trial = probe(moved if box is None else moved.clamp(*box))
+                    trial = attempt(moved if box is None else moved.clamp(*box))
                     crossed = inequality & (h <= 0) & (trial.values > 0)
                     if not (crossed.any() and trial.is_finite()):
                         break

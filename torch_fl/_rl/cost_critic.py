@@ -1,9 +1,13 @@
 """Advantages of the costs, for Stable-Baselines3's policies."""
 
+import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from .._types import Array
 
 
 class CostCritic(nn.Module):
@@ -35,10 +39,15 @@ class CostCritic(nn.Module):
         self.unit = unit
 
 
-def advantages(costs: Tensor, values: Tensor, dones: Tensor, gamma: float, trace: float) -> Tensor:
-    """Generalized advantage estimation. `values` has one more step than `costs`."""
-    carried = gamma * ~dones[..., None]
-    result = costs + carried * values[1:] - values[:-1]
-    for step in reversed(range(len(costs) - 1)):
-        result[step] += trace * carried[step] * result[step + 1]
-    return result
+def advantages(buffer: Any, costs: Tensor, values: Tensor, last_dones: Array) -> Tensor:
+    """Each cost's advantages, as the rollout buffer works out the reward's.
+
+    `costs` is (steps, environments, costs), and `values` has one more step.
+    """
+    own, columns = copy.copy(buffer), []
+    for cost, value in zip(costs.cpu().unbind(-1), values.cpu().unbind(-1), strict=True):
+        own.rewards, own.values = cost.numpy(), value[:-1].numpy()
+        own.advantages = np.zeros_like(buffer.advantages)
+        own.compute_returns_and_advantage(value[-1], last_dones)
+        columns.append(torch.from_numpy(own.advantages))
+    return torch.stack(columns, -1).to(values)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._solve.krylov import new_direction
+
 DEPTH = 8  # products with the Fisher matrix, for each gradient
 DAMPING = 0.1
 
@@ -27,11 +29,9 @@ def inverse_root(gradients: Tensor, fisher_times: Callable[[Tensor], Tensor]) ->
         if not vector.any():
             continue
         vector = vector / vector.abs().max()
-        length = vector.norm()
-        for _ in range(2):  # once leaves too much rounding
-            vector = vector - (basis @ vector) @ basis
-        if vector.norm() > 100 * torch.finfo(vector.dtype).eps * length:
-            basis[size] = vector / vector.norm()
+        rounding = 100 * torch.finfo(vector.dtype).eps * vector.norm()
+        if (direction := new_direction(vector, basis, rounding)) is not None:
+            basis[size] = direction
             waiting.append(fisher_times(basis[size]))
             projected[size] = basis @ waiting[-1]
             size += 1

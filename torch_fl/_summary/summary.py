@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._types import Array
+from .._types import Array, Mask
 from .trace import Trace, drawn
 
 if TYPE_CHECKING:
@@ -54,14 +54,22 @@ class Finding(NamedTuple):
     def excess(self) -> Array:
         return np.nan_to_num(np.abs(self.mean) if self.equality else self.mean, nan=-np.inf)
 
+    @property
+    def violated(self) -> Mask:
+        return self.excess > self.allowed
+
     def violation(self, tolerance: Array | float = 0.0) -> float:
         """The largest excess of those that are violated, and over `tolerance`, or else 0."""
         over = self.excess[self.excess > self.allowed + tolerance]
         return float(over.max()) if len(over) > self.may_miss * len(self.mean) else 0.0
 
     def worst(self) -> list[int]:
-        order = np.lexsort((-self.excess, ~(self.excess > self.allowed)))
+        order = np.lexsort((-self.excess, ~self.violated))
         return order[:_ROWS].tolist()
+
+
+def largest_violation(findings: dict[str, Finding]) -> float:
+    return max((own.violation() for own in findings.values()), default=0.0)
 
 
 def ranked(loss: float, violation: float) -> float:
@@ -82,7 +90,7 @@ class Summary(Mapping[str, Standing]):
     ) -> None:
         self._findings, self._traces, self._like = findings, traces, like
         self.objective = objective
-        self.violation = max((own.violation() for own in findings.values()), default=0.0)
+        self.violation = largest_violation(findings)
 
     @property
     def met(self) -> bool:
@@ -105,7 +113,7 @@ class Summary(Mapping[str, Standing]):
             for at in own.worst()[:1]:
                 flat[f"{name}/mean"], flat[f"{name}/error"] = own.mean[at], own.error[at]
                 flat[f"{name}/multiplier"] = own.multiplier[np.abs(own.multiplier).argmax()]
-                flat[f"{name}/violated"] = (own.excess > own.allowed).sum()
+                flat[f"{name}/violated"] = own.violated.sum()
         return {key: float(value) for key, value in flat.items()}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -119,7 +127,7 @@ class Summary(Mapping[str, Standing]):
     def __getitem__(self, name: str) -> Standing:
         own, like = self._findings[name], self._like
         numbers = (like.new_tensor(each) for each in (own.mean, own.error, own.multiplier))
-        violated = like.new_tensor(own.excess > own.allowed, dtype=torch.bool)
+        violated = like.new_tensor(own.violated, dtype=torch.bool)
         return Standing(*(each.view(own.shape) for each in (*numbers, violated)))
 
     def __iter__(self) -> Iterator[str]:
@@ -135,13 +143,13 @@ class Summary(Mapping[str, Standing]):
         rows += [_row(name, own, at) for name, own in self._findings.items() for at in own.worst()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        marks = np.concatenate([own.excess > own.allowed for own in self._findings.values()])
+        marks = np.concatenate([own.violated for own in self._findings.values()])
         return "\n".join([*lines, f"Violated: {marks.sum()} of {len(marks)}."])
 
 
 def _row(name: str, own: Finding, at: int) -> list[str]:
     place = str(list(map(int, np.unravel_index(at, own.shape)))) * (len(own.mean) > 1)
-    verdict = "VIOLATED" if own.excess[at] > own.allowed[at] else "met"
+    verdict = "VIOLATED" if own.violated[at] else "met"
     numbers = f"{own.mean[at]:+.3g}", f"{own.error[at]:.1g}", f"{own.multiplier[at]:.3g}"
     label = f"{name}{place} {'=' if own.equality else '<='} 0"
     return [label, *numbers, "never observed" if np.isnan(own.mean[at]) else verdict]

@@ -68,7 +68,8 @@ class Watch:
         chance = max(3, 1 + math.sqrt(2 * math.log(size or 1))) * error
         allowed = np.minimum(chance, own.peak / 2) + negligible  # swings that grow are no noise
         kind, may_miss = (tuple(record["shape"]), record["equality"]), getattr(own, "may_miss", 0.0)
-        return Finding(*kind, mean.copy(), error, multipliers.copy(), allowed, own.peak, may_miss)
+        peak = np.copy(own.peak)
+        return Finding(*kind, mean.copy(), error, multipliers.copy(), allowed, peak, may_miss)
 
     def is_recent(self, name: str) -> bool:
         """A constraint may be given on some steps only. One that is long gone was dropped."""

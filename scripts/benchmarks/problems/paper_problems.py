@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import common  # noqa: F401  (puts the examples on the path)
 import numpy as np
 import torch
 from torch import Tensor
 
-import clients
+from helpers import clients
 import fair_logistic_regression
 import torch_fl
 

@@ -5,7 +5,7 @@ from collections import deque
 import torch
 from torch import Tensor, nn
 
-from rollouts import Rollout
+from helpers.rollouts import Rollout
 
 EPOCHS, BATCH, LR, CLIP = 8, 256, 5e-4, 0.2
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import cooper
 import torch
 from humancompatible.train.dual_optim import ALM, PBM, MoreauEnvelope
-from tasks import Batch, Workload
+from problems.tasks import Batch, Workload
 from torch import Tensor
 
 import torch_fl

@@ -5,11 +5,11 @@ from functools import partial
 
 import other_optimizers
 import torch
-from hard_tasks import HARD
-from many_constraints import class_pairs
-from tasks import mlp
+from problems.hard_tasks import HARD
+from problems.many_constraints import class_pairs
+from problems.tasks import mlp
 from torch import Tensor, nn
-from trainers import ours, train
+from harness.trainers import ours, train
 from training import EVERY
 
 import torch_fl

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import nn
 from torch.nn import functional as F
 
-import adult
+from helpers import adult
 from torch_fl import FLAdam, fairness
 
 FLOOR, STEPS = 0.65, 1500

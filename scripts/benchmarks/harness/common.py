@@ -1,4 +1,4 @@
-"""What the scripts share: where results go, tables, and access to the examples."""
+"""What the scripts share: running jobs, and publishing their results."""
 
 import argparse
 import json
@@ -14,8 +14,7 @@ from unittest import mock
 import torch
 from matplotlib.figure import Figure
 
-ROOT = Path(__file__).resolve().parents[2]
-sys.path.insert(0, str(ROOT / "examples"))
+from harness import ROOT
 
 
 def run_all(

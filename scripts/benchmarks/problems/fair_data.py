@@ -7,11 +7,10 @@ from functools import cache
 from importlib import metadata
 from typing import NamedTuple
 
-import common  # noqa: F401
 import numpy as np
 import pandas as pd
 
-import adult
+from helpers import adult
 
 
 class Rows(NamedTuple):

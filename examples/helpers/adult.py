@@ -1,4 +1,4 @@
-"""UCI Adult as tensors. The data's credit is in data/README.md."""
+"""UCI Adult as tensors. The data's credit is in examples/data/README.md."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +28,7 @@ def load(dtype: torch.dtype = torch.float32) -> tuple[Split, Split]:
 
 
 def _read(name: str) -> np.ndarray:
-    path = Path(__file__).parent / "data" / name
+    path = Path(__file__).parents[1] / "data" / name
     return np.char.strip(np.loadtxt(path, dtype="U28", delimiter=",", comments="|"), " .")
 
 

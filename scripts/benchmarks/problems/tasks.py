@@ -6,12 +6,11 @@ from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
-import common  # noqa: F401  (puts the examples on the path)
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-import adult
+from helpers import adult
 import torch_fl
 
 Batch = tuple[Tensor, ...]

@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
-import common
+from harness import common
 import torch
-from tasks import Batch, Task, Workload, digits, mlp, small_digits
+from problems.tasks import Batch, Task, Workload, digits, mlp, small_digits
 from torch import Tensor, nn
 from torch.nn import functional as F
 

@@ -29,10 +29,10 @@ class Trial(NamedTuple):
         return math.isfinite(self.objective) and bool(np.isfinite(self.values).all())
 
 
-Probe = Callable[[Tensor], Trial]
+Attempt = Callable[[Tensor], Trial]
 
 
-class ProbingOptimizer(FLOptimizer):
+class TrialOptimizer(FLOptimizer):
     """At a trial point the closure runs as usual, but `backward` only reads the values."""
 
     @never_compiled
@@ -71,12 +71,12 @@ class ProbingOptimizer(FLOptimizer):
         return closure
 
     @contextmanager
-    def _probing(self, point: Point, closure: Closure) -> Iterator[Probe]:
+    def _trying(self, point: Point, closure: Closure) -> Iterator[Attempt]:
         """Yield a function that moves to a point and evaluates it. An error undoes every move."""
         space, scratch = point.space, self._run.scratch
         start, grads = space.position(), [p.grad for p in space.params]
 
-        def probe(x: Tensor) -> Trial:
+        def attempt(x: Tensor) -> Trial:
             space.assign(x)
             readings: list[Point] = []
             scratch["readings"] = readings
@@ -96,7 +96,7 @@ class ProbingOptimizer(FLOptimizer):
 
         try:
             with buffers_kept(space):
-                yield probe
+                yield attempt
         except BaseException:
             space.assign(start)
             raise

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from tasks import Batch, Task, Workload, digits, group_means, mlp
+from problems.tasks import Batch, Task, Workload, digits, group_means, mlp
 from torch import Tensor, nn
 from torch.nn import functional as F
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import torch
-from tasks import Batch, Task, Workload, census, mlp, small_digits
+from problems.tasks import Batch, Task, Workload, census, mlp, small_digits
 from torch import Tensor, nn
 from torch.nn import functional as F
 
