@@ -13,10 +13,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional as F
 
-from helpers import adult
-from helpers import clients
-from helpers import recall_floor
 import torch_fl
+from helpers import adult, clients, recall_floor
 
 BOUND, RIDGE = 0.1, 1e-3
 

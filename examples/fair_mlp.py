@@ -6,8 +6,8 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from helpers import adult
 import torch_fl
+from helpers import adult
 
 
 def fit(train: adult.Split, steps: int, fair: bool) -> nn.Module:

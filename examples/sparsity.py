@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from helpers import adult
 import torch_fl
+from helpers import adult
 
 HEAT, LOW, HIGH = 2 / 3, -0.1, 1.1
 

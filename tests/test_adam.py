@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 
-from problems import hard_tasks
 import numpy as np
 import pytest
-from problems import tasks
 import torch
 from harness import trainers
-from problems import workloads
 from hypothesis import given
 from hypothesis import strategies as st
 from optimizers import batch, fresh, network, problem, train, weights
+from problems import hard_tasks, tasks, workloads
 from support import close, run, tensor, variable
 
 from torch_fl import Constraint, FLAdam

@@ -2,14 +2,14 @@
 
 import math
 
-from problems import generated
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import close, cosine, run, tensor, variable
+from problems import generated
 from problems.tasks import census, mlp
+from support import close, cosine, run, tensor, variable
 from torch import nn
 
 from torch_fl import Constraint, FLAdam

@@ -8,8 +8,8 @@ import torch
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from helpers import adult
 from fair_logistic_regression import BOUND, RIDGE
+from helpers import adult
 
 
 def test_the_demo_lifts_every_recall_and_agrees_with_slsqp(example, tmp_path):

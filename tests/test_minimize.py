@@ -1,12 +1,12 @@
 """`minimize` and the line search, against SciPy, closed forms and classic problems."""
 
-from problems import classic_problems
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import classic_problems
 from support import close, tensor, variable
 
 import power_flow

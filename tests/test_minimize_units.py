@@ -2,13 +2,13 @@
 
 from functools import partial
 
-from problems import classic_problems
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import classic_problems
 from support import close, tensor
 
 import power_flow

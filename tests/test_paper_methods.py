@@ -4,11 +4,11 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from problems import paper_problems as problems
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import paper_problems as problems
 from problems.paper_problems import Problem
 from scipy.optimize import minimize
 from support import close, run, tensor, variable

@@ -1,1 +1,1 @@
-"""What the examples share: data, and the plumbing of Flower and of RL. Nothing here is a command."""
+"""What the examples share: data, and the plumbing of Flower and of RL. None is a command."""

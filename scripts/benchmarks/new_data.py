@@ -3,13 +3,13 @@
 import warnings
 from functools import cache, partial
 
-from harness import common
-from problems import fair_data
 import numpy as np
 import torch
-from problems.fair_data import Rows
 from fairlearn.reductions import DemographicParity, ExponentiatedGradient
+from harness import common
 from matplotlib.figure import Figure
+from problems import fair_data
+from problems.fair_data import Rows
 from sklearn.linear_model import LogisticRegression
 from torch import nn
 from torch.nn import functional as F

@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-from harness import common
 import numpy as np
 import torch
+from harness import common
 from problems.tasks import TASKS, Workload
 from torch import Tensor, optim
 from training import FEASIBLE, rank

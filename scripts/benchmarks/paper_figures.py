@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import wraps
 
-from harness import common
 import numpy as np
-from problems import paper_problems as problems
 import torch
+from harness import common
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from problems import paper_problems as problems
 
 from torch_fl import FLPI, PIPGD, FLMomentum, FLNewton, FLProximal, SafeGradientFlow, prox
 

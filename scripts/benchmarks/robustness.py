@@ -8,10 +8,10 @@ from functools import cache
 from typing import Any
 from unittest import mock
 
-from harness import common
-from problems import generated
 import numpy as np
 import torch
+from harness import common
+from problems import generated
 from problems.stress import CASES
 
 from torch_fl._stochastic import forecast, gauge, law, load, opening, steering

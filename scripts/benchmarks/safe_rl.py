@@ -7,14 +7,14 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
-from harness import common
 import numpy as np
+from harness import common
 from harness.lagrangians import PIDLagrangian, PPOLagrangian
 from matplotlib.figure import Figure
 
-from helpers import rollouts
 import safe_ppo
 import safe_sb3
+from helpers import rollouts
 
 STEPS, LONG_STEPS, LIMIT = 500_000, 3_000_000, float(safe_ppo.COST_LIMITS[0])
 SEEDS, MAIN_SEEDS = range(10, 13), range(10, 16)  # tune on seeds below 10

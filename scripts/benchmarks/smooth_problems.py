@@ -7,19 +7,19 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-from problems import classic_problems as classic
-from harness import common
 import numpy as np
 import scipy.optimize
 import torch
+from harness import common
 from matplotlib.figure import Figure
+from problems import classic_problems as classic
 from problems.paper_problems import Problem
 from torch import Tensor
 
-from helpers import adult
 import fair_logistic_regression
 import power_flow
 import torch_fl
+from helpers import adult
 
 CASES = ("case39", "case118")
 SOLVERS = {

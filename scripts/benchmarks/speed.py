@@ -5,16 +5,16 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from harness import common
-from problems import many_constraints as many
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 import torch
+from harness import common
+from harness.trainers import Started, Trainer, ours, plain_adam, train, with_cooper, with_lagrangian
+from problems import many_constraints as many
 from problems.tasks import TASKS, Batch, Task, Workload, group_means, mlp
 from torch import Tensor, nn
 from torch.nn import functional as F
-from harness.trainers import Started, Trainer, ours, plain_adam, train, with_cooper, with_lagrangian
 
 from torch_fl._solve.multipliers import MultiplierProblem
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from harness import common
 import numpy as np
+from harness import common
+from harness.trainers import PEERS, Run, ours, train
 from problems.hard_tasks import HARD, HELD_OUT
 from problems.tasks import TASKS
-from harness.trainers import PEERS, Run, ours, train
 from problems.workloads import WORKLOADS
 
 OURS, FEASIBLE = "FLAdam", 0.1

@@ -39,7 +39,9 @@ class Derivatives:
             return inner[0]
         with _cut_at(list(calls)):
             edges = [GradientEdge(node, 0) for node in calls]
-            rows = _pushed(source, edges, tail, self.space.size, lambda at: [j.T[at] for j in inner])
+            rows = _pushed(
+                source, edges, tail, self.space.size, lambda at: [j.T[at] for j in inner]
+            )
             if rows is not None and (direct := self._among(tail)):
                 rows += self._plain(source, direct, tail)
         return self._by_rows(source) if rows is None else rows
@@ -48,8 +50,8 @@ class Derivatives:
         if (rows := call.jacobian(self.space)) is None:
             warnings.warn(
                 "A function gave pointwise other values when it was called again, so its Jacobian "
-                "takes the slow way. Let it use no variable that changes before optimizer.backward, "
-                "such as a loop's.",
+                "takes the slow way. Let it use no variable that changes before "
+                "optimizer.backward, such as a loop's.",
                 RuntimeWarning,
                 stacklevel=1,
             )
@@ -102,7 +104,9 @@ def _pushed(
 
     Jᵀu is linear in u, so its gradient with respect to u, along v, is J v.
     """
-    if (survey := Survey([source], graph)).runs_foreign_code():  # it may drop that gradient silently
+    if (
+        survey := Survey([source], graph)
+    ).runs_foreign_code():  # it may drop that gradient silently
         return None
     u, like = torch.zeros_like(source, requires_grad=True), tangents(slice(0))[0]
     columns = like.new_zeros(source.numel(), count)

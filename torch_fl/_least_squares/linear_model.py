@@ -56,7 +56,9 @@ class LinearModel:
         lower, upper = self._room
         return ((move <= lower) & (direction <= 0)) | ((move >= upper) & (direction >= 0))
 
-    def _towards(self, move: Tensor, target: Tensor, values: Tensor, damping: float) -> Tensor | None:
+    def _towards(
+        self, move: Tensor, target: Tensor, values: Tensor, damping: float
+    ) -> Tensor | None:
         """The best of some points on the way to `target`, or None if none is better than `move`."""
         direction, lengths = target - move, _LENGTHS.to(move.device)[:, None]
         if self._room is None:

@@ -21,6 +21,7 @@ SOFTEST = 1.0
 _SETTLED = 0.1  # a step that gains less than this share of what the violation costs
 _SLACK = 1e-3  # a violation that costs less than this share of what a step gains
 _FINISHING = 1e-3  # a step that gains less than this share of the merit
+_WINDOW = 10  # steps
 
 
 class Residuals(NamedTuple):
@@ -56,7 +57,9 @@ class Merit:
         lengths, is_stuck = to_host(self.matrix.norm(dim=1)), state.get("is_stuck", False)
         size = _steadied(np.linalg.norm(lengths[: self._split]), state.get("size", 0.0), is_stuck)
         self.size = state["size"] = float(size) or 1.0
-        self._lengths = _steadied(lengths[self._split :], history.recall(layout, "length"), is_stuck)
+        self._lengths = _steadied(
+            lengths[self._split :], history.recall(layout, "length"), is_stuck
+        )
         live = (self._lengths > 0) & point.observed
         share = self.size * (state.get("stiffness", SOFTEST) / max(live.sum(), 1)) ** 0.5
         self._weights = np.divide(share, self._lengths, out=np.zeros(layout.size), where=live)
@@ -96,7 +99,10 @@ class Merit:
         missed = shifts - self._shifts
         cost, stiffness = float(missed @ missed), state.get("stiffness", SOFTEST)
         distance = (cost / stiffness) ** 0.5 / self.size  # from the constraints, as a mean
-        scale = point.space.norm(point.space.params) + float(self.start[: self._split].norm()) / self.size
+        scale = (
+            point.space.norm(point.space.params)
+            + float(self.start[: self._split].norm()) / self.size
+        )
         is_finishing = gain < _FINISHING * float(terms @ terms) or not is_visible
         stiffest, is_stuck = eps**-0.5, False
         if is_finishing and (gain < _SETTLED * cost or not is_visible) and distance > eps * scale:
@@ -104,13 +110,32 @@ class Merit:
             is_stuck = stiffness == stiffest and left > 0.99 and gain < eps**0.5 * cost
             stiffness = min(10 * stiffness, stiffest) if left > 0.01 else stiffness
         elif not is_finishing and cost < _SLACK * gain:
-            stiffness = max(stiffness / 2, SOFTEST)
+            stiffness = max(stiffness / 2, state.get("softest", SOFTEST))
+        if self._has_levelled_off(distance) and distance > eps * scale:
+            stiffness = state["softest"] = min(10 * stiffness, stiffest)
         if not is_stuck and (is_finishing or shifts @ shifts < self._shifts @ self._shifts):
             self._carried = self.multipliers(terms)
         state.update(stiffness=stiffness, is_stuck=is_stuck)
         is_clear = point.layout.violations(point.values) > eps**0.5 * scale * self._lengths
         unmet = is_clear & (is_stuck | (self._lengths == 0))
         return {"carried": self._carried, "length": self._lengths}, unmet
+
+    def _has_levelled_off(self, distance: float) -> bool:
+        """On points drawn anew, every step gains much and yet the objective stands still.
+
+        It says so once in a window, and again only after that has halved the distance.
+        """
+        state, residuals = self._state, self.start[: self._split]
+        state["window"] = [*state.get("window", []), [float(residuals @ residuals), distance]]
+        if len(state["window"]) < _WINDOW:
+            return False
+        objective, distance = np.mean(state.pop("window"), 0).tolist()
+        before, state["objective"] = state.get("objective", np.inf), objective
+        is_falling = objective < (1 - _WINDOW * _FINISHING) * before
+        if is_falling or distance > state.get("level_at", np.inf) / 2:
+            return False
+        state["level_at"] = distance
+        return True
 
     def _tensor(self, array: Array | Mask) -> Tensor:
         return torch.from_numpy(array).to(self._point.space.device)

@@ -37,7 +37,9 @@ class DampedSystem:
         """It keeps the digits that a Gram matrix loses, and small problems can afford it."""
         ridge = torch.diag(self._matrix.new_full(columns.shape, damping**0.5))
         q, r = torch.linalg.qr(torch.cat([self._matrix * rows[:, None] * columns, ridge]))
-        return lambda b: -torch.linalg.solve_triangular(r, (b @ q[: len(b)])[:, None], upper=True)[:, 0]
+        return lambda b: (
+            -torch.linalg.solve_triangular(r, (b @ q[: len(b)])[:, None], upper=True)[:, 0]
+        )
 
     def _in_rows(self, rows: Tensor, columns: Tensor, damping: float) -> Solve:
         """d = −Aᵀ(A Aᵀ + μ)⁻¹ b."""

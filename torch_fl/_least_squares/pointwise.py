@@ -66,7 +66,7 @@ class _OnePoint(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         value = self.function(self.model, x)
-        parts = value if isinstance(value, (tuple, list)) else [value]
+        parts: Sequence[Any] = value if isinstance(value, (tuple, list)) else [value]
         if not parts or not all(isinstance(part, Tensor) for part in parts):
             raise TypeError("pointwise's function must return a tensor, or a tuple of tensors.")
         return value if isinstance(value, Tensor) else torch.cat([p.reshape(-1) for p in parts])
@@ -75,7 +75,7 @@ class _OnePoint(nn.Module):
 @dataclass
 class Call:
     one_point: _OnePoint
-    params: dict[str, Tensor]
+    params: dict[str, nn.Parameter]
     entrances: set[Node]  # by which the model's parameters enter the graph
     points: Tensor
     values: Tensor

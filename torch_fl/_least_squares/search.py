@@ -30,7 +30,9 @@ class Result(NamedTuple):
 class Search:
     """It works in moves that are divided by the root of `lr`."""
 
-    def __init__(self, merit: Merit, attempt: Attempt, x: Tensor, lr: Tensor, box: Box | None) -> None:
+    def __init__(
+        self, merit: Merit, attempt: Attempt, x: Tensor, lr: Tensor, box: Box | None
+    ) -> None:
         self._merit, self._attempt, self._box, self._x = merit, attempt, box, x
         self._scale, self._room = lr.double().sqrt(), None
         if box is not None:

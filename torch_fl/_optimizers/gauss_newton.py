@@ -66,7 +66,9 @@ class FLGaussNewton(TrialOptimizer):
     ) -> Point:
         self._check_memory(evaluation, space, earlier)
         if not reaches(evaluation.residuals, space.params):
-            raise ValueError("The residuals do not depend on this optimizer's trainable parameters.")
+            raise ValueError(
+                "The residuals do not depend on this optimizer's trainable parameters."
+            )
         return super()._record(evaluation, space, earlier, None)
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
@@ -123,8 +125,9 @@ class FLGaussNewton(TrialOptimizer):
         if size > (limit := self._setting("memory_limit")):
             raise ValueError(
                 f"The {rows} x {space.size} Jacobian and its factor need {size:,} bytes, over the "
-                f"memory limit of {limit:,.0f}. Raise memory_limit=, use fewer points and draw them "
-                "anew between steps, use a smaller model, or use Lagrangian, which keeps no Jacobian."
+                f"memory limit of {limit:,.0f}. Raise memory_limit=, use fewer points and draw "
+                "them anew between steps, use a smaller model, or use Lagrangian, which keeps no "
+                "Jacobian."
             )
 
     def _refuse_other_processes(self) -> None:
@@ -160,7 +163,7 @@ def _check_finite(rows: Tensor, what: str) -> None:
 
 
 def _gradient(point: Point) -> Tensor:
-    of_loss = sum(part.gradient() for part in point.extras)
+    of_loss = torch.stack([part.gradient() for part in point.extras]).sum(0)
     return point.jacobian.add_transposed(of_loss, point.weights)
 
 

@@ -10,7 +10,7 @@ from .._exact.subproblem import Model, Step
 from .._solve.metric import Diagonal
 from .._step.base import Options
 from .._step.point import Outcome, Point
-from .._step.trials import TrialOptimizer, Trial
+from .._step.trials import Trial, TrialOptimizer
 from .._types import Bounds, Closure
 
 _HALVINGS, _CORRECTIONS = 30, 4

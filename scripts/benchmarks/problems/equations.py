@@ -23,6 +23,7 @@ class Problem:
     constraints: Callable[[], dict[str, Tensor]]  # under "eq" and "ineq"
     error: Callable[[], float]
     unknowns: dict[str, Tensor] = field(default_factory=dict)
+    redraw: Callable[[], object] = lambda: None  # between steps
 
     @property
     def params(self) -> list[Tensor]:
@@ -32,11 +33,12 @@ class Problem:
 class Square(nn.Module):
     """A tanh network with Xavier weights, which sees its rectangle as [−1, 1]²."""
 
-    def __init__(self, lower: tuple[float, float], upper: tuple[float, float]) -> None:
+    def __init__(self, lower: tuple, upper: tuple, width: int = 30, depth: int = 3) -> None:
         super().__init__()
         self.lower, self.upper = torch.tensor([lower, upper], dtype=torch.float64)
-        hidden = [part for width in (2, 30, 30) for part in (nn.Linear(width, 30), nn.Tanh())]
-        self.layers = nn.Sequential(*hidden, nn.Linear(30, 1)).double()
+        inputs = [2] + [width] * (depth - 1)
+        hidden = [part for count in inputs for part in (nn.Linear(count, width), nn.Tanh())]
+        self.layers = nn.Sequential(*hidden, nn.Linear(width, 1)).double()
         for layer in self.layers[::2]:
             nn.init.xavier_normal_(layer.weight)
             nn.init.zeros_(layer.bias)
@@ -161,8 +163,9 @@ def klein_gordon() -> Problem:
 
 def inverse() -> Problem:
     """The diffusivity k in uₜ = k uₓₓ, from 200 readings with noise of 0.05."""
-    net, k = Square((0, 0), (1, 1)), torch.ones((), dtype=torch.float64, requires_grad=True)
-    inside, sensors = net.inside(400), net.inside(200)
+    net = Square((0, 0), (1, 1), width=16, depth=2)
+    k = torch.ones((), dtype=torch.float64, requires_grad=True)
+    inside, sensors = net.inside(1024), net.inside(200)
     ends = torch.cat([net.side(0, 0, 32), net.side(0, 1, 32)])
 
     def solution(point: Tensor) -> Tensor:
@@ -186,7 +189,7 @@ def inverse() -> Problem:
 
 def obstacle() -> Problem:
     """A membrane of least mean square slope, over a dome, on [−2, 2]². Its edge is held."""
-    net = Square((-2, -2), (2, 2))
+    net = Square((-2, -2), (2, 2), width=16, depth=2)
     inside, edge, beneath = net.inside(1024), net.edge(128), net.inside(1024) / 2
     beneath = beneath[beneath.norm(dim=1) < 0.95][:256]
     contact = brentq(lambda r: r**2 * (1 - math.log(r / 2)) - 1, 0.1, 1)
@@ -203,4 +206,5 @@ def obstacle() -> Problem:
         lambda: pointwise(lambda u, x: grad(u)(x), net, inside),
         lambda: {"eq": _values(net, edge, solution), "ineq": -_values(net, beneath, dome)},
         lambda: net.error(solution),
+        redraw=lambda: inside.copy_(net.inside(1024)),  # or the network hides its slopes between
     )

@@ -7,9 +7,10 @@ from dataclasses import replace
 from functools import cache, partial
 
 import torch
-from problems.tasks import Batch, Task, Workload, census, mlp, small_digits
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+from problems.tasks import Batch, Task, Workload, census, mlp, small_digits
 
 Force = Callable[[Tensor, Tensor], Tensor]  # of a place and a speed
 

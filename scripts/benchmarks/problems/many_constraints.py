@@ -7,11 +7,11 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from problems.tasks import Batch, Task, Workload, digits, group_means, mlp
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 import torch_fl
+from problems.tasks import Batch, Task, Workload, digits, group_means, mlp
 
 BOUND, MARGIN = 0.5, 0.05  # a sample is over if its loss exceeds the bound by the margin
 Step = Callable[[Tensor, Tensor, Tensor], None]  # the objective, the values and their indices

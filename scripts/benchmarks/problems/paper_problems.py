@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from helpers import clients
 import fair_logistic_regression
 import torch_fl
+from helpers import clients
 
 Function = Callable[[Tensor], Tensor]
 

@@ -5,14 +5,14 @@ from functools import partial
 
 import other_optimizers
 import torch
-from problems.hard_tasks import HARD
-from problems.many_constraints import class_pairs
-from problems.tasks import mlp
-from torch import Tensor, nn
 from harness.trainers import ours, train
+from torch import Tensor, nn
 from training import EVERY
 
 import torch_fl
+from problems.hard_tasks import HARD
+from problems.many_constraints import class_pairs
+from problems.tasks import mlp
 
 
 def _steps(

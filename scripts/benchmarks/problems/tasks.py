@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from helpers import adult
 import torch_fl
+from helpers import adult
 
 Batch = tuple[Tensor, ...]
 

@@ -8,11 +8,12 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
-from harness import common
 import torch
-from problems.tasks import Batch, Task, Workload, digits, mlp, small_digits
+from harness import common
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+from problems.tasks import Batch, Task, Workload, digits, mlp, small_digits
 
 DENSITIES = torch.tensor([0.1, 0.3])
 CONTEXT = 32
