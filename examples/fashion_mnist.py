@@ -1,31 +1,14 @@
 """A CNN on Fashion-MNIST, with a bound on every class's loss. Needs the `vision` extra."""
 
 import argparse
-import gzip
-import tempfile
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torchvision.datasets import FashionMNIST
 
 import torch_fl
-
-
-def load(folder: Path, download: bool, train: bool) -> tuple[Tensor, Tensor]:
-    """`folder` is torchvision's root, or holds the four gzipped IDX files themselves."""
-    with tempfile.TemporaryDirectory() as root:
-        if archives := list(folder.glob("*-ubyte.gz")):
-            (raw := Path(root, "FashionMNIST", "raw")).mkdir(parents=True)
-            for archive in archives:
-                (raw / archive.stem).write_bytes(gzip.decompress(archive.read_bytes()))
-        elif not (download or (folder / "FashionMNIST").is_dir()):
-            raise SystemExit(
-                f"No Fashion-MNIST in {folder}. Name another folder, or add --download."
-            )
-        data = FashionMNIST(root if archives else folder, train, download=download)
-    return data.data[:, None] / 255, data.targets
+from helpers import fashion
 
 
 def class_losses(losses: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +50,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--bound", type=float, default=0.55)
     args = parser.parse_args()
-    train, test = (load(args.folder, args.download, is_train) for is_train in (True, False))
+    train, test = (fashion.load(args.folder, args.download, is_train) for is_train in (True, False))
     columns = []
     for bound in (None, args.bound):
         print("unconstrained" if bound is None else f"each class's loss at most {bound}")
@@ -75,5 +58,5 @@ if __name__ == "__main__":
         columns += [evaluate(model, *train), evaluate(model, *test)]
     print(f"{'loss':12}{'free: train':>12}{'test':>12}{'bound: train':>14}{'test':>10}")
     rows = [*torch.stack(columns, 1), [c.mean() for c in columns], [c.max() for c in columns]]
-    for name, row in zip([*FashionMNIST.classes, "mean", "worst"], rows, strict=True):
+    for name, row in zip([*fashion.CLASSES, "mean", "worst"], rows, strict=True):
         print("{:12}{:12.3f}{:12.3f}{:14.3f}{:10.3f}".format(name, *row))

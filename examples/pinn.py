@@ -1,25 +1,31 @@
-"""A physics-informed network for Helmholtz's equation, with its boundary points as equalities.
-
-python examples/pinn.py
-"""
+"""A physics-informed network for Helmholtz's equation, with its boundary points as equalities."""
 
 import argparse
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
+from torch.func import grad, jacrev
+from tqdm import trange
 
-import torch_fl
+from torch_fl import FLGaussNewton, pointwise
 
+torch.set_default_dtype(torch.float64)
 WAVES = math.pi * torch.tensor([1.0, 4.0])
 GRID = torch.cartesian_prod(*[torch.linspace(-1, 1, 100)] * 2)
-EVERY = 100  # steps between measurements of the error
+ENOUGH = 1e-9  # the residuals' mean square
 
 
 def solution(points: Tensor) -> Tensor:
-    return torch.sin(WAVES * points).prod(1)
+    return torch.sin(WAVES * points).prod(-1)
+
+
+def equation(u: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Δu + u − q, at one point."""
+    laplacian = jacrev(grad(lambda x: u(x)[0]))(x).trace()
+    return laplacian + u(x)[0] - (1 - WAVES @ WAVES) * solution(x)
 
 
 def boundary(count: int = 256) -> Tensor:
@@ -28,52 +34,73 @@ def boundary(count: int = 256) -> Tensor:
     return torch.cat([half, -half])
 
 
-def residual(model: nn.Module, points: Tensor) -> Tensor:
-    """The mean square of Δu + u − q."""
-    source = (1 - WAVES @ WAVES) * solution(points)
-    u = model(points.requires_grad_())[:, 0]
-    (slopes,) = torch.autograd.grad(u.sum(), points, create_graph=True)
-    bends = [
-        torch.autograd.grad(slopes[:, axis].sum(), points, create_graph=True)[0][:, axis]
-        for axis in range(2)
-    ]
-    return (sum(bends) + u - source).square().mean()
-
-
-def errors(steps: int, penalty: float | None) -> Iterator[float]:
-    """Train under the equalities, or else with a penalty on their mean square."""
-    torch.manual_seed(0)
+def network() -> nn.Module:
     hidden = [layer for width in (2, 30, 30) for layer in (nn.Linear(width, 30), nn.Tanh())]
-    model, edge = nn.Sequential(*hidden, nn.Linear(30, 1)), boundary()
-    optimizer = torch_fl.FLAdam(model.parameters(), lr=1e-2)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for step in range(1, steps + 1):
+    net = nn.Sequential(*hidden, nn.Linear(30, 1))
+    for layer in net[::2]:
+        nn.init.xavier_normal_(layer.weight)
+        nn.init.zeros_(layer.bias)
+    return net
+
+
+def train(name: str, steps: int, penalty: float | None) -> tuple[Tensor, list[float]]:
+    """Under the equalities, or with a weight on their mean square. Returns u and its errors."""
+    torch.manual_seed(0)
+    net, edge, errors = network(), boundary(), []
+    inside = 2 * torch.quasirandom.SobolEngine(2, scramble=True).draw(768) - 1
+    optimizer = FLGaussNewton(net.parameters())
+
+    def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = residual(model, 2 * torch.rand(512, 2) - 1)
+        residuals, on_edge = (
+            pointwise(equation, net, inside),
+            pointwise(lambda u, x: u(x), net, edge),
+        )
         if penalty is None:
-            optimizer.backward(loss, eq=model(edge))
+            optimizer.backward(residuals, eq=on_edge)
         else:
-            (loss + penalty * model(edge).square().mean()).backward()
-        optimizer.step()
-        scheduler.step()
-        if step % EVERY == 0:
-            miss = model(GRID).detach()[:, 0] - solution(GRID)
-            yield float(miss.norm() / solution(GRID).norm())
+            optimizer.backward(residuals)
+            optimizer.backward(penalty**0.5 * on_edge)
+        return residuals.square().mean()
+
+    with trange(steps, desc=name) as bar:
+        for _ in bar:
+            loss, u = optimizer.step(closure), net(GRID).detach()[:, 0]
+            errors.append(float((u - solution(GRID)).norm() / solution(GRID).norm()))
+            bar.set_postfix(error=f"{errors[-1]:.1e}")
+            if loss < ENOUGH:
+                break
+    on_edge = net(edge).abs().max()
+    print(f"{name:14} relative error {errors[-1]:.2e}, and at most {on_edge:.1e} on the boundary")
+    return u, errors
+
+
+def draw(u: Tensor, curves: dict[str, list[float]]) -> Figure:
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
+    *maps, axes = figure.subplots(1, 3)
+    fields = {"the network's u": u, "its error": u - solution(GRID)}
+    for panel, (title, field) in zip(maps, fields.items(), strict=True):
+        size, style = field.abs().max(), {"cmap": "RdBu_r", "origin": "lower"}
+        image = panel.imshow(
+            field.view(100, 100).T, vmin=-size, vmax=size, extent=(-1, 1) * 2, **style
+        )
+        panel.set(title=title, xlabel="x", ylabel="y")
+        figure.colorbar(image)
+    for name, errors in curves.items():
+        axes.semilogy(range(1, len(errors) + 1), errors, label=name)
+    axes.set(title="relative L2 error", xlabel="step")
+    axes.legend()
+    return figure
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000)
-    parser.add_argument("--penalties", type=float, nargs="*", default=[1, 100, 10000])
+    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--penalties", type=float, nargs="*", default=[], help="weights to compare")
     parser.add_argument("--output", default="pinn.png")
     args = parser.parse_args()
-    torch.set_num_threads(1)
-    axes = (figure := Figure(figsize=(6.4, 3.8), layout="constrained")).subplots()
-    for penalty in (None, *args.penalties):
-        name = "FLAdam" if penalty is None else f"penalty {penalty:g}"
-        curve = list(errors(args.steps, penalty))
-        print(f"{name:14} relative error {curve[-1]:.2e}", flush=True)
-        axes.semilogy(range(EVERY, args.steps + 1, EVERY), curve, label=name)
-    axes.set(xlabel="step", ylabel="relative L2 error")
-    axes.legend()
-    figure.savefig(args.output, dpi=100)
+    penalties = {"equalities": None} | {f"penalty {w:g}": w for w in args.penalties}
+    runs = {name: train(name, args.steps, weight) for name, weight in penalties.items()}
+    curves = {name: errors for name, (_, errors) in runs.items()}
+    draw(runs["equalities"][0], curves).savefig(args.output, dpi=100)
+    print("saved", args.output)

@@ -19,7 +19,7 @@ from ._optimizers.safe_flow import SafeGradientFlow
 from ._step.report import Report, Status
 from ._summary.summary import Summary
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FLPI",

@@ -1,8 +1,8 @@
-"""Group fairness as constraints, for `optimizer.backward(loss, ineq=...)`.
+"""Group fairness as constraints, for `ineq=`.
 
 Each function takes one batch. `groups` holds each sample's group, as a number or a name, or a row
 of zeros and ones where groups overlap. One that the batch lacks is unobserved. The result's `names`
-say what its entries are. docs/fairness.md has the keywords, and tells which bound to choose.
+say what its entries are. docs/fairness.md tells which bound to choose.
 """
 
 from collections.abc import Hashable, Iterable
@@ -39,6 +39,15 @@ __all__ = [
 
 
 class _GroupOptions(TypedDict, total=False):
+    """The keywords that every function takes.
+
+    Attributes:
+        num_groups: how many groups there are, if they are numbered from 0.
+        group_names: all the groups, if they are strings or other numbers. Or else their names.
+        sample_weight: as in scikit-learn.
+        process_group: as for the optimizers.
+    """
+
     num_groups: int | None
     group_names: Iterable[Hashable] | None
     sample_weight: Any
@@ -46,6 +55,17 @@ class _GroupOptions(TypedDict, total=False):
 
 
 class _RateOptions(_GroupOptions, total=False):
+    """The further keywords of the functions that take logits.
+
+    Attributes:
+        hard: True, the default, counts decisions as Fairlearn does, with the sigmoid's gradient.
+            False bounds the mean sigmoid itself, as full-batch optimizers need.
+        threshold: the probability above which a sample is positive, and 0.5 by default.
+        probabilities: True if the model gives probabilities. Passing a sigmoid's or softmax's
+            output without it warns.
+        multilabel: True if the columns of (n, C) logits are independent labels, and not classes.
+    """
+
     hard: bool
     threshold: float
     probabilities: bool
@@ -62,7 +82,13 @@ def rate_bound(
     at_most: Any = None,
     **options: Unpack[_RateOptions],
 ) -> Constraint:
-    """A floor, a ceiling or both on each group's rate, or without `groups` on the overall one."""
+    """A floor, a ceiling or both on each group's rate, or without `groups` on the overall one.
+
+    Args:
+        rate: "positive_rate", "recall", "false_positive_rate", "precision" or "error".
+        at_least: the floor: a number, or one for each group.
+        at_most: the ceiling, likewise.
+    """
     return _level(_tally_rates((rate,), logits, labels, groups, **options), at_least, at_most)
 
 
@@ -76,7 +102,10 @@ def rate_gap(
     pairwise: bool = False,
     **options: Unpack[_RateOptions],
 ) -> Constraint:
-    """Each group's rate is within `bound` of the overall rate, or if `pairwise` of each other's."""
+    """Each group's rate is within `bound` of the overall rate, or if `pairwise` of each other's.
+
+    With k groups, the pairs make k(k − 1) entries, and cost k Jacobian rows.
+    """
     tally = _tally_rates((_comparable(rate),), logits, labels, groups, **options)
     return Bound(Gap(bound, pairwise), tally)
 

@@ -39,8 +39,9 @@ class FLTrainer(Trainer):
     """Trains under constraints, with the optimizer that `args` names. It mixes with TRL's trainers.
 
     Args:
-        ineq, eq: functions of the model and of a micro-batch's inputs, which return what a
-            `Lagrangian` takes. A third argument, `outputs`, gets those of the loss's forward pass.
+        ineq: a function of the model and of a micro-batch's inputs, which returns constraints in
+            any form. A third argument, `outputs`, gets those of the loss's forward pass.
+        eq: the same for equalities.
 
     The other arguments are `Trainer`'s. Its logs gain `violation`, and `multiplier/<name>` with
     each constraint's largest multiplier. Evaluations gain `violation`, `constraint/<name>` and

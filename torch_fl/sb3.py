@@ -36,10 +36,16 @@ class FLTRPO(OnPolicyAlgorithm):
 
     Args:
         limits: for each cost's key in `info`, the most that an episode may sum up on average.
+            A callback may change the numbers in `model.limits`.
         per_step: whether the limits, or which of their keys, are on a step's mean cost instead. A
             task that never ends needs this.
-        kl: a step's KL divergence for each dimension of the action, or a schedule for it.
-        learning_rate, batch_size, n_epochs: for the critics.
+        kl: a step's KL divergence for each dimension of the action, or a schedule for it. Do not
+            let it fall to 0 while observations are normalized by running statistics, as these go
+            on moving the policy.
+        n_steps: for each environment. It does best at an episode's length or more, and some
+            thousands of steps in all.
+        gamma: for the advantages of reward and costs. The limits are on undiscounted sums.
+        learning_rate: for the critics, as are `batch_size` and `n_epochs`.
 
     The other arguments are PPO's.
     """

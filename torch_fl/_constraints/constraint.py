@@ -19,9 +19,12 @@ class Constraint:
         measured: the number driven to zero, in `value`'s shape, where that is not `value` itself:
             a hard 0/1 rate, or an episode's cost, minus its bound.
         observed: False for the entries that this batch says nothing about. Their multipliers hold.
-        gain: overrides the optimizer's gain, for all entries or entry by entry.
-        index, size: `value[k]` is entry `index[k]` of a constraint with `size` entries, such as one
-            for each sample of a data set. Only `Lagrangian` and `FLAdam` take this form.
+            Their values may be NaN, but their gradients may not: divide by `count.clamp(min=1)`.
+        gain: overrides the optimizer's gain, for all entries or entry by entry. `AugPDG` and
+            `PIPGD` have no gain, and ignore it.
+        index: `value[k]` is entry `index[k]` of a longer constraint, such as one with an entry for
+            each sample of a data set. Only `Lagrangian` and `FLAdam` take this form.
+        size: the number of entries in that longer constraint.
         may_miss: the share of an indexed constraint's entries that may give way: those with the
             largest multipliers exert no force. Set it a little above the mislabelled share.
 

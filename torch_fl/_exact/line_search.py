@@ -13,8 +13,9 @@ from .._parameters.bounds import Box
 from .._solve.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from .._step.point import Outcome, Point
 from .._step.trials import Attempt, Trial
-from .._types import Array
+from .._types import Array, Mask
 from .box import solver
+from .give import Give, has_weak_rows
 from .subproblem import Model, Solver, Step
 
 _ARMIJO = 1e-4
@@ -33,7 +34,12 @@ class Search:
 
     def __post_init__(self) -> None:
         self.x = self.point.space.position()
-        self.violations = self.point.layout.violations(self.point.values)
+        self.give = Give(self.point, self.state)
+
+    @property
+    def violations(self) -> Array:
+        """Of the constraints that are held exactly."""
+        return self.point.layout.violations(self.point.values) * ~self.give.rows
 
     def run(self, metrics: list[Callable[[], Diagonal | Dense | LowRank]]) -> Outcome:
         """Step in the first metric that gives a descent, or else only reduce the violation."""
@@ -42,10 +48,8 @@ class Search:
             return self._restore()
         state.pop("restore_to", None)
         for metric in metrics:
-            solve = solver(self.model, metric())
-            step = solve(point.gain(1.0) * point.values)
+            step, length = self._descend(metric())
             outcome = Outcome(step.multipliers, self.model.stationarity(step.residual))
-            length = self._along(step, solve)
             if length:
                 stuck = length < 1e-3 and self._is_violated()
                 state["short_steps"] = (state.get("short_steps", 0) + 1) * stuck
@@ -54,16 +58,55 @@ class Search:
                 left = point.layout.violations(point.values - step.shortfall).sum()
                 at_least = left <= 1e-6 * self.violations.sum()
                 return outcome._replace(unmet=(step.shortfall != 0) & at_least)
+        if self.give.rows.any():
+            self.give.adapt(point.values, 0.0, step.squares)
+            point.space.assign(self.x)
+            return outcome
         if self._is_violated():
             state["restore_to"] = 0.01 * float(np.linalg.norm(self.violations))
             return self._restore()
         point.space.assign(self.x)
         return outcome._replace(stalled=point.is_worth_a_step(step.residual, step.direction))
 
+    def _descend(self, metric: Diagonal | Dense | LowRank) -> tuple[Step, float]:
+        point, give = self.point, self.give
+        solve = solver(self.model._replace(ridge=give.ridge), metric)
+        step = solve(point.gain(1.0) * point.values)
+        length = self._along(step, solve)
+        if length < 1 and not give.was_tried and (rows := self._rows_to_give_way(step)).any():
+            give.begin(rows, step.squares)
+            self.state.pop("penalized")
+            return self._descend(metric)
+        if length and give.rows.any():
+            left = point.values + point.jacobian.times(step.direction)
+            gain = give.cost(point.values) - give.cost(left) - self._descent(step.direction)
+            give.adapt(left, gain, step.squares)
+        return step, length
+
+    def _rows_to_give_way(self, step: Step) -> Mask:
+        """The equalities, if they are nearly dependent and curved. Straight ones are no trouble."""
+        point = self.point
+        rows = point.layout.equality & (self._squared_slopes > 0)
+        if not has_weak_rows(point, rows):
+            return np.zeros_like(rows)
+        reached = point.space.position()
+        move = step.direction / max(1.0, float(step.direction.abs().max()))
+        curvature = self._try(move).values - point.values - point.jacobian.times(move)
+        point.space.assign(reached)
+        is_straight = np.abs(curvature) <= point.eps**0.5 * np.sqrt(self._squared_slopes)
+        return rows & ~is_straight[rows].all()
+
+    def _descent(self, direction: Tensor) -> float:
+        """The objective's slope along it."""
+        change = self.point.jacobian.times(direction)
+        slope = self.point.space.dot(self.model.gradient, direction)
+        return slope - float(self.point.weights @ change)
+
     def _along(self, step: Step, solve: Solver) -> float:
         """Backtrack on f + Σ μᵢ violationᵢ. Return the share of the step taken, or 0."""
         point, space, direction = self.point, self.point.space, step.direction
-        penalties, is_astray = self._penalties(step.multipliers), self._astray(step.shortfall)
+        penalties = self._penalties(step.multipliers) * ~self.give.rows
+        is_astray, spared = self._astray(step.shortfall), (1 - point.gain(1.0)) * point.values
 
         def merit(trial: Trial) -> float:
             # A plunge is taken in stages, so that it can be told from an overflow.
@@ -72,11 +115,14 @@ class Search:
             violations = point.layout.violations(trial.values - step.shortfall)
             if is_astray(violations):
                 return np.inf
-            return trial.objective + float(penalties @ violations)
+            return (
+                trial.objective
+                + float(penalties @ violations)
+                + self.give.cost(trial.values - spared)
+            )
 
         start = merit(Trial(point.objective, point.values))
-        change = point.jacobian.times(direction)
-        descent = space.dot(self.model.gradient, direction) - float(point.weights @ change)
+        change, descent = point.jacobian.times(direction), self._descent(direction)
         slope = min(merit(Trial(point.objective + descent, point.values + change)) - start, 0)
         # Near a solution the decrease drowns in rounding, and the full step is the best guess.
         rounding = 10 * space.eps * (abs(start) + penalties @ self._noise)
@@ -110,7 +156,7 @@ class Search:
 
     def _astray(self, shortfall: Array) -> Callable[[Array], bool]:
         """Far outside, the merit may fall without limit, so steps may not lead farther out."""
-        point, slopes = self.point, np.sqrt(self._squared_slopes)
+        point, slopes = self.point, np.sqrt(self._squared_slopes) * ~self.give.rows
         weights = np.divide(1, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
         distance = weights @ point.layout.violations(point.values - shortfall)
         is_far = distance > _FAR * max(1.0, float(self.x.abs().max()))

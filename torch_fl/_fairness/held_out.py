@@ -30,8 +30,9 @@ class HeldOut:
     Args:
         bound: takes the model's output and a batch's columns, such as its labels and groups.
         model: is run without gradients, and in evaluation mode.
-        inputs, columns, keywords: the held-out data, with a row for each sample, and any other
-            arguments of `bound`.
+        inputs: the held-out data, with a row for each sample.
+        columns: its labels and groups, and any other arguments that `bound` takes by position.
+        keywords: those that it takes by name.
         confidence: tighten the bound so that all its entries hold on new data with this chance.
         batch_size: measure on this many held-out samples in a call, and not on all.
     """

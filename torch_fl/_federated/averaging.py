@@ -33,9 +33,11 @@ class FLFedAvg(FedAvg):
 
     Args:
         at_most: a bound on each client's loss.
-        gap: a bound on how far each client's loss is above the clients' mean.
+        gap: a bound on how far each client's loss is above the clients' mean. No weight is ever
+            negative, so it is met only by serving the worse-off.
         weighted: whether clients count by their number of samples, or else equally.
-        options: those of Flower's `FedAvg`, such as `fraction_train`.
+        options: those of Flower's `FedAvg`, such as `fraction_train`. `local_reply` follows the
+            keys that they give the records.
     """
 
     def __init__(

@@ -22,7 +22,11 @@ def local_reply(
 ) -> Message:
     """The client's side of `FLFedAvg`: load the model, measure its `loss`, and `train` it.
 
-    A `client_id` lets the server know this client again when its node ID has changed.
+    Args:
+        loss: a function of the model. It runs before training, in evaluation mode.
+        train: a function that trains the model in place.
+        num_examples: how many samples this client has.
+        client_id: lets the server know this client again when its node ID has changed.
     """
     key = _load(message, model)
     with torch.no_grad(), evaluating(model):

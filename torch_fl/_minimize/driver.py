@@ -25,7 +25,11 @@ _MESSAGES = {
 
 @dataclass(frozen=True)
 class MinimizeResult:
-    """`fun`, `multipliers`, `violation` and `kkt_gap` all describe `x`."""
+    """`fun`, `multipliers`, `violation` and `kkt_gap` all describe the solution `x`.
+
+    `nit`, `nfev` and `njev` count iterations, evaluations and gradients. `message` explains
+    `status`.
+    """
 
     x: Tensor
     fun: float
@@ -56,13 +60,20 @@ def minimize(
     """Minimize `fun(x)` subject to `eq(x) == 0`, `ineq(x) <= 0` and `lower <= x <= upper`.
 
     Args:
-        x0: the start, which is not changed. A float tensor keeps its dtype; all else is float64.
-        eq, ineq: return whatever `optimizer.backward` takes.
-        bounds: `(lower, upper)`, or as in SciPy. They hold at every point evaluated.
-        method: an optimizer's name in lower case with hyphens, such as "fl-newton".
+        fun: a function of one tensor, which returns a scalar.
+        x0: the start, in any shape. It is not changed. A float tensor keeps its dtype, and all else
+            becomes float64.
+        eq: a function of the same tensor, which returns constraints in any form.
+        ineq: likewise.
+        bounds: `(lower, upper)`, or as in SciPy. They hold at every point evaluated. A start on or
+            outside them is moved 1% inside.
+        method: "fl-quasi-newton", which needs first derivatives only, or "fl-newton",
+            "fl-proximal", "fl-momentum", "fl-pi", "safe-gradient-flow", "aug-pdg" or "pi-pgd".
         tol: the KKT gap at which to stop, both as it is and relative to the size of its terms.
+        max_iter: the most iterations to take.
         callback: called with each new iterate. It may raise StopIteration.
-        options: further arguments for the optimizer, such as `lr`.
+        options: further arguments for the optimizer. Without a step size, the first-order methods
+            start at 1, and back off until they make progress.
     """
     if not tol > 0 or max_iter < 0:
         raise ValueError(f"minimize needs tol > 0 and max_iter >= 0, not {tol} and {max_iter}.")

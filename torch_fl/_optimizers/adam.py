@@ -24,11 +24,12 @@ class FLAdam(ConstrainedOptimizer):
     Args:
         weight_decay: decoupled, as in AdamW, unless `decoupled_weight_decay` is False.
         gain: how fast violations are asked to fall: at most this share of one in a step.
-        refresh_every: measure every constraint's gradient this often, in steps. None spreads the
-            measurements out so that they add little to the cost of training.
+        refresh_every: measure every constraint's gradient this often, in steps, at a copy of the
+            parameters for each. None spreads the measurements out, so that they cost little.
         bounds: `(lower, upper)` for the parameters themselves.
 
-    The other arguments are those of `torch.optim.Adam`.
+    The other arguments are those of `torch.optim.Adam`. It refuses `capturable` and
+    `differentiable`.
     """
 
     _run_class = Pilot

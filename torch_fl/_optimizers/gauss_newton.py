@@ -45,7 +45,6 @@ class FLGaussNewton(TrialOptimizer):
         Args:
             residuals: a tensor of any shape. The objective is their mean square, or over several
                 calls the sum of those.
-            ineq, eq: as for the other optimizers.
         """
         super().backward(residuals, ineq=ineq, eq=eq)
 

@@ -24,8 +24,16 @@ ENDLESS = 2000  # steps without an episode's end, until a warning
 
 
 class Update(NamedTuple):
-    episode_costs: list[float]  # as measured before the step; a step's, where the limit is
-    multipliers: list[float]  # in units of the advantages: reward for each unit of cost
+    """What a step returns.
+
+    Attributes:
+        episode_costs: as measured before the step. Under a limit per step, a step's mean cost.
+        multipliers: in units of the advantages: reward for each unit of cost.
+        kl: the divergence that the step reached.
+    """
+
+    episode_costs: list[float]
+    multipliers: list[float]
     kl: float
 
 
@@ -35,7 +43,7 @@ class FLTrustRegion(Optimizer):
     Args:
         params: the policy's parameters, in one group.
         limits: one for each cost. They are `param_groups[0]["limits"]`, and may change.
-        lr: a step's KL divergence, for each dimension of the action.
+        lr: a step's KL divergence, for each dimension of the action. Schedulers work on it.
         per_step: whether the limits, or which of them, are on a step's mean cost instead. A task
             that never ends needs this.
     """
@@ -83,13 +91,19 @@ class FLTrustRegion(Optimizer):
     ) -> Update:
         """Call it once for each rollout. All shapes start with (steps, environments).
 
+        With one environment or one cost, that dimension may be left out.
+
         Args:
-            policy: returns the distribution of the actions, at the rollout's states.
+            policy: returns the `torch.distributions` object at the rollout's states, the same on
+                each call.
+            actions: what was drawn, before any clipping.
             advantages: the reward's, in any unit.
-            cost_advantages: a column for each cost, in that cost's own unit. For a limit per step,
-                they are those of the cost less its limit.
+            cost_advantages: a column for each cost, in that cost's own unit: do not standardize
+                them. For a limit per step, they are those of the cost less its limit, so that
+                ending an episode early does not count as a saving.
             costs: what each step cost.
             dones: whether a step was its episode's last, by termination or by a time limit.
+                Episodes may span rollouts.
         """
         lr, limits, per_step = self._settings()
         if len(limits) != len(self._caution):

@@ -19,7 +19,14 @@ from .saving import SavingOptimizer
 
 
 class Options(TypedDict, total=False):
-    """The keyword arguments that every optimizer takes."""
+    """The keyword arguments that every optimizer takes.
+
+    Attributes:
+        nonfinite: "raise", the default, makes a step with a NaN or inf an error. "skip" skips it.
+        memory_limit: in bytes, and 2³² by default. A larger Jacobian, Gram matrix or Hessian is
+            refused before it is allocated.
+        process_group: the default group if None, another group, or False to work alone.
+    """
 
     nonfinite: Literal["raise", "skip"]
     memory_limit: float
@@ -27,6 +34,8 @@ class Options(TypedDict, total=False):
 
 
 class ConstrainedOptimizer(SavingOptimizer):
+    """What every optimizer of this package has, beside the methods of torch's."""
+
     def __init__(
         self,
         params: ParamsT,

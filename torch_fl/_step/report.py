@@ -11,7 +11,17 @@ from .._types import Array, Mask
 
 
 class Status(StrEnum):
-    """A string, so `status == "ok"` works."""
+    """How a step or a call of `minimize` ended. It is a string, so `status == "ok"` works.
+
+    Attributes:
+        NOT_STARTED: there has been no step since the optimizer was made or loaded.
+        OK: a step was taken, or none was needed.
+        INFEASIBLE: the constraints cannot be met from here. A `RuntimeWarning` says so once.
+        SKIPPED: there was a NaN under `nonfinite="skip"`, or an overflow under a scaler. Or there
+            were no gradients, which warns too.
+        STALLED: a line search found no acceptable point.
+        VIOLATED: `lr` has decayed to nearly 0, and a constraint is far outside its bound.
+    """
 
     NOT_STARTED = "not_started"
     OK = "ok"
@@ -30,11 +40,13 @@ class Report:
     """The point that the last step evaluated. What that step could not know is NaN.
 
     Attributes:
-        objective: the loss.
+        objective: the loss. It is NaN after a plain `loss.backward()`.
         violation: the largest violation of any constraint.
-        stationarity: the Euclidean norm of the Lagrangian's gradient.
+        stationarity: the Euclidean norm of the Lagrangian's gradient, after any clipping. What
+            pushes against `bounds` or a prox is left out, except under `FLAdam`.
         complementarity: |λ·h| over the inequalities.
         kkt_gap: the largest of those three.
+        status: how the step ended.
     """
 
     status: Status

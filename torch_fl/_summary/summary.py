@@ -29,7 +29,9 @@ class Standing:
         mean: an estimate of its value at today's parameters, from the recent batches.
         error: the standard error of that.
         multiplier: what one more unit of slack would save of the objective.
-        violated: whether it is outside its bound by more than noise or rounding explains.
+        violated: whether it is outside its bound by more than noise or rounding explains. That
+            means three errors. Past 7 entries the factor grows a little, as the largest of many
+            lies further out by chance.
     """
 
     mean: Tensor
@@ -107,7 +109,12 @@ class Summary(Mapping[str, Standing]):
         return ranked(self.objective if loss is None else loss, self.violation)
 
     def scalars(self) -> dict[str, float]:
-        """For a logger: the totals, and the worst entry and largest multiplier of each name."""
+        """A flat dict for a logger.
+
+        It has `objective`, `violation` and `score`. For each constraint, `<name>/mean` and
+        `<name>/error` are its worst entry's, `<name>/multiplier` is its largest, and
+        `<name>/violated` counts entries.
+        """
         flat = {"objective": self.objective, "violation": self.violation, "score": self.score()}
         for name, own in self._findings.items():
             for at in own.worst()[:1]:

@@ -1,4 +1,4 @@
-"""Tasks of the kinds that strain a multiplier law. Those in HELD_OUT never shaped ours."""
+"""Tasks of the kinds that strain a multiplier law. Ours was not tuned on HELD_OUT."""
 
 import copy
 import math

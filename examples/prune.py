@@ -1,0 +1,118 @@
+"""Fine-tune a pretrained ResNet-18 on Fashion-MNIST by SGD, and prune it to a budget of parameters.
+
+Needs the extras `vision` and `examples`.
+"""
+
+import argparse
+from pathlib import Path
+
+import timm
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from tqdm import tqdm
+
+import torch_fl
+from helpers import fashion, sweep
+
+MODEL, SIDE, BATCH = "hf-hub:timm/resnet18.a1_in1k", 48, 32
+
+
+class Gates(nn.Module):
+    """A switch on each inner channel of a block: exactly 0 or 1, with a sigmoid's gradient."""
+
+    def __init__(self, block: nn.Module) -> None:
+        super().__init__()
+        ranks = block.bn1.weight.detach().abs().argsort().argsort()
+        self.scores = nn.Parameter((ranks + 1) / len(ranks))  # the weakest are first to close
+        self.cost = block.conv1.weight[0].numel() + 2 + block.conv2.weight[:, 0].numel()
+
+    def switches(self) -> Tensor:
+        soft = self.scores.sigmoid()
+        return (self.scores > 0) + (soft - soft.detach())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.relu() * self.switches()[:, None, None]
+
+
+def blocks(model: nn.Module) -> list[nn.Module]:
+    return [module for module in model.modules() if hasattr(module, "conv2")]
+
+
+def count(model: nn.Module) -> int:
+    return sum(p.numel() for p in model.parameters())
+
+
+def prepared(images: Tensor) -> Tensor:
+    return F.interpolate((images - 0.29) / 0.35, SIDE, mode="bilinear")
+
+
+def train(data: tuple[Tensor, Tensor], steps: int, budget: int, weight: float | None) -> nn.Module:
+    """Under the budget, or else with a fixed weight on the share of parameters that is kept."""
+    torch.manual_seed(0)
+    model = timm.create_model(MODEL, pretrained=True, in_chans=1, num_classes=10)
+    weights, whole, gates = list(model.parameters()), count(model), []
+    for block in blocks(model):
+        block.act1 = Gates(block)
+        gates.append(block.act1)
+    groups = [{"params": weights}, {"params": [each.scores for each in gates], "lr": 10}]
+    optimizer = torch.optim.SGD(groups, lr=0.03, momentum=0.9)
+    lagrangian = torch_fl.Lagrangian(optimizer) if weight is None else None
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    bar = tqdm(torch.randint(len(data[0]), (steps, BATCH)), desc=title(weight))
+    for rows in bar:
+        optimizer.zero_grad()
+        loss = F.cross_entropy(model(prepared(data[0][rows])), data[1][rows])
+        kept = whole - sum(each.cost * (1 - each.switches()).sum() for each in gates)
+        if lagrangian is None:
+            (loss + weight * kept / whole).backward()
+        else:
+            lagrangian(loss, eq={"parameters": kept - budget}).backward()
+        optimizer.step()
+        scheduler.step()
+        bar.set_postfix(loss=f"{loss.item():.2f}", parameters=f"{kept.item():,.0f}")
+    return cut_out(model.eval())
+
+
+def cut_out(model: nn.Module) -> nn.Module:
+    """Remove the closed channels and the gates, which leaves an ordinary, smaller network."""
+    for block in blocks(model):
+        is_open, norm = block.act1.scores > 0, block.bn1
+        if not is_open.any():  # torch has no layer without channels
+            is_open[0], block.conv2.weight.data[:, 0] = True, 0
+        for tensor in (block.conv1.weight, norm.weight, norm.bias, *list(norm.buffers())[:2]):
+            tensor.data = tensor.data[is_open]
+        block.conv2.weight.data, block.act1 = block.conv2.weight.data[:, is_open], nn.ReLU()
+    return model
+
+
+def title(weight: float | None) -> str:
+    return "constrained" if weight is None else f"weight {weight:g}"
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, images: Tensor, labels: Tensor) -> float:
+    guesses = torch.cat([model(prepared(batch)).argmax(1) for batch in images.split(200)])
+    return 100 * (guesses == labels).float().mean().item()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="that has Fashion-MNIST")
+    parser.add_argument("--download", action="store_true")
+    parser.add_argument("--budget", type=int, default=3_000_000, help="of 11.2 million")
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--weights", type=float, nargs="*", default=[0.3, 1, 3], help="to compare")
+    parser.add_argument("--tests", type=int, default=4000, help="how many test images to use")
+    parser.add_argument("--output", default="prune.png")
+    args = parser.parse_args()
+    data, test = (fashion.load(args.folder, args.download, is_train) for is_train in (True, False))
+    points = {}
+    for weight in (None, *args.weights):
+        model = train(data, args.steps, args.budget, weight)
+        size, score = count(model), accuracy(model, *(column[: args.tests] for column in test))
+        print(f"{title(weight):12} {size:10,} parameters, test accuracy {score:.1f}%", flush=True)
+        points[weight] = size / 1e6, score
+    labels = {"xlabel": "million parameters", "ylabel": "test accuracy, %"}
+    sweep.draw(points.pop(None), points, args.budget / 1e6, **labels).savefig(args.output)
+    print("saved", args.output)
