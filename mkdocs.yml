@@ -35,7 +35,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Home: index.md
   - Start here: [tutorial.md, patterns.md, choosing.md, examples.md]
   - Guides:
       - interface.md

@@ -37,7 +37,7 @@ def load(name: str) -> tuple[nn.Module, transformers.PreTrainedTokenizerBase]:
 
 def own_prose(model: nn.Module, tokenizer: transformers.PreTrainedTokenizerBase) -> Tensor:
     """The model's own writing stands in for the text that it was trained on."""
-    starts = torch.tensor([ids[:3] for ids in tokenizer(OPENINGS * 40)["input_ids"]])
+    starts = torch.tensor([ids[:3] for ids in tokenizer(OPENINGS * 32)["input_ids"]])
     options = {"min_length": LENGTH, "max_length": LENGTH, "pad_token_id": tokenizer.eos_token_id}
     return model.generate(starts, attention_mask=torch.ones_like(starts), do_sample=True, **options)
 

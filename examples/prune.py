@@ -15,7 +15,7 @@ from tqdm import tqdm
 import torch_fl
 from helpers import fashion, sweep
 
-MODEL, SIDE, BATCH = "hf-hub:timm/resnet18.a1_in1k", 48, 32
+MODEL, SIDE, BATCH = "hf-hub:timm/resnet18.a1_in1k", 32, 32
 
 
 class Gates(nn.Module):
@@ -71,7 +71,20 @@ def train(data: tuple[Tensor, Tensor], steps: int, budget: int, weight: float | 
         optimizer.step()
         scheduler.step()
         bar.set_postfix(loss=f"{loss.item():.2f}", parameters=f"{kept.item():,.0f}")
+    if lagrangian is not None:
+        print(lagrangian.summary())
+        settle(gates, whole - budget)
     return cut_out(model.eval())
+
+
+@torch.no_grad()
+def settle(gates: list[Gates], to_remove: int) -> None:
+    """A few switches flicker to the end. Close just enough, so that the budget holds exactly."""
+    scores, order = torch.cat([each.scores for each in gates]).sort()
+    costs = torch.cat([torch.full(each.scores.shape, each.cost) for each in gates])
+    last = scores[(costs[order].cumsum(0) < to_remove).sum().clamp(max=len(scores) - 1)]
+    for each in gates:
+        each.scores -= last
 
 
 def cut_out(model: nn.Module) -> nn.Module:
@@ -101,9 +114,11 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="that has Fashion-MNIST")
     parser.add_argument("--download", action="store_true")
     parser.add_argument("--budget", type=int, default=3_000_000, help="of 11.2 million")
-    parser.add_argument("--steps", type=int, default=300)
-    parser.add_argument("--weights", type=float, nargs="*", default=[0.3, 1, 3], help="to compare")
-    parser.add_argument("--tests", type=int, default=4000, help="how many test images to use")
+    parser.add_argument("--steps", type=int, default=240)
+    parser.add_argument(
+        "--weights", type=float, nargs="*", default=[0.1, 0.3, 1], help="to compare"
+    )
+    parser.add_argument("--tests", type=int, default=2000, help="how many test images to use")
     parser.add_argument("--output", default="prune.png")
     args = parser.parse_args()
     data, test = (fashion.load(args.folder, args.download, is_train) for is_train in (True, False))

@@ -15,3 +15,6 @@ environment() {
     "$folder/bin/python" -m pip install --quiet --no-compile "$@" --editable ".[$extras]"
     echo "$wanted" > "$stamp"
 }
+
+plain_environment() { environment .venv test torch==2.13.0; }
+full_environment() { environment .venv-full test,vision,flower,rl torch==2.14.1 torchvision==0.29.1; }

@@ -7,9 +7,9 @@ source "$(dirname "$0")/environment.sh"
 if [ "${1:-}" = --full ]; then
     shift
     folder=.venv-full
-    environment $folder test,vision,flower,rl torch==2.14.1 torchvision==0.29.1
+    full_environment
 else
     folder=.venv
-    environment $folder test torch==2.13.0
+    plain_environment
 fi
 exec $folder/bin/python -m pytest -n auto --dist loadgroup "$@"

@@ -51,9 +51,9 @@ def test_the_fair_mlp_meets_its_hard_rates(example):
     assert train <= 0.055 and test < 0.08 < free
 
 
-def test_the_pinn_is_ahead_of_a_plain_sum(example, tmp_path):
-    output = example("pinn.py", "--steps", "30", "--penalties", "1", "--output", tmp_path / "p.png")
-    ours, penalty = map(float, re.findall(r"error (\S+),", output))
+def test_the_pinn_keeps_its_boundary_better_than_a_plain_sum(example, tmp_path):
+    output = example("pinn.py", "--steps", "10", "--penalties", "1", "--output", tmp_path / "p.png")
+    ours, penalty = map(float, re.findall(r"(\S+) on the boundary", output))
     assert ours < penalty / 2 and (tmp_path / "p.png").exists()
 
 

@@ -206,3 +206,15 @@ def test_a_search_keeps_its_default_objective(tmp_path, monkeypatch):
     assert (
         metrics["eval_violation"] and ours.hyperparameter_search()(metrics) == metrics["eval_loss"]
     )
+
+
+def test_the_lora_example_runs_on_a_folder(tmp_path, capsys):
+    import lora
+
+    tokenizer, sizes = transformers.ByT5Tokenizer(), {"n_embd": 16, "n_layer": 1, "n_head": 1}
+    config = transformers.GPT2Config(vocab_size=384, bos_token_id=1, eos_token_id=1, **sizes)
+    for part in (tokenizer, transformers.GPT2LMHeadModel(config)):
+        part.save_pretrained(tmp_path)
+    lora.main(str(tmp_path), steps=10, rise=1, weights=[1], output=tmp_path / "lora.png")
+    start, ours, _ = (float(row.split()[-3]) for row in capsys.readouterr().out.splitlines()[-4:-1])
+    assert ours < start and (tmp_path / "lora.png").exists()

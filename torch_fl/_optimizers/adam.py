@@ -3,7 +3,6 @@
 import math
 from typing import Any, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -101,7 +100,7 @@ class FLAdam(ConstrainedOptimizer):
             (scalar if scaler is None else scaler.scale(scalar)).backward()
         calls, reading = pilot.read(groups)
         fault = call.evaluation.fault()
-        has_bad_probe = not all(np.isfinite(own).all() for own in reading.probes.values())
+        has_bad_probe = len(reading.finite_probes()) < len(reading.probes)
         if is_strict and (fault or (has_bad_probe and not is_scaled)):
             self.zero_grad()
             raise fault or reading.gradient_fault()

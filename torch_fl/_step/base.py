@@ -34,8 +34,6 @@ class Options(TypedDict, total=False):
 
 
 class ConstrainedOptimizer(SavingOptimizer):
-    """What every optimizer of this package has, beside the methods of torch's."""
-
     def __init__(
         self,
         params: ParamsT,

@@ -32,7 +32,7 @@ class ExactRun(Run):
 
 
 class FLOptimizer(ConstrainedOptimizer):
-    """A method implements `_update`, and may change what `backward` takes for it."""
+    """Each optimizer runs the backward pass itself, and then steps as torch's do."""
 
     _run_class = ExactRun
     _run: ExactRun

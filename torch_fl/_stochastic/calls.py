@@ -58,6 +58,9 @@ class Reading(NamedTuple):
     def observed(self) -> Mask:
         return _joined([own.observed for own in self.seen.values()], bool)
 
+    def finite_probes(self) -> dict[Probe, Array]:
+        return {probe: own for probe, own in self.probes.items() if np.isfinite(own).all()}
+
     def gradient_fault(self) -> NonFiniteError:
         return gradient_fault(self.layout.names + [seen.name for seen in self.samples])
 

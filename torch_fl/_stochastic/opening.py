@@ -48,7 +48,7 @@ def _length(vector: Tensor, space: Space) -> Tensor:
 
 def _shares(reading: Reading, prober: Prober) -> dict[Probe, float]:
     """Each probe's weight beside an objective with ‖∇f‖ = 1: the proportional term at its limit."""
-    probes = {probe: own for probe, own in reading.probes.items() if np.isfinite(own).all()}
+    probes = reading.finite_probes()
     if Probe(OBJECTIVE) not in probes or not probes[Probe(OBJECTIVE)][1].any():
         return {}
     sums, squares = probes[Probe(OBJECTIVE)]

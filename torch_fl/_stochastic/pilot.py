@@ -193,7 +193,7 @@ class Pilot(Run):
             prober = Prober(steering, history, space)
             if steering.time < opening.STEPS:
                 opening.turn_gradient(calls, reading, prober, groups)
-            probes = {p: own for p, own in reading.probes.items() if np.isfinite(own).all()}
+            probes = reading.finite_probes()
             weights = {probe: prober.weigh(probe, reading) for probe in probes}
             multipliers, unmet = steering.advance(reading, calls.gains, history, now, gain)
             steering.note_calls(reading, len(calls.calls) if calls.is_averaged else 0)
