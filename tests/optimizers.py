@@ -26,6 +26,13 @@ NEED_A_CLOSURE = {"FLQuasiNewton", "SafeGradientFlow"}
 every = pytest.mark.parametrize("name", TABLE)
 
 
+def enough(name, slowest):
+    """Steps for a small problem. The methods that solve for their multipliers need fewer."""
+    if "Newton" in name:
+        return 40
+    return 350 if name in ("FLProximal", "FLMomentum", "SafeGradientFlow") else slowest
+
+
 def network(dtype=torch.float64):
     torch.manual_seed(1)
     return nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 2)).to(dtype)

@@ -11,6 +11,7 @@ from optimizers import (
     assert_same,
     batch,
     drift,
+    enough,
     every,
     fresh,
     network,
@@ -42,7 +43,7 @@ def test_it_converges_to_a_kkt_point(name):
     optimizer = TABLE[name]([x], **({"prox": None} if name == "PIPGD" else {}))
     ineq = lambda: {"ball": x.square().sum() - 3, "far": x[0] - 50}
     loss = lambda: 0.5 * (x - tensor([2, 2, 0])).square().sum()
-    run(optimizer, loss, ineq=ineq, eq=lambda: x[2] - 1, steps=30 if "Newton" in name else 1500)
+    run(optimizer, loss, ineq=ineq, eq=lambda: x[2] - 1, steps=enough(name, 1500))
     tol = 2e-3 if name == "FLAdam" else 1e-4
     close(x, [1, 1, 1], tol)
     close(
@@ -59,7 +60,7 @@ def test_an_impossible_problem_is_reported_once_and_stays_finite(name):
     optimizer = TABLE[name]([x])
     with pytest.warns(RuntimeWarning, match="Infeasible") as caught:
         ineq = lambda: torch.stack([x[0], 1 - x[0]])
-        run(optimizer, lambda: x.square().sum(), ineq=ineq, steps=40 if "Newton" in name else 1200)
+        run(optimizer, lambda: x.square().sum(), ineq=ineq, steps=enough(name, 1200))
     assert len(caught) == 1 and optimizer.report().status == "infeasible"
     assert -0.01 < x[0] < 1.01 and optimizer.multipliers["ineq"].abs().max() < 1e4
 
@@ -230,7 +231,7 @@ def test_constraints_appear_and_vanish(name):
         eq = lambda names=names: {key: x["ab".index(key)] - 1 for key in names}
         run(optimizer, lambda: x.square().sum(), eq=eq, steps=2)
         assert list(optimizer.multipliers) == list(names)
-    run(optimizer, lambda: x.square().sum(), eq=eq, steps=20 if "Newton" in name else 600)
+    run(optimizer, lambda: x.square().sum(), eq=eq, steps=enough(name, 600))
     close(x, [1, 1], 0.02)
 
 

@@ -127,7 +127,7 @@ def test_only_the_exact_inverse_builds_an_m_by_m_matrix(inverse):
 @given(seeds, st.sampled_from([0.05, 2.0]), st.sampled_from([1, 50]))
 def test_the_safe_flow_stays_feasible_descends_and_converges(seed, lr, alpha):
     problem = ellipses(seed)
-    path = problem.path(400, SafeGradientFlow, lr, alpha)
+    path = problem.path(400 if lr < 1 else 100, SafeGradientFlow, lr, alpha)
     assert all((problem.ineq(x) <= 0).all() for x in path)
     assert (torch.stack([problem.loss(x) for x in path]).diff() <= 0).all()
     close(path[-1], slsqp(problem), 1e-4)

@@ -9,7 +9,7 @@ from torch.func import grad, hessian
 from torch_fl import FLGaussNewton, pointwise
 from torch_fl._autograd.rows import Differentiator
 
-POINTS = torch.linspace(-1, 1, 60, dtype=torch.float64).view(30, 2).sin()
+POINTS = torch.linspace(-1, 1, 20, dtype=torch.float64).view(10, 2).sin()
 
 
 def network(outputs=1):

@@ -10,7 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from optimizers import TABLE, assert_same, every, fresh, train
+from optimizers import TABLE, assert_same, enough, every, fresh, train
 from support import close, cosine, run, tensor, variable
 from torch import optim
 
@@ -79,12 +79,7 @@ def test_on_every_optimizer_it_tells_an_unmet_bound_from_a_met_one(name):
     run(optimizer, lambda: (x - 2).square().sum() / 2, **problem)
     assert optimizer.summary()["caps"].violated.tolist() == [[True, False]]
     assert optimizer.summary().violation == 3 and "VIOLATED" in str(optimizer.summary())
-    run(
-        optimizer,
-        lambda: (x - 2).square().sum() / 2,
-        **problem,
-        steps=60 if "Newton" in name else 1200,
-    )
+    run(optimizer, lambda: (x - 2).square().sum() / 2, **problem, steps=enough(name, 1200))
     summary = optimizer.summary()
     assert summary.met and summary.score(7) == 7 and "Violated: 0 of 3" in str(summary)
     close(summary["caps"].mean, [[0, -51]], 0.02), close(summary["eq"].multiplier, 3, 0.1)

@@ -19,7 +19,7 @@ STEPS = {
     "helmholtz": 150,
     "convection": 200,
     "wave": 120,
-    "klein_gordon": 60,
+    "klein_gordon": 100,
     "inverse": 80,
     "obstacle": 50,
 }
