@@ -52,6 +52,8 @@ def train(data: tuple[Tensor, Tensor], steps: int, budget: int, weight: float | 
     torch.manual_seed(0)
     model = timm.create_model(MODEL, pretrained=True, in_chans=1, num_classes=10)
     weights, whole, gates = list(model.parameters()), count(model), []
+    for block in (*model.layer3, *model.layer4):  # their gradients would take most of the time
+        block.conv1.requires_grad_(False), block.conv2.requires_grad_(False)
     for block in blocks(model):
         block.act1 = Gates(block)
         gates.append(block.act1)
@@ -93,9 +95,10 @@ def cut_out(model: nn.Module) -> nn.Module:
         is_open, norm = block.act1.scores > 0, block.bn1
         if not is_open.any():  # torch has no layer without channels
             is_open[0], block.conv2.weight.data[:, 0] = True, 0
-        for tensor in (block.conv1.weight, norm.weight, norm.bias, *list(norm.buffers())[:2]):
+        for tensor in (block.conv1.weight, *norm.parameters(), norm.running_mean, norm.running_var):
             tensor.data = tensor.data[is_open]
         block.conv2.weight.data, block.act1 = block.conv2.weight.data[:, is_open], nn.ReLU()
+        block.conv1.out_channels = norm.num_features = block.conv2.in_channels = len(norm.weight)
     return model
 
 
