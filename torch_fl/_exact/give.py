@@ -30,7 +30,7 @@ def has_weak_rows(point: Point, rows: Mask) -> bool:
     factor, _, rank, _ = dpstrf(
         gram / lengths / lengths[:, None], tol=max(_LEAST, 1e4 * point.eps**2)
     )
-    return np.count_nonzero(factor.diagonal()[:rank] ** 2 < _WEAK) >= _MANY
+    return int(np.count_nonzero(factor.diagonal()[:rank] ** 2 < _WEAK)) >= _MANY
 
 
 class Give:
