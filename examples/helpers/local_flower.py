@@ -11,7 +11,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 os.environ.update(
@@ -53,15 +52,6 @@ def run(file: Path, clients: int, **config: float | str) -> None:
         listing = subprocess.check_output(["flwr", "list", "own", "--format", "json"])
         if (status := json.loads(listing)["runs"][0]["status"]) != "finished:completed":
             raise SystemExit(f"The Flower run ended as {status}.")
-
-
-def simulate(server: Any, client: Any, clients: int) -> None:
-    """The same for apps in this process, through a function that Flower has deprecated."""
-    from flwr.simulation import run_simulation
-
-    backend = {"client_resources": {"num_cpus": 1}, "init_args": {"num_cpus": 2}}
-    with _own_home():
-        run_simulation(server, client, clients, backend_config=backend)
 
 
 @contextmanager
