@@ -37,9 +37,8 @@ def boundary(count: int = 256) -> Tensor:
 def network() -> nn.Module:
     hidden = [layer for width in (2, 30, 30) for layer in (nn.Linear(width, 30), nn.Tanh())]
     net = nn.Sequential(*hidden, nn.Linear(30, 1))
-    for layer in net[::2]:
+    for layer in net[::2]:  # the biases stay random: at 0 the network is odd, and u is even
         nn.init.xavier_normal_(layer.weight)
-        nn.init.zeros_(layer.bias)
     return net
 
 

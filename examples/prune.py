@@ -24,7 +24,7 @@ class Gates(nn.Module):
     def __init__(self, block: nn.Module) -> None:
         super().__init__()
         ranks = block.bn1.weight.detach().abs().argsort().argsort()
-        self.scores = nn.Parameter((ranks + 1) / len(ranks))  # the weakest are first to close
+        self.scores = nn.Parameter(1 + ranks / len(ranks))  # the weakest are first to close
         self.cost = block.conv1.weight[0].numel() + 2 + block.conv2.weight[:, 0].numel()
 
     def switches(self) -> Tensor:
@@ -57,19 +57,21 @@ def train(data: tuple[Tensor, Tensor], steps: int, budget: int, weight: float | 
     for block in blocks(model):
         block.act1 = Gates(block)
         gates.append(block.act1)
-    groups = [{"params": weights}, {"params": [each.scores for each in gates], "lr": 10}]
-    optimizer = torch.optim.SGD(groups, lr=0.03, momentum=0.9)
+    groups = [{"params": weights}, {"params": [each.scores for each in gates], "lr": 1}]
+    optimizer = torch.optim.SGD(groups, lr=0.1, momentum=0.9)
     lagrangian = torch_fl.Lagrangian(optimizer) if weight is None else None
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     bar = tqdm(torch.randint(len(data[0]), (steps, BATCH)), desc=title(weight))
-    for rows in bar:
+    for step, rows in enumerate(bar):
         optimizer.zero_grad()
         loss = F.cross_entropy(model(prepared(data[0][rows])), data[1][rows])
         kept = whole - sum(each.cost * (1 - each.switches()).sum() for each in gates)
         if lagrangian is None:
             (loss + weight * kept / whole).backward()
         else:
-            lagrangian(loss, eq={"parameters": kept - budget}).backward()
+            # The aim falls over the first half, so the network can recover as it shrinks.
+            aim = budget + (whole - budget) * max(1 - 2 * step / steps, 0) ** 2
+            lagrangian(loss, eq={"parameters": kept - aim}).backward()
         optimizer.step()
         scheduler.step()
         bar.set_postfix(loss=f"{loss.item():.2f}", parameters=f"{kept.item():,.0f}")
@@ -118,9 +120,7 @@ if __name__ == "__main__":
     parser.add_argument("--download", action="store_true")
     parser.add_argument("--budget", type=int, default=3_000_000, help="of 11.2 million")
     parser.add_argument("--steps", type=int, default=240)
-    parser.add_argument(
-        "--weights", type=float, nargs="*", default=[0.1, 0.3, 1], help="to compare"
-    )
+    parser.add_argument("--weights", type=float, nargs="*", default=[3, 10, 30], help="to compare")
     parser.add_argument("--tests", type=int, default=2000, help="how many test images to use")
     parser.add_argument("--output", default="prune.png")
     args = parser.parse_args()

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg.lapack import dpstrf
 
+from .._solve.multipliers import DEPENDENT, MultiplierProblem
 from .._step.point import Point
 from .._types import Array, Mask
 
 _FIRST = 1e-4  # of G's diagonal
-_LEAST = 1e-13  # likewise: below this the solver takes rows for dependent
 _WEAK = 1e-6  # a unit row's squared distance from the span of the others
 _MANY = 4  # weak rows
 _SETTLED = 0.01  # a step that expects less than this share of what the violation costs
@@ -25,12 +24,9 @@ def has_weak_rows(point: Point, rows: Mask) -> bool:
     """Exact repeats do not count, as the solver drops them."""
     if rows.sum() <= _MANY:
         return False
-    gram = point.jacobian.gram(torch.ones((), device=point.space.device))[np.ix_(rows, rows)]
-    lengths = np.sqrt(gram.diagonal())
-    factor, _, rank, _ = dpstrf(
-        gram / lengths / lengths[:, None], tol=max(_LEAST, 1e4 * point.eps**2)
-    )
-    return int(np.count_nonzero(factor.diagonal()[:rank] ** 2 < _WEAK)) >= _MANY
+    gram = point.jacobian.gram(torch.ones((), device=point.space.device))
+    pivots = MultiplierProblem(gram, rows, point.eps).pivots(rows)
+    return int(np.count_nonzero(pivots < _WEAK)) >= _MANY
 
 
 class Give:
@@ -55,7 +51,7 @@ class Give:
     def adapt(self, values: Array, gain: float, squares: Array) -> None:
         """Tighten once a step expects little, beside what the violation still costs."""
         if gain <= _SETTLED * (cost := self.cost(values)):
-            is_spent = (self.ridge <= _LEAST * squares)[self.rows].all()
+            is_spent = (self.ridge <= DEPENDENT * squares)[self.rows].all()
             self._keep(self.ridge * (0 if is_spent else 0.1))
         elif cost < _SLACK * gain and (self.ridge < _FIRST * squares)[self.rows].all():
             self._keep(2 * self.ridge)

@@ -78,8 +78,9 @@ class Search:
             self.state.pop("penalized")
             return self._descend(metric)
         if length and give.rows.any():
-            left = point.values + point.jacobian.times(step.direction)
-            gain = give.cost(point.values) - give.cost(left) - self._descent(step.direction)
+            change, descent = self._slopes(step.direction)
+            left = point.values + change
+            gain = give.cost(point.values) - give.cost(left) - descent
             give.adapt(left, gain, step.squares)
         return step, length
 
@@ -96,11 +97,11 @@ class Search:
         is_straight = np.abs(curvature) <= point.eps**0.5 * np.sqrt(self._squared_slopes)
         return rows & ~is_straight[rows].all()
 
-    def _descent(self, direction: Tensor) -> float:
-        """The objective's slope along it."""
+    def _slopes(self, direction: Tensor) -> tuple[Array, float]:
+        """Of the constraints and of the objective, along it."""
         change = self.point.jacobian.times(direction)
         slope = self.point.space.dot(self.model.gradient, direction)
-        return slope - float(self.point.weights @ change)
+        return change, slope - float(self.point.weights @ change)
 
     def _along(self, step: Step, solve: Solver) -> float:
         """Backtrack on f + Σ μᵢ violationᵢ. Return the share of the step taken, or 0."""
@@ -122,7 +123,7 @@ class Search:
             )
 
         start = merit(Trial(point.objective, point.values))
-        change, descent = point.jacobian.times(direction), self._descent(direction)
+        change, descent = self._slopes(direction)
         slope = min(merit(Trial(point.objective + descent, point.values + change)) - start, 0)
         # Near a solution the decrease drowns in rounding, and the full step is the best guess.
         rounding = 10 * space.eps * (abs(start) + penalties @ self._noise)

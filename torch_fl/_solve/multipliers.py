@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from .._types import Array, Indices, Mask
 
+DEPENDENT = 1e-13  # the pivot below which a row counts as a combination of the others
 _EXCHANGES = 12  # active sets to try before solving from scratch, and one more for 16 rows
 _THREADED_FROM = 48  # rows; BLAS runs smaller problems on one thread by itself
 
@@ -42,7 +43,7 @@ class MultiplierProblem:
         self._gram = np.ascontiguousarray(gram)  # or `take` would copy it whole each time
         self._equality = equality
         self._firm = firm
-        self._floor = max(1e-13, 1e4 * eps**2)
+        self._floor = max(DEPENDENT, 1e4 * eps**2)
         self._factored: tuple[bytes, Array, Indices] | None = None
 
     def solve(
@@ -60,6 +61,10 @@ class MultiplierProblem:
             missed = np.where(self._equality, -linear, np.maximum(-linear, 0))
             shortfall = np.where(self._live, shortfall, missed)
         return Solution(unit * self._scale, shortfall)
+
+    def pivots(self, rows: Mask) -> Array:
+        """Each independent unit row's squared distance from the span of the ones before it."""
+        return self._factor(np.flatnonzero(rows))[0].diagonal() ** 2
 
     def _exchange(self, target: Array, active: Mask, rounding: Callable[[], float]) -> Array | None:
         """Block principal pivoting: quick from a good guess, and None if it does not settle."""
