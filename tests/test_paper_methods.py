@@ -127,10 +127,19 @@ def test_only_the_exact_inverse_builds_an_m_by_m_matrix(inverse):
 @given(seeds, st.sampled_from([0.05, 2.0]), st.sampled_from([1, 50]))
 def test_the_safe_flow_stays_feasible_descends_and_converges(seed, lr, alpha):
     problem = ellipses(seed)
-    path = problem.path(400 if lr < 1 else 100, SafeGradientFlow, lr, alpha)
+    path = [problem.x0]
+    for x, optimizer in islice(problem.steps(SafeGradientFlow, lr, alpha), 400):
+        path.append(x)
+        if optimizer.report().kkt_gap < 1e-6:
+            break
     assert all((problem.ineq(x) <= 0).all() for x in path)
     assert (torch.stack([problem.loss(x) for x in path]).diff() <= 0).all()
     close(path[-1], slsqp(problem), 1e-4)
+
+
+def test_the_safe_flow_shortens_a_step_that_would_land_as_high_on_the_other_side():
+    bowl = Problem(lambda x: 0.5 * x.square().sum(), tensor([1, -2]), lambda x: x.sum() - 9)
+    close(last(bowl, 5, SafeGradientFlow, 2.0, 1)[0], [0, 0])
 
 
 def test_the_safe_flow_reaches_the_feasible_set_and_stays():

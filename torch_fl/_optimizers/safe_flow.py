@@ -14,6 +14,7 @@ from .._step.trials import Trial, TrialOptimizer
 from .._types import Bounds, Closure
 
 _HALVINGS, _CORRECTIONS = 30, 4
+_KEPT = 0.1  # of the fall that the flow promises. With none, a long step could swing for ever
 
 
 class SafeGradientFlow(TrialOptimizer):
@@ -48,7 +49,8 @@ class SafeGradientFlow(TrialOptimizer):
         demand = point.gain(min(1.0, float(lr.max()) * self._setting("alpha"))) * h
         flow = solve(demand)
         outcome = Outcome(flow.multipliers, model.stationarity(flow.residual), flow.shortfall != 0)
-        if flow.shortfall.any():  # only the constraints that are violated already may give way
+        is_consistent = not flow.shortfall.any()
+        if not is_consistent:  # only the constraints that are violated already may give way
             is_violated = point.layout.violations(h) > 0
             solve = solver(model._replace(ridge=flow.squares * is_violated), Diagonal(lr))
             flow = solve(demand)
@@ -57,6 +59,7 @@ class SafeGradientFlow(TrialOptimizer):
         inward = 100 * rounding * (inequality & (h > 0))
         first = solve(demand + inward) if inward.any() else flow
         is_settled = not point.is_worth_a_step(first.residual, first.direction)
+        rate = is_consistent * space.dot(flow.direction, flow.direction) / float(lr.max())
 
         with self._trying(point, self._require(closure)) as attempt:
             for length in 0.5 ** np.arange(4 if is_settled else _HALVINGS):
@@ -71,15 +74,16 @@ class SafeGradientFlow(TrialOptimizer):
                     curvature = trial.values - h - length * point.jacobian.times(step.direction)
                     margin[crossed] = (1.25 * curvature.clip(0) + rounding)[crossed] / length
                     step = solve(demand + margin)
-                if trial.is_finite() and not crossed.any() and _improves(point, trial, step):
+                is_safe = trial.is_finite() and not crossed.any()
+                if is_safe and _improves(point, trial, step, _KEPT * length * rate):
                     return outcome
         space.assign(x)
         return outcome._replace(stalled=not is_settled)
 
 
-def _improves(point: Point, trial: Trial, step: Step) -> bool:
-    """Whether the exact-penalty merit, which is the objective where all is met, did not rise."""
+def _improves(point: Point, trial: Trial, step: Step, fall: float) -> bool:
+    """Whether the exact-penalty merit, which is the objective where all is met, fell that far."""
     before, after = (point.layout.violations(p.values - step.shortfall) for p in (point, trial))
-    return bool(
-        trial.objective + 2 * np.abs(step.multipliers) @ (after - before) <= point.objective
-    )
+    visible = max(fall - 10 * point.eps * abs(point.objective), 0)
+    change = 2 * np.abs(step.multipliers) @ (after - before)
+    return bool(trial.objective + change <= point.objective - visible)
