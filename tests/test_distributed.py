@@ -31,7 +31,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_fl import Constraint, Lagrangian, fairness
 
-pytestmark = pytest.mark.xdist_group("distributed")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("distributed")]
 GROUPS = torch.tensor([0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 0])  # the first half lacks 2
 
 

@@ -21,7 +21,7 @@ from torch.distributed.checkpoint.state_dict import (
     set_state_dict,
 )
 
-pytestmark = pytest.mark.xdist_group("distributed checkpoints")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("distributed checkpoints")]
 WRAPS = {"ddp": wrapped, "fsdp": sharded, "alone": lambda model: model}
 WAYS = {
     "sharded": {},

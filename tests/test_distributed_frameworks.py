@@ -17,7 +17,7 @@ from test_lagrangian import loop, start
 
 from torch_fl.huggingface import FLTrainer
 
-pytestmark = pytest.mark.xdist_group("distributed frameworks")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("distributed frameworks")]
 NAMES = ["FLAdam", "FLProximal", "FLQuasiNewton"]
 
 

@@ -155,6 +155,7 @@ def test_rows_are_batched_and_a_failure_is_remembered(monkeypatch, caplog):
 
 
 @every
+@pytest.mark.slow
 @pytest.mark.xdist_group("compiled")  # one process compiles, and the rest is cached
 def test_compiled_after_a_plain_backward_and_with_a_shorter_last_batch(name):
     eager = network()
