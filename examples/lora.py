@@ -19,7 +19,7 @@ from helpers import sweep
 from torch_fl.huggingface import FLTrainer
 
 MODEL = "distilbert/distilgpt2"
-LENGTH, BATCH = 24, 4  # tokens in a window, and windows in a batch
+LENGTH, BATCH = 16, 4  # tokens in a window, and windows in a batch
 OPENINGS = ["The history of", "Scientists have found", "When she arrived", "To make a"]
 
 
@@ -82,7 +82,10 @@ def fine_tune(model: nn.Module, new: Tensor, steps: int, trainer: Callable) -> N
             dataloader_pin_memory=False,
         )
         data = [{"input_ids": window, "labels": window} for window in new]
-        trainer(model, arguments, train_dataset=data).train()
+        run = trainer(model, arguments, train_dataset=data)
+        run.train()
+        if isinstance(run, FLTrainer):
+            print(run.lagrangian.summary())
 
 
 def main(model: str, steps: int, rise: float, weights: list[float], output: str) -> None:
@@ -127,7 +130,7 @@ def main(model: str, steps: int, rise: float, weights: list[float], output: str)
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default=MODEL, help="a Hub name, folder or GGUF file")
-    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("--steps", type=int, default=64)
     parser.add_argument("--rise", type=float, default=0.05, help="allowed in the retained loss")
     parser.add_argument("--weights", type=float, nargs="*", default=[0, 0.1, 1], help="to compare")
     parser.add_argument("--output", default="lora.png")
