@@ -72,13 +72,13 @@ class Search:
         point, give = self.point, self.give
         solve = solver(self.model._replace(ridge=give.ridge), metric)
         step = solve(point.gain(1.0) * point.values)
-        length = self._along(step, solve)
+        change, descent = self._slopes(step.direction)
+        length = self._along(step, solve, change, descent)
         if length < 1 and not give.was_tried and (rows := self._rows_to_give_way(step)).any():
             give.begin(rows, step.squares)
             self.state.pop("penalized")
             return self._descend(metric)
         if length and give.rows.any():
-            change, descent = self._slopes(step.direction)
             left = point.values + change
             gain = give.cost(point.values) - give.cost(left) - descent
             give.adapt(left, gain, step.squares)
@@ -103,7 +103,7 @@ class Search:
         slope = self.point.space.dot(self.model.gradient, direction)
         return change, slope - float(self.point.weights @ change)
 
-    def _along(self, step: Step, solve: Solver) -> float:
+    def _along(self, step: Step, solve: Solver, change: Array, descent: float) -> float:
         """Backtrack on f + Σ μᵢ violationᵢ. Return the share of the step taken, or 0."""
         point, space, direction = self.point, self.point.space, step.direction
         penalties = self._penalties(step.multipliers) * ~self.give.rows
@@ -123,7 +123,6 @@ class Search:
             )
 
         start = merit(Trial(point.objective, point.values))
-        change, descent = self._slopes(direction)
         slope = min(merit(Trial(point.objective + descent, point.values + change)) - start, 0)
         # Near a solution the decrease drowns in rounding, and the full step is the best guess.
         rounding = 10 * space.eps * (abs(start) + penalties @ self._noise)
