@@ -127,11 +127,12 @@ def test_only_the_exact_inverse_builds_an_m_by_m_matrix(inverse):
 @given(seeds, st.sampled_from([0.05, 2.0]), st.sampled_from([1, 50]))
 def test_the_safe_flow_stays_feasible_descends_and_converges(seed, lr, alpha):
     problem = ellipses(seed)
-    path = [problem.x0]
-    for x, optimizer in islice(problem.steps(SafeGradientFlow, lr, alpha), 400):
+    path, steps = [problem.x0], problem.steps(SafeGradientFlow, lr, alpha)
+    for x, optimizer in islice(steps, 400):
         path.append(x)
         if optimizer.report().kkt_gap < 1e-6:
             break
+    path += [x for x, _ in islice(steps, 20)]  # and it stays there
     assert all((problem.ineq(x) <= 0).all() for x in path)
     assert (torch.stack([problem.loss(x) for x in path]).diff() <= 0).all()
     close(path[-1], slsqp(problem), 1e-4)
