@@ -18,8 +18,11 @@ _kernels = f"torch_fl_inductor_{getpass.getuser()}_{torch.backends.cpu.get_cpu_c
 os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", os.path.join(tempfile.gettempdir(), _kernels))
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or each collection of garbage walks all the imported libraries
+@pytest.fixture(autouse=True, scope="module")
+def _frozen_heap():
+    """Or each walk over the heap goes through all the libraries that are imported so far."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Graphs that are unfit for a second backward pass give the plain model's step, or are refused."""
 
 import copy
+import gc
 import os
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from optimizers import assert_same, batch, drift, fresh, network, problem, train
 from support import close
 from torch import nn
 from torch.utils.checkpoint import checkpoint
+
+from torch_fl import minimize
 
 NAMES = pytest.mark.parametrize("name", ["FLAdam", "FLProximal", "PIPGD"])
 
@@ -131,6 +134,28 @@ def test_compiled_statistics_in_a_checkpoint_move_as_under_adam(name, way, fullg
     for step in range(1, 11):
         optimizer.step(closure)
         assert model.norm.num_batches_tracked == 2 * step
+
+
+def test_compiled_statistics_are_kept_in_a_model_that_gc_freeze_hides():
+    torch.compiler.reset()
+    model, optimizer = fresh("FLQuasiNewton", Normed())
+    gc.freeze()
+    compiled = WAYS["function"](model, backend="aot_eager")
+
+    def closure():
+        optimizer.zero_grad()
+        loss, constraints = problem(compiled, *batch())
+        optimizer.backward(loss, **constraints)
+
+    for _ in range(6):
+        optimizer.step(closure)
+    assert model.norm.num_batches_tracked == 6 and gc.get_freeze_count()
+
+
+def test_minimize_searches_for_no_modules_after_a_compilation(monkeypatch):
+    torch.compile(lambda x: x + 1, backend="eager")(torch.ones(1))
+    monkeypatch.delattr(gc, "get_objects")
+    close(minimize(lambda x: x @ x, [3.0, 1.0], eq=lambda x: x.sum() - 2).x, [1, 1], 1e-6)
 
 
 @settings(max_examples=6)

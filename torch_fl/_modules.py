@@ -16,9 +16,21 @@ from . import _torch_internals as internals
 
 def owners(params: Iterable[Tensor]) -> list[nn.Module]:
     """Every module that holds one of them, at any depth. It is slow, so keep the result."""
-    ours = set(params)
+    if not (ours := {p for p in params if isinstance(p, nn.Parameter)}):
+        return []
+    found = _holding(ours)
+    if ours <= {p for module in found for p in module.parameters()} or not gc.get_freeze_count():
+        return found
+    gc.unfreeze()  # the collector does not list what `gc.freeze` has set aside
+    try:
+        return _holding(ours)
+    finally:
+        gc.freeze()
+
+
+def _holding(params: set[nn.Parameter]) -> list[nn.Module]:
     modules = (o for o in gc.get_objects() if issubclass(type(o), nn.Module))
-    return [m for m in modules if "_modules" in vars(m) and not ours.isdisjoint(m.parameters())]
+    return [m for m in modules if "_modules" in vars(m) and not params.isdisjoint(m.parameters())]
 
 
 def named_by(function: object, depth: int = 3) -> list[nn.Module]:
