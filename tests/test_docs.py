@@ -33,6 +33,7 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readme_runs_from_an_installed_package(source, tmp_path):
     def call(*command, **options):

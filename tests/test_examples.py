@@ -11,6 +11,8 @@ from scipy.special import expit
 from fair_logistic_regression import BOUND, RIDGE
 from helpers import adult
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo_lifts_every_recall_and_agrees_with_slsqp(example, tmp_path):
     output = example("fair_logistic_regression.py", "--output", tmp_path / "plot.png")
