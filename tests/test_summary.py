@@ -122,6 +122,14 @@ def test_scalars_and_the_picture(tmp_path):
     assert (tmp_path / "run.png").stat().st_size > 10_000
 
 
+def test_the_plot_leaves_out_samples_that_were_never_seen():
+    x, ids = variable([0.0]), torch.arange(2)
+    each = lambda: Constraint(x - tensor([3, 5]), index=ids, size=20)
+    run(optimizer := FLAdam([x]), lambda: x @ x, ineq=each, steps=3)
+    highest, lowest, _ = optimizer.summary().plot().axes[0].lines
+    close(highest.get_ydata(), [-3] * 3), close(lowest.get_ydata(), [-5] * 3)
+
+
 def test_a_decaying_run_that_ends_far_outside_says_so():
     x = variable([0.0])
     with pytest.warns(RuntimeWarning, match="lr is nearly 0, with constraint 'eq' outside"):

@@ -54,7 +54,7 @@ class Finding(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        return np.nan_to_num(np.abs(self.mean) if self.equality else self.mean, nan=-np.inf)
+        return np.fmax(np.abs(self.mean) if self.equality else self.mean, -np.inf)  # for NaN
 
     @property
     def violated(self) -> Mask:
@@ -62,7 +62,8 @@ class Finding(NamedTuple):
 
     def violation(self, tolerance: Array | float = 0.0) -> float:
         """The largest excess of those that are violated, and over `tolerance`, or else 0."""
-        over = self.excess[self.excess > self.allowed + tolerance]
+        excess = self.excess
+        over = excess[excess > self.allowed + tolerance]
         return float(over.max()) if len(over) > self.may_miss * len(self.mean) else 0.0
 
     def worst(self) -> list[int]:

@@ -43,7 +43,10 @@ class Trace:
 
 
 def _lines(numbers: Array) -> Array:
-    return numbers if len(numbers) <= _LINES else np.array([numbers.max(), numbers.min()])
+    """An entry that was never observed is NaN, and has no part in the extremes."""
+    if len(numbers) > _LINES:
+        numbers = np.array([np.fmax.reduce(numbers), np.fmin.reduce(numbers)])
+    return np.nan_to_num(numbers)
 
 
 def drawn(traces: Mapping[str, Trace], sizes: Mapping[str, int]) -> Figure:

@@ -83,4 +83,4 @@ class Watch:
         if name not in self.traces:
             self.traces[name] = Trace.blank(len(values))
         if (trace := self.traces[name]).is_due(self.steps):
-            trace.add(self.steps, np.nan_to_num(values), records[name]["multiplier"])
+            trace.add(self.steps, values, records[name]["multiplier"])
