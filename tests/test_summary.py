@@ -16,7 +16,7 @@ from torch import optim
 
 from torch_fl import Constraint, FLAdam, Lagrangian
 from torch_fl._summary.estimate import Estimate
-from torch_fl._summary.summary import ranked
+from torch_fl._summary.ranking import ranked
 
 NOISE = 0.3
 

@@ -1,8 +1,12 @@
 """Train PyTorch models under constraints, with multipliers computed by feedback linearization."""
 
 from . import fairness, prox, rl
+from ._audit.check import check
+from ._audit.enforce import enforce
+from ._audit.verdict import Verdict
 from ._autograd.linearized import linearized
 from ._constraints.constraint import Constraint
+from ._fairness.mean import mean_bound
 from ._lagrangian import Lagrangian
 from ._least_squares.pointwise import pointwise
 from ._minimize.driver import MinimizeResult, minimize
@@ -38,8 +42,12 @@ __all__ = [
     "SafeGradientFlow",
     "Status",
     "Summary",
+    "Verdict",
+    "check",
+    "enforce",
     "fairness",
     "linearized",
+    "mean_bound",
     "minimize",
     "pointwise",
     "prox",

@@ -1,11 +1,46 @@
 """Runs a model in evaluation mode, and leaves it as it was."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import TypeVar
 
+import torch
 from torch import nn
 
 from ._modules import named_by, on_each_call
+
+Result = TypeVar("Result")
+
+AUDITING = ContextVar("auditing", default=False)  # whether `check` is calling the user's function
+
+
+class Gradless:
+    """Calls without a graph, unless the function turns out to take derivatives itself."""
+
+    def __init__(self) -> None:
+        self._needs_graph = False
+
+    def call(self, function: Callable[[], Result]) -> Result:
+        if not self._needs_graph:
+            try:
+                with torch.no_grad():
+                    return function()
+            except RuntimeError as error:
+                if "grad" not in str(error):
+                    raise
+                self._needs_graph = True
+        with torch.enable_grad():
+            return function()
+
+
+@contextmanager
+def auditing() -> Iterator[None]:
+    token = AUDITING.set(True)
+    try:
+        yield
+    finally:
+        AUDITING.reset(token)
 
 
 @contextmanager

@@ -5,8 +5,8 @@ of zeros and ones where groups overlap. One that the batch lacks is unobserved. 
 say what its entries are. docs/fairness.md tells which bound to choose.
 """
 
-from collections.abc import Hashable, Iterable
-from typing import Any, TypedDict, Unpack
+from collections.abc import Hashable
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -18,10 +18,10 @@ from ._fairness import shares
 from ._fairness.bound import Bound
 from ._fairness.columns import as_tensor
 from ._fairness.held_out import HeldOut
-from ._fairness.shares import Rate, Shares
-from ._fairness.statements import Gap, Level, Ratio
-from ._fairness.tally import Tally
-from ._parameters.replicas import ProcessGroup, Replicas
+from ._fairness.mean import level_bound
+from ._fairness.shares import Rate
+from ._fairness.statements import Gap, Ratio
+from ._fairness.tally import GroupOptions, Tally, tallied
 from ._types import to_host
 
 __all__ = [
@@ -38,23 +38,7 @@ __all__ = [
 ]
 
 
-class _GroupOptions(TypedDict, total=False):
-    """The keywords that every function takes.
-
-    Attributes:
-        num_groups: how many groups there are, if they are numbered from 0.
-        group_names: all the groups, if they are strings or other numbers. Or else their names.
-        sample_weight: as in scikit-learn.
-        process_group: as for the optimizers.
-    """
-
-    num_groups: int | None
-    group_names: Iterable[Hashable] | None
-    sample_weight: Any
-    process_group: ProcessGroup
-
-
-class _RateOptions(_GroupOptions, total=False):
+class _RateOptions(GroupOptions, total=False):
     """The further keywords of the functions that take logits.
 
     Attributes:
@@ -89,7 +73,7 @@ def rate_bound(
         at_least: the floor: a number, or one for each group.
         at_most: the ceiling, likewise.
     """
-    return _level(_tally_rates((rate,), logits, labels, groups, **options), at_least, at_most)
+    return level_bound(_tally_rates((rate,), logits, labels, groups, **options), at_least, at_most)
 
 
 def rate_gap(
@@ -124,10 +108,10 @@ def rate_ratio(
 
 
 def loss_bound(
-    losses: Tensor, groups: Any, at_most: Any, **options: Unpack[_GroupOptions]
+    losses: Tensor, groups: Any, at_most: Any, **options: Unpack[GroupOptions]
 ) -> Constraint:
     """A ceiling on each group's mean loss. Any loss will do, also a regression's."""
-    return _level(_tally(shares.of_losses(losses), groups, **options), None, at_most)
+    return level_bound(tallied(shares.of_losses(losses), groups, **options), None, at_most)
 
 
 def loss_gap(
@@ -136,10 +120,10 @@ def loss_gap(
     bound: float,
     *,
     pairwise: bool = False,
-    **options: Unpack[_GroupOptions],
+    **options: Unpack[GroupOptions],
 ) -> Constraint:
     """Each group's mean loss is at most `bound` above the mean of the groups' losses."""
-    tally = _tally(shares.of_losses(losses), groups, **options)
+    tally = tallied(shares.of_losses(losses), groups, **options)
     return Bound(Gap(bound, pairwise, to_the_mean=True), tally)
 
 
@@ -198,10 +182,6 @@ def rates(
     return dict(zip([*tally.groups.names, grouping.EVERYONE], each, strict=True))
 
 
-def _level(tally: Tally, at_least: Any, at_most: Any) -> Bound:
-    return Bound(Level(at_least, at_most, tally.shares, len(tally.groups.names)), tally)
-
-
 def _comparable(rate: Rate) -> Rate:
     if rate == "precision":
         raise ValueError(
@@ -223,24 +203,7 @@ def _tally_rates(
     threshold: float = 0.5,
     probabilities: bool = False,
     multilabel: bool = False,
-    **options: Unpack[_GroupOptions],
+    **options: Unpack[GroupOptions],
 ) -> Tally:
     each = shares.of_rates(which, logits, labels, hard, threshold, probabilities, multilabel)
-    return _tally(each, groups, is_whole, **options)
-
-
-def _tally(
-    each: Shares,
-    groups: Any,
-    is_whole: bool = False,
-    /,
-    *,
-    num_groups: int | None = None,
-    group_names: Iterable[Hashable] | None = None,
-    sample_weight: Any = None,
-    process_group: ProcessGroup = None,
-) -> Tally:
-    replicas = Replicas(process_group)
-    is_whole = is_whole and replicas.count == 1
-    members = grouping.read(groups, each.numerator, num_groups, group_names, is_whole)
-    return Tally(each, members, sample_weight, replicas)
+    return tallied(each, groups, is_whole, **options)

@@ -16,7 +16,8 @@ from ._constraints.constraint import Constraints, named
 from ._lagrangian import unwrapped
 from ._step.optimizer import FLOptimizer
 from ._summary.audit import Audit
-from ._summary.summary import UNMET, Finding, largest_violation, ranked
+from ._summary.ranking import UNMET, ranked
+from ._summary.summary import Finding, largest_violation
 
 try:
     from accelerate.utils import gather_object

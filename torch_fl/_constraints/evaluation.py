@@ -116,10 +116,10 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
     """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
     blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
-    for name, constraint, equality in _listed(ineq, eq):
-        value = _whole(constraint.value)
-        numbers, observed = _numbers(name, constraint, value, loss.device)
-        _check_gradient(name, value, observed)
+    for name, constraint, equality in listed(ineq, eq):
+        value = whole(constraint.value)
+        numbers, observed = flat_numbers(name, constraint, value, loss.device)
+        check_gradient(name, value, observed)
         gain = _gains(name, constraint)
         if constraint.index is not None:
             mask = np.ones(len(numbers), bool) if observed is None else to_host(observed) != 0
@@ -149,10 +149,10 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
 
 def readings(ineq: Constraints, eq: Constraints) -> Iterator[tuple[str, bool, Array]]:
     """The name, kind and values of those without an index. NaN is for unobserved."""
-    for name, constraint, equality in _listed(ineq, eq):
+    for name, constraint, equality in listed(ineq, eq):
         if constraint.index is None:
-            value = _whole(constraint.value)
-            numbers, seen = _numbers(name, constraint, value, value.device)
+            value = whole(constraint.value)
+            numbers, seen = flat_numbers(name, constraint, value, value.device)
             yield (
                 name,
                 equality,
@@ -160,7 +160,7 @@ def readings(ineq: Constraints, eq: Constraints) -> Iterator[tuple[str, bool, Ar
             )
 
 
-def _listed(ineq: Constraints, eq: Constraints) -> list[tuple[str, Constraint, bool]]:
+def listed(ineq: Constraints, eq: Constraints) -> list[tuple[str, Constraint, bool]]:
     constraints = [
         (name, constraint, equality)
         for given, kind, equality in ((ineq, "ineq", False), (eq, "eq", True))
@@ -185,7 +185,7 @@ def _joined_masks(masks: list[Tensor | None], values: list[Tensor]) -> Tensor | 
     return _joined([torch.ones_like(v, dtype=torch.bool) if m is None else m for m, v in pairs])
 
 
-def _whole(tensor: Any) -> Tensor:
+def whole(tensor: Any) -> Tensor:
     """A value computed from sharded parameters is itself sharded, until gathered."""
     return tensor.full_tensor() if is_sharded(tensor) else tensor
 
@@ -203,10 +203,10 @@ def _checked_loss(loss: object) -> Tensor:
             "The loss has no gradient. Compute it from the parameters with torch operations, "
             "outside torch.no_grad(). To meet constraints with no objective, use 0 * x.sum()."
         )
-    return _whole(loss)
+    return whole(loss)
 
 
-def _numbers(
+def flat_numbers(
     name: str, constraint: Constraint, value: Tensor, device: torch.device
 ) -> tuple[Tensor, Tensor | None]:
     """The flat values to be driven to zero, and which are observed if not all."""
@@ -223,7 +223,7 @@ def _numbers(
     return numbers, observed
 
 
-def _check_gradient(name: str, value: Tensor, observed: Tensor | None) -> None:
+def check_gradient(name: str, value: Tensor, observed: Tensor | None) -> None:
     if not value.requires_grad and value.numel() and (observed is None or observed.any()):
         raise ValueError(
             f"Constraint {name!r} has no gradient: it is detached, or made by a hard threshold. "

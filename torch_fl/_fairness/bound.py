@@ -65,14 +65,15 @@ class Bound(Constraint):
         groups = to_host(torch.stack(table.sides(places, 0))).astype(int)
         samples, group = sizes.min(0), np.choose(sizes.argmin(0), groups)
         # A rate of 0 in n samples shows no spread, and may still be this much.
-        weight, span = self._sizes()
+        ends = tally.ends()
+        weight, spans = self._sizes(is_rate=to_host(ends[1][:, 0]) == 1)
+        rows = torch.minimum(table.plus, table.minus).cpu().numpy() // counts.shape[1]
+        span = spans[rows % len(spans)]
         least = weight * span * math.log(1 / risk) / np.maximum(samples, 1e-9)
         sums = tally.sums()
         all_positive = Sums(weight * sums.samples, weight * sums.samples, sums.samples)
-        room, widest = (
-            to_host(self._statement.offset - table.of(self._statement.best(each)[-1].flatten()))
-            for each in (sums, all_positive)
-        )
+        bests = (self._statement.best(each, *ends)[-1].flatten() for each in (sums, all_positive))
+        room, widest = (to_host(self._statement.offset - table.of(best)) for best in bests)
         needed = np.hypot(ndtri(1 - risk) * np.sqrt(self._variances()), least)
         return Margins(needed, room, least >= widest, samples, group)
 
@@ -90,14 +91,14 @@ class Bound(Constraint):
         own = factor**2 * covariance[first, first] + covariance[second, second]
         return np.maximum(own - 2 * factor * covariance[first, second], 0)
 
-    def _sizes(self) -> tuple[float, float]:
-        """A sample's weight in the entries' units, and how far its share may be from others'."""
+    def _sizes(self, is_rate: Mask) -> tuple[float, Array]:
+        """A sample's weight in the entries' units, and how far it may lie out in each quantity."""
         tally = self._tally
-        shares = tally.shares.numerator.detach()[:, -1, 0]
-        weights = torch.ones_like(shares) if tally.weights is None else tally.weights.flatten()
+        shares = tally.shares.numerator.detach()[:, -1]
+        weights = shares**0 if tally.weights is None else tally.weights[:, 0].expand_as(shares)
         moments = [shares**0, weights, shares, shares**2]
         count, weight, total, squares = to_host(tally.replicas.sum_(torch.stack(moments).sum(1)))
-        count = max(count, 1)
-        spread = math.sqrt(max(squares / count - (total / count) ** 2, 0))
-        scale = weight / count if isinstance(self._statement, Level) else 1
-        return float(scale), 1 if tally.shares.is_rate else 2 * spread
+        count = np.maximum(count, 1)
+        spread = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0))
+        scale = weight[0] / count[0] if isinstance(self._statement, Level) else 1
+        return float(scale), np.where(is_rate, 1, 2 * spread)

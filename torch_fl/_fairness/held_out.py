@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from .._constraints.constraint import Constraint
-from .._modes import evaluating
+from .._modes import AUDITING, Gradless, evaluating
 from .._torch_internals import concatenated
 from .bound import Bound, Margins
 from .columns import row_count, taken
@@ -22,7 +22,7 @@ _FOR_GROUPS = ("group_names", "at_least", "at_most")  # even with as many groups
 
 
 class HeldOut:
-    """Wraps a function of this module, so that its bound holds on new data.
+    """Wraps a function of this module, or `mean_bound`, so that its bound holds on new data.
 
     Call it as you would call `bound`, on each training batch. That batch gives the gradient, and
     `bound(model(inputs), *columns, **keywords)` gives the value that is driven to zero.
@@ -67,6 +67,8 @@ class HeldOut:
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Constraint:
         batch = self._bound(*arguments, **keywords)
+        if AUDITING.get():  # `check` is about the data that it is handed
+            return batch
         is_refresh = self._calls % _REFRESH == 0
         held = self._measure_all() if is_refresh or not self._batch_size else self._measure_some()
         if not isinstance(batch, Bound) or batch.value.shape != held.value.shape:
@@ -78,7 +80,7 @@ class HeldOut:
         self._calls += 1
         steered = copy.copy(batch)
         measured = held.value if held.measured is None else held.measured
-        steered.measured = measured + self._tightening
+        steered.measured = torch.as_tensor(measured).detach() + self._tightening
         steered.observed = torch.as_tensor(batch.observed) & torch.as_tensor(held.observed)
         return steered
 
@@ -108,14 +110,17 @@ class HeldOut:
             return self._measure_all()
 
     def _measure(self, parts: list[Any], columns: Sequence[Any], keywords: dict[str, Any]) -> Bound:
-        with torch.no_grad(), evaluating(self._model):
+        def measure() -> Constraint:
             outputs = [self._model(part) for part in parts]
             whole = outputs[0] if len(outputs) == 1 else concatenated(outputs)
-            held = self._bound(whole, *columns, **keywords)
+            return self._bound(whole, *columns, **keywords)
+
+        with evaluating(self._model):
+            held = Gradless().call(measure)
         if not isinstance(held, Bound):
             raise TypeError(
-                "HeldOut needs a function that returns one bound of torch_fl.fairness, not a "
-                f"{type(held).__name__}. For others, use Constraint(value, measured=held_value)."
+                "HeldOut needs a function that returns one bound of mean_bound or torch_fl.fairness"
+                f", not a {type(held).__name__}. For others, use Constraint(value, measured=...)."
             )
         return held
 

@@ -35,6 +35,28 @@ def of_losses(losses: Tensor) -> Shares:
     return Shares(["loss"], each, ones, ones, is_rate=False)
 
 
+def of_values(values: Tensor, measured: Any) -> Shares:
+    length = _length(values, "values")
+    if values.dim() > 2 or values.is_complex():
+        raise ValueError(
+            "values must hold one real number for each sample, or one row of them, but the shape "
+            f"is {tuple(values.shape)}. Reduce or flatten the other dimensions."
+        )
+    columns = values.shape[1] if values.dim() == 2 else 1
+    each = widened(values).reshape(length, 1, columns)
+    if measured is not None:
+        firm = as_tensor(measured, "measured", values.device).detach()
+        if firm.shape not in ((length, columns), (length,) if columns == 1 else None):
+            raise ValueError(
+                f"measured must have the shape of values, {tuple(values.shape)}, but has "
+                f"{tuple(firm.shape)}. Pass each sample's hard value, and not their mean."
+            )
+        each = torch.cat([each, firm.to(each).reshape(each.shape)], 1)
+    ones = torch.ones_like(each)
+    titles = ["mean"] if columns == 1 else [f"column {c} mean" for c in range(columns)]
+    return Shares(titles, each, ones, ones, is_rate=False)
+
+
 def of_rates(
     rates: tuple[Rate, ...],
     logits: Tensor,

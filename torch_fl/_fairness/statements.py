@@ -24,8 +24,8 @@ class Statement(Protocol):
 
     def table(self, rows: int, k: int, device: torch.device) -> tables.Table: ...
 
-    def best(self, sums: Sums) -> Tensor:
-        """The terms of a model that meets the bound with the most to spare."""
+    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
+        """The terms of a model with the most to spare, whose means lie between those ends."""
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         """One entry, from the groups whose terms it adds and subtracts."""
@@ -55,7 +55,7 @@ class Gap:
         to_one = tables.one_sided if self.to_the_mean else tables.two_sided
         return (tables.pairs if self.pairwise else to_one)(rows, k, device)
 
-    def best(self, sums: Sums) -> Tensor:
+    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
         return torch.zeros_like(self.terms(sums))
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
@@ -78,7 +78,7 @@ class Ratio:
     def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
         return tables.pairs(rows, k, device, float(self.at_least))
 
-    def best(self, sums: Sums) -> Tensor:
+    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
         return sums.rates()[..., -1:].expand_as(self.terms(sums))
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
@@ -95,33 +95,31 @@ class Level:
             raise ValueError("Pass at_least=, at_most= or both.")
         self._quantities, self._is_rate = len(shares.titles), shares.is_rate
         like, sides = shares.numerator, ((1, at_least), (-1, at_most))
+        self.given = at_least, at_most  # not yet rounded to the values' precision
         self._sides = [(sign, self._level(c, like, k)) for sign, c in sides if c is not None]
         if len(self._sides) == 2:
             insist(self._sides[0][1] <= self._sides[1][1], "Need at_least <= at_most.")
 
     def terms(self, sums: Sums) -> Tensor:
-        return self._excess(sums, [sums.numerator] * len(self._sides))
+        numerator, denominator, samples = (each[..., :-1] for each in sums)
+        count = samples.clamp(min=1)
+        return torch.cat([s * (c * denominator - numerator) / count for s, c in self._sides], 1)
 
     def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
         return tables.one_sided(rows, k, device)
 
-    def best(self, sums: Sums) -> Tensor:
-        ends = {1: sums.denominator, -1: torch.zeros_like(sums.numerator)}
-        terms = self._excess(sums, [ends[sign] for sign, _ in self._sides])
+    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
+        (sign, level), *other = self._sides
         # A loss with a bound below 0, such as a log density, has no known least value.
-        return terms if self._is_rate else terms.where(self._sides[0][1] > 0, -math.inf)
+        end = highest if sign > 0 else lowest.where((level > 0) | (highest == 1), -math.inf)
+        end = (level + other[0][1]) / 2 if other else end
+        size = sums.denominator[..., :-1] / sums.samples[..., :-1].clamp(min=1)
+        terms = [(sign * (level - end) * size).where(size > 0, 0) for sign, level in self._sides]
+        return torch.cat(terms, 1)
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         is_floor = self._sides[row // self._quantities][0] > 0
         return f"{title}: {'floor' if is_floor else 'ceiling'} for {first}"
-
-    def _excess(self, sums: Sums, numerators: list[Tensor]) -> Tensor:
-        denominator, count = sums.denominator[..., :-1], sums.samples[..., :-1].clamp(min=1)
-        excesses = [
-            sign * (level * denominator - numerator[..., :-1]) / count
-            for (sign, level), numerator in zip(self._sides, numerators, strict=True)
-        ]
-        return torch.cat(excesses, 1)
 
     def _level(self, given: Any, like: Tensor, k: int) -> Tensor:
         if isinstance(given, Real):

@@ -1,14 +1,33 @@
 """The samples' shares, summed for each group over all processes."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
-from .._parameters.replicas import Replicas
+from .._modes import AUDITING
+from .._parameters.replicas import ProcessGroup, Replicas
 from .columns import column, insist
-from .groups import Groups
+from .groups import Groups, read
 from .shares import Shares
+
+
+class GroupOptions(TypedDict, total=False):
+    """The keywords that every bound on groups takes.
+
+    Attributes:
+        num_groups: how many groups there are, if they are numbered from 0.
+        group_names: all the groups, if they are strings or other numbers. Or else their names.
+        sample_weight: as in scikit-learn.
+        process_group: as for the optimizers.
+    """
+
+    num_groups: int | None
+    group_names: Iterable[Hashable] | None
+    sample_weight: Any
+    process_group: ProcessGroup
 
 
 class Sums(NamedTuple):
@@ -33,6 +52,7 @@ class Tally:
             self.weights = weights = weights.view(-1, 1, 1)
             numerator, denominator = numerator * weights, denominator * weights
             counted = counted * (weights > 0)
+        self.weighted = numerator, denominator
         self._parts = [part.permute(1, 2, 0) for part in (numerator, denominator, counted)]
         self._is_plain = denominator is counted
 
@@ -46,3 +66,30 @@ class Tally:
             pairs = zip(totals, sums, strict=True)
             sums = [total + self.replicas.count * (own - own.detach()) for total, own in pairs]
         return Sums(sums[0], sums[1], sums[-1])
+
+    def ends(self) -> tuple[Tensor, Tensor]:
+        """The least and the most that each quantity could be, to judge by these samples."""
+        values = self.shares.numerator.detach()[:, -1]
+        is_other = (values != 0) & (values != 1) & (not self.shares.is_rate)
+        counts = self.replicas.sum_(torch.stack([values < 0, is_other]).sum(1))
+        has_negative, has_other = counts[..., None] > 0
+        return torch.where(has_negative, -math.inf, 0.0), torch.where(has_other, math.inf, 1.0)
+
+
+def tallied(
+    each: Shares,
+    groups: Any,
+    is_whole: bool = False,
+    /,
+    *,
+    num_groups: int | None = None,
+    group_names: Iterable[Hashable] | None = None,
+    sample_weight: Any = None,
+    process_group: ProcessGroup = None,
+) -> Tally:
+    replicas = Replicas(process_group)
+    if replicas.count > 1 and AUDITING.get():  # it joins the processes' sums once, at its end
+        replicas = Replicas(False)
+    is_whole = is_whole and replicas.count == 1
+    members = read(groups, each.numerator, num_groups, group_names, is_whole)
+    return Tally(each, members, sample_weight, replicas)

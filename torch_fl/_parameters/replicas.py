@@ -55,7 +55,9 @@ class Replicas:
         return flag if self.count == 1 else bool(self.sum_(torch.tensor(int(flag), device=device)))
 
     @contextmanager
-    def failing_together(self, device: torch.device) -> Iterator[None]:
+    def failing_together(
+        self, device: torch.device, failure: str = "refused its backward pass"
+    ) -> Iterator[None]:
         """So that no process waits for one that has stopped."""
         try:
             yield
@@ -63,7 +65,7 @@ class Replicas:
             self.any(True, device)
             raise
         if self.any(False, device):
-            raise ValueError("Another process refused its backward pass: see its error.")
+            raise ValueError(f"Another process {failure}: see its error.")
 
     def reconcile(self, space: Space) -> None:
         """Average the gradients, if DDP has not: the processes share their multipliers."""

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from .._types import Array, Mask
+from .ranking import ranked
+from .table import aligned
 from .trace import Trace, drawn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-UNMET = 1e10  # the least score of a model that breaks a bound
 _ROWS = 3  # of each constraint, in the table
 
 
@@ -73,11 +74,6 @@ class Finding(NamedTuple):
 
 def largest_violation(findings: dict[str, Finding]) -> float:
     return max((own.violation() for own in findings.values()), default=0.0)
-
-
-def ranked(loss: float, violation: float) -> float:
-    """Any violation is worse than any loss. A product, so that relative thresholds see it fall."""
-    return min(max(1e20 * violation, UNMET), 1e38) if violation else loss
 
 
 class Summary(Mapping[str, Standing]):
@@ -149,8 +145,7 @@ class Summary(Mapping[str, Standing]):
             return "No step has had constraints yet."
         rows = [["constraint", "mean", "error", "multiplier", "verdict"]]
         rows += [_row(name, own, at) for name, own in self._findings.items() for at in own.worst()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines = aligned(rows)
         marks = np.concatenate([own.violated for own in self._findings.values()])
         return "\n".join([*lines, f"Violated: {marks.sum()} of {len(marks)}."])
 

@@ -1,0 +1,36 @@
+"""`check`: whether a model meets its bounds on a data set."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from .._parameters.replicas import ProcessGroup
+from .passes import Function, Passes
+from .verdict import Verdict
+
+
+def check(
+    model: Any,
+    batches: Iterable[Any],
+    *,
+    ineq: Function = None,
+    eq: Function = None,
+    confidence: float | None = None,
+    tolerance: float | None = None,
+    process_group: ProcessGroup = None,
+) -> Verdict:
+    """Measure the constraints in one pass, in evaluation mode, and leave everything as it was.
+
+    Args:
+        model: goes to `ineq` and `eq`.
+        batches: any iterable, such as a `DataLoader`. For one batch, pass `[batch]`.
+        ineq: a function of the model and a batch, which returns constraints in any form.
+        eq: the same for equalities.
+        confidence: judge new data that is drawn like this data. The chance that some entry is
+            wrongly called met is then at most 1 − `confidence`, provided that this data did not
+            train, steer or choose the model.
+        tolerance: how far an equality may be off. The default is 1e-5, or more for large values.
+        process_group: whose batches count together. All its processes must call `check`. The
+            default is all processes, and False is this one alone.
+    """
+    audit = Passes(model, batches, ineq, eq, process_group).audit(confidence, tolerance)
+    return Verdict(audit.readings(), confidence, audit.samples)

@@ -1,0 +1,66 @@
+"""`enforce`: the smallest change to a model after which it meets its bounds on a data set."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+
+from .._parameters.replicas import ProcessGroup
+from .metric import Metric
+from .passes import Function, Passes
+from .progress import Progress
+from .projection import Projection, Stuck
+from .verdict import Verdict
+
+
+def enforce(
+    model: Any,
+    batches: Iterable[Any],
+    *,
+    ineq: Function = None,
+    eq: Function = None,
+    confidence: float | None = None,
+    optimizer: Any = None,
+    tolerance: float | None = None,
+    memory_limit: float | None = None,
+    process_group: ProcessGroup = None,
+) -> Verdict:
+    """Move the trainable weights as little as possible, until `check` passes on `batches`.
+
+    A model that passes already is left as it is. If no such weights are found, it restores the
+    old ones, warns with the reason, and returns their verdict.
+
+    Args:
+        batches: read many times, so a list or a `DataLoader`, and not a generator.
+        confidence: leave the margin that `check` would ask for. As these batches then steer the
+            model, only other data can vouch for it.
+        optimizer: the one that trained the model. Only its parameters move, within its `bounds`,
+            and most where its own steps would. Its state stays as it is.
+        memory_limit: bytes for the Jacobian. The default is the optimizer's, or 4 GiB.
+
+    The other arguments are those of `check`.
+    """
+    if isinstance(batches, Iterator):
+        raise TypeError("enforce reads the batches many times. Pass a list or a DataLoader.")
+    if memory_limit is not None and not memory_limit > 0:
+        raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit}.")
+    passes = Passes(model, batches, ineq, eq, process_group)
+    passes.progress = progress = Progress()
+    with torch.inference_mode(False), torch.no_grad():
+        metric = Metric(passes.params, optimizer)
+        limit = memory_limit or metric.memory_limit
+        projection = Projection(passes, metric, confidence, tolerance, limit)
+        try:
+            return projection.run()
+        except Stuck as reason:
+            projection.restore()
+            verdict = projection.start.verdict
+            verdict._remark = f"enforce has left the weights as they were: {reason}"
+        except BaseException:
+            projection.restore()
+            raise
+        finally:
+            progress.close()
+    warnings.warn(verdict._remark, RuntimeWarning, stacklevel=2)
+    return verdict

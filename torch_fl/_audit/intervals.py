@@ -1,0 +1,123 @@
+"""Weighted means that can be pooled over batches, and their confidence intervals."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv, stdtrit
+
+from .._types import Array, Indices, Mask
+
+_MOST_SKEW = 4  # beyond it, the allowance for an unseen tail costs power and adds no coverage
+_CONSTANT_FROM = 100  # samples that must agree before a value is taken to have no spread
+
+
+class Spread(NamedTuple):
+    """Estimates, and how far their intervals reach below and above them."""
+
+    value: Array
+    down: Array
+    up: Array
+
+    def minus(self, other: Spread) -> Spread:
+        """Of independent estimates, by Newcombe's rule."""
+        down, up = np.hypot(self.down, other.up), np.hypot(self.up, other.down)
+        return Spread(self.value - other.value, down, up)
+
+
+@dataclass
+class Moments:
+    """Sums over each cell's samples, of which one adds N to a mean's numerator, and D below it."""
+
+    sums: Array  # of D > 0, D, N, of whether N / D is neither 0 nor 1, and of D², N D and N²
+    ends: Array  # the largest −N / D, and the largest N / D
+
+    @classmethod
+    def blank(cls, *shape: int) -> Moments:
+        return cls(np.zeros((7, *shape)), np.full((2, *shape), -np.inf))
+
+    def add(self, cells: Indices, numerator: Array, denominator: Array, spread: bool) -> None:
+        """`cells` are flat places. Only intervals need the `spread`."""
+        is_counted = denominator > 0
+        parts = [is_counted, denominator, numerator, (numerator != 0) & (numerator != denominator)]
+        if spread:
+            parts += [denominator**2, numerator * denominator, numerator**2]
+            values = numerator[is_counted] / denominator[is_counted]
+            for end, each in zip(self.ends.reshape(2, -1), (-values, values), strict=True):
+                np.maximum.at(end, cells[is_counted], each)
+        for total, part in zip(self.sums.reshape(7, -1), parts, strict=False):
+            if len(cells) < len(total):
+                np.add.at(total, cells, part)
+            else:
+                total += np.bincount(cells, part, len(total))
+
+    def merge(self, other: Moments) -> None:
+        self.sums += other.sums
+        self.ends = np.maximum(self.ends, other.ends)
+
+    def at(self, places: slice) -> Moments:
+        return Moments(self.sums[..., places], self.ends[..., places])
+
+    def without(self, part: Moments) -> Moments:
+        sums = self.sums - part.sums
+        return Moments(np.where(sums[0] > 0, sums, 0), np.broadcast_to(self.ends, part.ends.shape))
+
+    @property
+    def count(self) -> Array:
+        return self.sums[0]
+
+    @property
+    def weight(self) -> Array:
+        return self.sums[1]
+
+    @property
+    def is_binary(self) -> Mask:
+        return self.sums[3] == 0
+
+    @property
+    def mean(self) -> Array:
+        """NaN without samples, and where one of them is not finite."""
+        mean = self.sums[2] / self.weight
+        return np.where(np.isfinite(mean), mean, np.nan)
+
+    @property
+    def effective_count(self) -> Array:
+        return self.weight**2 / self.sums[4]
+
+    def spread(self, risk: float, counts: Mask | bool, samples: Array | None = None) -> Spread:
+        """Each end of an interval is passed with the chance `risk`, and 0 asks for no interval.
+
+        Args:
+            counts: the cells whose samples are 0 or 1.
+            samples: how many stand behind each cell, where its own are means of batches.
+        """
+        mean = self.mean
+        if not risk:
+            return Spread(mean, 0 * mean, 0 * mean)
+        squares, products, own = self.sums[4:]
+        variance = (own - 2 * mean * products + mean**2 * squares).clip(0) / self.weight**2
+        size = self.effective_count
+        # Weights can add more noise than their own spread tells.
+        low, high = binomial(mean, np.fmin(size, mean * (1 - mean) / variance), risk)
+
+        error = -stdtrit(size - 1, risk) * np.sqrt(variance * size / (size - 1))
+        below, above = (mean + self.ends[0]).clip(0), (self.ends[1] - mean).clip(0)
+        unseen = math.log(1 / risk) / size  # this share of the data may be missing from a sample
+        down, up = (
+            error + unseen * far * np.fmin(far / near, _MOST_SKEW)
+            for far, near in ((below, above), (above, below))
+        )
+        is_constant = self.ends.sum(0) <= 1e-12 * np.abs(mean)
+        is_blind = is_constant & ((self.count if samples is None else samples) < _CONSTANT_FROM)
+        down, up = (np.where(is_blind | np.isnan(each), np.inf, each) for each in (down, up))
+        return Spread(mean, np.where(counts, mean - low, down), np.where(counts, high - mean, up))
+
+
+def binomial(rate: Array, count: Array, risk: float) -> tuple[Array, Array]:
+    """Clopper and Pearson's exact interval."""
+    hits, misses = rate * count, (1 - rate) * count
+    low = np.where(hits > 0, betaincinv(hits, misses + 1, risk), 0)
+    return low, np.where(misses > 0, 1 - betaincinv(misses, hits + 1, risk), 1)

@@ -1,0 +1,38 @@
+"""`mean_bound`: a floor or a ceiling on any mean."""
+
+from typing import Any, Unpack
+
+from torch import Tensor
+
+from .._constraints.constraint import Constraint
+from . import shares
+from .bound import Bound
+from .statements import Level
+from .tally import GroupOptions, Tally, tallied
+
+
+def mean_bound(
+    values: Tensor,
+    groups: Any = None,
+    *,
+    at_most: Any = None,
+    at_least: Any = None,
+    measured: Any = None,
+    **options: Unpack[GroupOptions],
+) -> Constraint:
+    """A ceiling, a floor or both on the mean of `values` in each group, or over all samples.
+
+    Args:
+        values: a number for each sample of one batch, or a row of them, each with its own bound.
+        groups: each sample's group, as the functions of `torch_fl.fairness` take it.
+        at_most: the ceiling: a number, or one for each group.
+        at_least: the floor, likewise.
+        measured: the hard values, such as 0 or 1, for which `values` is a smooth stand-in.
+        options: `num_groups`, `group_names`, `sample_weight` and `process_group`.
+    """
+    tally = tallied(shares.of_values(values, measured), groups, **options)
+    return level_bound(tally, at_least, at_most)
+
+
+def level_bound(tally: Tally, at_least: Any, at_most: Any) -> Bound:
+    return Bound(Level(at_least, at_most, tally.shares, len(tally.groups.names)), tally)
