@@ -62,7 +62,8 @@ def test_each_end_of_a_means_interval_holds_on_skewed_values_and_is_not_wasteful
     law = SKEWED[kind]
     low, high = ends(law.rvs((min(2_000_000 // count, 4000), count), random_state=0))
     assert at_most_by_chance(high < law.mean()) and at_most_by_chance(low > law.mean())
-    assert np.mean(high < law.mean() + 8 * law.std() / count**0.5) > 0.75
+    room = {20: 8, 200: 6, 10_000: 4}[count] * law.std() / count**0.5
+    assert np.mean(high < law.mean() + room) > 0.75
 
 
 @pytest.mark.parametrize("count", [20, 200])
@@ -125,3 +126,4 @@ def test_a_tensors_interval_comes_from_its_batches_so_one_batch_gives_none():
 def test_a_few_equal_values_show_nothing_of_their_spread():
     statuses = [verdict(lambda x: mean_bound(x, at_most=1), np.full(n, 0.5)).met for n in (5, 500)]
     assert statuses == [False, True]
+    assert not verdict(lambda minutes: mean_bound(minutes, at_most=5), np.zeros(20)).met

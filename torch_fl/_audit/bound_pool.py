@@ -12,7 +12,7 @@ from .._constraints.constraint import Constraint
 from .._fairness.bound import Bound
 from .._fairness.statements import Gap, Level, Ratio
 from .._fairness.tally import Tally
-from .._types import Array, to_host
+from .._types import Array, Mask, to_host
 from . import contrasts
 from .intervals import Moments, Spread
 from .pool import Demands, changed
@@ -130,10 +130,15 @@ class BoundPool:
 
     def _means(self, risk: float) -> Spread:
         groups = self._moments.at(slice(-1))
-        mean, down, up = groups.spread(risk, groups.is_binary)
+        mean, down, up = groups.spread(risk, self._counts(groups))
         if self._is_rate:
             down, up = np.minimum(down, mean), np.minimum(up, 1 - mean)
         return Spread(mean, down, up)
+
+    def _counts(self, groups: Moments) -> Mask:
+        """Zeros alone are no count, if other values or the limits show that it is another thing."""
+        could_be = self._is_rate or (np.abs(self._limit) < 1).any()
+        return groups.is_binary.all(-1, keepdims=True) & could_be
 
     def _entries(self, risk: float) -> Spread:
         groups, everyone = self._moments.at(slice(-1)), self._moments.at(slice(-1, None))

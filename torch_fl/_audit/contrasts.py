@@ -12,7 +12,7 @@ def from_overall(each: Spread, groups: Moments, everyone: Moments, risk: float) 
     if not risk:
         return Spread(gap, 0 * gap, 0 * gap)
     rest = everyone.without(groups)
-    share, apart = rest.weight / everyone.weight, each.minus(rest.spread(risk, rest.is_binary))
+    share, apart = rest.weight / everyone.weight, each.minus(rest.spread(risk, everyone.is_binary))
     low, high = binomial(share, everyone.effective_count, risk)
     if_more, if_less = (high - share) * apart.value, (low - share) * apart.value
     down = np.hypot(share * apart.down, np.minimum(if_more, if_less))

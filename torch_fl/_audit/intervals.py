@@ -11,7 +11,8 @@ from scipy.special import betaincinv, stdtrit
 
 from .._types import Array, Indices, Mask
 
-_MOST_SKEW = 4  # beyond it, the allowance for an unseen tail costs power and adds no coverage
+# Where the tail that a sample has missed may lie, in deviations. Chosen by simulation.
+_TAIL, _LONGEST_TAIL = 1.5, 12  # for each unit of the sample's lopsidedness, and at the most
 _CONSTANT_FROM = 100  # samples that must agree before a value is taken to have no spread
 
 
@@ -103,12 +104,13 @@ class Moments:
         # Weights can add more noise than their own spread tells.
         low, high = binomial(mean, np.fmin(size, mean * (1 - mean) / variance), risk)
 
-        error = -stdtrit(size - 1, risk) * np.sqrt(variance * size / (size - 1))
-        below, above = (mean + self.ends[0]).clip(0), (self.ends[1] - mean).clip(0)
+        deviation = np.sqrt(variance * size**2 / (size - 1))
+        error = -stdtrit(size - 1, risk) * deviation / np.sqrt(size)
         unseen = math.log(1 / risk) / size  # this share of the data may be missing from a sample
+        lopsided = np.abs((self.ends[1] - mean) / (mean + self.ends[0]))
         down, up = (
-            error + unseen * far * np.fmin(far / near, _MOST_SKEW)
-            for far, near in ((below, above), (above, below))
+            error + unseen * deviation * np.fmin(_TAIL * ratio, _LONGEST_TAIL)
+            for ratio in (1 / lopsided, lopsided)
         )
         is_constant = self.ends.sum(0) <= 1e-12 * np.abs(mean)
         is_blind = is_constant & ((self.count if samples is None else samples) < _CONSTANT_FROM)

@@ -110,7 +110,8 @@ def unlearning() -> Workload:
         sureness, excess = evaluate(everything)
         return float(sureness), float(excess) / 0.03
 
-    return Workload([{"params": list(model.parameters()), "lr": 3e-3}], draw, evaluate, judge, 150)
+    groups = [{"params": list(model.parameters()), "lr": 3e-3}]
+    return Workload(groups, draw, evaluate, judge, 150, everything=everything)
 
 
 def acyclic() -> Workload:

@@ -27,6 +27,7 @@ class Workload:
     steps: int = 1500
     kind: str = "ineq"
     for_torch_fl: Callable[[Batch], tuple[Tensor, Any]] | None = None
+    everything: Batch = ()  # what `judge` sees, where that is a batch
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Task:
 
         own = self.for_torch_fl and partial(self.for_torch_fl, model)
         groups = [{"params": list(model.parameters()), "lr": self.lr}]
-        return Workload(groups, draw, partial(self.evaluate, model), judge, for_torch_fl=own)
+        evaluate = partial(self.evaluate, model)
+        return Workload(groups, draw, evaluate, judge, for_torch_fl=own, everything=data)
 
 
 def mlp(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Module:

@@ -146,7 +146,8 @@ def forgetting() -> Workload:
         return float(loss), float(excess) / 0.05
 
     groups = [{"params": list(model.parameters()), "lr": 1e-3}]
-    return Workload(groups, lambda: (_some(code, 8), _some(prose, 8)), evaluate, judge, 600)
+    work = Workload(groups, lambda: (_some(code, 8), _some(prose, 8)), evaluate, judge, 600)
+    return replace(work, everything=everywhere)
 
 
 def learned_solver() -> Workload:
