@@ -45,6 +45,10 @@ class Passes:
         self.progress: Progress | None = None
         self.share = 1.0  # of this process in its data, which others may have too
 
+    def announce(self, label: str) -> None:
+        if self.progress is not None:
+            self.progress.label = label
+
     def audit(self, confidence: float | None, tolerance: float | None) -> Audit:
         audit, mark = Audit(confidence, tolerance), 0.0
         with self._guarded():
