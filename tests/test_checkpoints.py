@@ -118,6 +118,15 @@ def test_every_released_format_loads_whole(name, version):
     close(train(model, optimizer, 2), saved["two steps later"], continuation(name, version))
 
 
+@every
+def test_the_summary_of_format_3_carries_on(name):
+    old, new = (torch.load(released(version))[name]["optimizer"] for version in (3, 4))
+    (_, before), (_, now) = fresh(name), fresh(name)
+    before.load_state_dict(old), now.load_state_dict(new)
+    assert list(before.summary()) == list(now.summary()) != []
+    close(before.summary()["limits"].mean, now.summary()["limits"].mean, 1e-6)
+
+
 def pickled(key):
     """Release 0.1.0 made these, with `train(*fresh(name))` for each optimizer."""
     sample = torch.load(released(1).with_name("pickles_0.1.0.pt"), weights_only=True)[key]

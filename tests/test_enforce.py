@@ -21,7 +21,7 @@ from torch_fl._audit import linearization, progress
 
 
 def holder(values):
-    return nn.ParameterList([nn.Parameter(tensor(values))])
+    return nn.ParameterList([variable(values)])
 
 
 def weights(model):
@@ -60,7 +60,8 @@ def by_hand(model, batches):
 @given(st.integers(0, 10**6), st.floats(-3, 3))
 def test_linear_constraints_give_scipys_projection_in_any_units(seed, power):
     rng = np.random.default_rng(seed)
-    matrix, start, limits = rng.normal(size=(4, 9)), rng.normal(size=9), rng.normal(size=4)
+    matrix, start = rng.normal(size=(4, 9)), rng.normal(size=9)
+    limits = matrix @ start + [1, -1, *rng.normal(size=2)]
     nearest = minimize(
         lambda x: np.sum((x - start) ** 2),
         start,

@@ -13,7 +13,7 @@ from test_checkpoints import through_a_file
 
 from torch_fl import FLGaussNewton
 
-SAVED = Path(__file__).parent / "checkpoints" / "format_3_gauss_newton.pt"
+SAVED = Path(__file__).parent / "checkpoints" / "format_4_gauss_newton.pt"
 
 
 def fresh(dtype=torch.float64, **options):
@@ -46,8 +46,10 @@ def test_a_reloaded_or_copied_run_continues_bit_for_bit(dtype):
         assert_same(train(*pair), expected)
 
 
-def test_the_released_format_loads_whole():
-    saved, (model, optimizer) = torch.load(SAVED, weights_only=True), fresh()
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_released_format_loads_whole(version):
+    saved = torch.load(SAVED.with_name(f"format_{version}_gauss_newton.pt"))
+    model, optimizer = fresh()
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     assert_same(optimizer.multipliers, saved["multipliers"])

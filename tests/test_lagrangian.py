@@ -23,7 +23,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 from torch_fl import Constraint, FLAdam, Lagrangian
 from torch_fl._stochastic.strides import Ruler
 
-SAVED = Path(__file__).parent / "checkpoints" / "format_3_lagrangian.pt"
+SAVED = Path(__file__).parent / "checkpoints" / "format_4_lagrangian.pt"
 ADAM, SGD = partial(optim.AdamW, lr=0.01, weight_decay=0), partial(optim.SGD, lr=0.02, momentum=0.9)
 ROUNDING = drift("FLAdam")
 
@@ -376,8 +376,9 @@ def test_another_models_checkpoint_is_refused_with_nothing_changed():
     assert_same(run[1].state_dict(), before)
 
 
-def test_the_saved_checkpoint_and_pickle_load_whole():
-    saved, run = torch.load(SAVED, weights_only=True), start()
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_saved_checkpoint_and_pickle_load_whole(version):
+    saved, run = torch.load(SAVED.with_name(f"format_{version}_lagrangian.pt")), start()
     run[0].load_state_dict(saved["model"]), run[1].load_state_dict(saved["optimizer"])
     for each in (run, pickle.loads(saved["pickle"])):
         assert_same(each[2].multipliers, saved["multipliers"])

@@ -19,7 +19,7 @@ from torch.distributions import Categorical, Independent, Normal
 from torch_fl._rl import fisher, law
 from torch_fl.rl import FLTrustRegion
 
-SAVED = Path(__file__).parent / "checkpoints" / "format_3_rl.pt"
+SAVED = Path(__file__).parent / "checkpoints" / "format_4_rl.pt"
 PICKLED = SAVED.with_suffix(".pickle")
 STATES, ACTIONS, DISCOUNT, LENGTH = 5, 3, 0.8, 5
 RNG = np.random.default_rng(1)
@@ -222,11 +222,14 @@ def test_a_resumed_run_equals_a_whole_one(way):
     assert whole.optimizer.state_dict() == resumed.optimizer.state_dict()
 
 
-def test_the_saved_checkpoint_and_pickle_load_whole():
-    saved, optimizer = torch.load(SAVED), Bandit().optimizer
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_saved_checkpoint_and_pickle_load_whole(version):
+    path = SAVED.with_name(f"format_{version}_rl.pt")
+    saved, optimizer = torch.load(path), Bandit().optimizer
     optimizer.load_state_dict(saved)
+    saved["param_groups"][0]["format_version"] = 4  # nothing else differs
     assert optimizer.state_dict() == saved and optimizer._caution[0] > 0
-    assert pickle.loads(PICKLED.read_bytes()).state_dict() == saved
+    assert pickle.loads(path.with_suffix(".pickle").read_bytes()).state_dict() == saved
 
 
 def test_format_2_loads_with_the_same_measurement():

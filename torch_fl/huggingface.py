@@ -12,17 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from . import FLAdam, Lagrangian
+from ._audit import evaluation
+from ._audit.audit import Audit
+from ._audit.batches import first, size_of, unpadded_size
 from ._constraints.constraint import Constraints, named
 from ._lagrangian import unwrapped
+from ._modes import auditing
 from ._step.optimizer import FLOptimizer
-from ._summary.audit import Audit
-from ._summary.ranking import UNMET, ranked
-from ._summary.summary import Finding, largest_violation
+from ._summary.finding import Finding
+from ._summary.ranking import UNMET
 
 try:
     from accelerate.utils import gather_object
     from transformers import Trainer
-    from transformers.trainer_pt_utils import find_batch_size
     from transformers.trainer_utils import default_compute_objective
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -52,7 +54,8 @@ class FLTrainer(Trainer):
     lagrangian: Lagrangian | None = None  # once training has begun
     _served: Any = None  # its optimizer
     _audit: Audit | None = None  # during an evaluation
-    _violation: float | None = None  # in the evaluations since the last checkpoint was ranked
+    _loader: Any = None  # its batches
+    _rank: float | None = None  # the worst of the evaluations since the last checkpoint was ranked
 
     def __init__(
         self, *args: Any, ineq: _Function | None = None, eq: _Function | None = None, **kwargs: Any
@@ -99,22 +102,22 @@ class FLTrainer(Trainer):
     def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
         if description == "Prediction" or not self._constraints:
             return super().evaluation_loop(dataloader, description, *args, **kwargs)
-        self._audit, whole = Audit(), Audit()
+        self._audit, self._loader = evaluation.started(), dataloader
         try:
             output = super().evaluation_loop(dataloader, description, *args, **kwargs)
-            for audit in filter(None, gather_object([self._audit])):
-                whole.merge(audit)
+            if self._audit is not None:
+                self._audit.finish()
+            audits = gather_object([self._audit])
         finally:
-            self._audit = None
+            self._audit = self._loader = None
         prefix, metrics = kwargs.get("metric_key_prefix", "eval"), output.metrics or {}
-        if findings := whole.findings(self._findings()):
-            violation = metrics[f"{prefix}_violation"] = largest_violation(findings)
-            self._violation = max(violation, self._violation or 0)
-            for name, own in findings.items():
-                for at in own.worst()[:1]:
-                    metrics[f"{prefix}_constraint/{name}"] = float(own.mean[at])
+        worst, violation, rank = evaluation.outcome(filter(None, audits), self._findings())
+        if worst:
+            self._rank = max(rank, self._rank or 0)
+            metrics[f"{prefix}_violation"] = violation
+            metrics |= {f"{prefix}_constraint/{name}": value for name, value in worst.items()}
             if (loss := metrics.get(f"{prefix}_loss")) is not None:
-                metrics[f"{prefix}_constrained_loss"] = ranked(loss, violation)
+                metrics[f"{prefix}_constrained_loss"] = rank or loss
         return output._replace(metrics=metrics)
 
     def hyperparameter_search(
@@ -128,12 +131,11 @@ class FLTrainer(Trainer):
         return super().hyperparameter_search(hp_space, objective, *args, **kwargs)
 
     def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
-        violation, self._violation = self._violation, None
-        violation = largest_violation(self._findings()) if violation is None else violation
+        rank, self._rank = self._rank, None
+        rank = evaluation.outcome([], self._findings()).rank if rank is None else rank
         key = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
-        if violation and key in metrics:
-            sign = -1 if self.args.greater_is_better else 1
-            metrics = metrics | {key: sign * ranked(0, violation)}
+        if rank and key in metrics:
+            metrics = metrics | {key: -rank if self.args.greater_is_better else rank}
         return super()._determine_best_metric(metrics, *args, **kwargs)
 
     def _load_best_model(self) -> None:
@@ -165,22 +167,28 @@ class FLTrainer(Trainer):
             if torch.is_grad_enabled() or not is_training:  # a reference policy's has no gradient
                 passes.append(outputs)
 
-        def evaluate() -> dict[str, Any]:
-            return {k: _called(f, model, batch, passes) for k, f in self._constraints.items()}
-
         # Compiled code would be traced anew for a hook, so there is none unless it is needed.
         is_needed = any(map(_wants_outputs, self._constraints.values()))
         with model.register_forward_hook(note) if is_needed else nullcontext():
             result = compute()
         if self._audit is not None:
-            self._note_batch(self._audit, evaluate, find_batch_size(batch) or 1)
+            self._note_batch(self._audit, model, batch, passes)
             return result
-        return self._constrained(result.mean(), evaluate(), kwargs.get("num_items_in_batch"))
+        constraints = self._evaluated(model, batch, passes)
+        return self._constrained(result.mean(), constraints, kwargs.get("num_items_in_batch"))
 
-    def _note_batch(self, audit: Audit, evaluate: Callable[[], Any], size: int) -> None:
+    def _evaluated(self, model: nn.Module, batch: Any, passes: list[Any]) -> dict[str, Any]:
+        return {k: _called(f, model, batch, passes) for k, f in self._constraints.items()}
+
+    def _note_batch(self, audit: Audit, model: nn.Module, batch: Any, passes: list[Any]) -> None:
+        size = kept = size_of(batch)
+        if self.accelerator.num_processes > 1:
+            kept = unpadded_size(self._loader, size, 0, self.accelerator.process_index)
+        if 0 < kept < size:
+            batch, passes = first(batch, kept, size), [first(own, kept, size) for own in passes]
         try:
-            with torch.random.fork_rng([]):  # so that evaluating does not change the training
-                audit.note(**evaluate(), weight=size)
+            with torch.random.fork_rng([]), auditing():  # so that it does not change the training
+                evaluation.note(audit, kept, **self._evaluated(model, batch, passes))
         except Exception as error:  # the function may be written for training batches alone
             self._audit = None
             warnings.warn(

@@ -31,7 +31,7 @@ class BoundPool:
         self._shape = len(shares.titles), len(bound.groups)
         self._statement = None if isinstance(statement, Level) else statement
         self._sign, self._limit = _limits(statement, self._shape, self.size)
-        self._plus, self._minus = bound._table.plus.cpu().numpy(), bound._table.minus.cpu().numpy()
+        self._plus, self._minus = bound._table.places
         self._is_rate, self._eps = shares.is_rate, torch.finfo(shares.numerator.dtype).eps
         self._overlap = bound._tally.groups.members.dim() == 2
         self._moments = Moments.blank(self._shape[0], self._shape[1] + 1)
@@ -138,7 +138,7 @@ class BoundPool:
     def _counts(self, groups: Moments) -> Mask:
         """Zeros alone are no count, if other values or the limits show that it is another thing."""
         could_be = self._is_rate or (np.abs(self._limit) < 1).any()
-        return groups.is_binary.all(-1, keepdims=True) & could_be
+        return np.logical_and(groups.is_binary.all(-1, keepdims=True), could_be)
 
     def _entries(self, risk: float) -> Spread:
         groups, everyone = self._moments.at(slice(-1)), self._moments.at(slice(-1, None))

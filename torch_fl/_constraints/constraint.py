@@ -34,6 +34,7 @@ class Constraint:
     index: Any = None  # pickles of release 0.1.0 lack these
     size: int | None = None
     may_miss: float = 0.0
+    _labeller: Any = None  # a method that names the entries
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """The arguments of one `backward` call, checked and flattened."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +25,7 @@ class Evaluation:
     shown: Tensor  # `values`, still on the device
     seen: Tensor | None  # `observed` likewise; None if all are
     samples: list[Samples]  # the indexed constraints, which the layout leaves out
+    labellers: dict[str, Callable[[], list[str]]]  # for the constraints whose entries have names
     # `read` sets these.
     objective: float = field(init=False)
     values: Array = field(init=False)  # the measured ones where given; 0 where unobserved
@@ -116,7 +117,10 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
     """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
     blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
+    labellers = {}
     for name, constraint, equality in listed(ineq, eq):
+        if constraint._labeller is not None:
+            labellers[name] = constraint._labeller
         value = whole(constraint.value)
         numbers, observed = flat_numbers(name, constraint, value, loss.device)
         check_gradient(name, value, observed)
@@ -144,20 +148,8 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         _joined(shown) if shown else loss.new_zeros(0),
         _joined_masks(seen, shown),
         samples,
+        labellers,
     )
-
-
-def readings(ineq: Constraints, eq: Constraints) -> Iterator[tuple[str, bool, Array]]:
-    """The name, kind and values of those without an index. NaN is for unobserved."""
-    for name, constraint, equality in listed(ineq, eq):
-        if constraint.index is None:
-            value = whole(constraint.value)
-            numbers, seen = flat_numbers(name, constraint, value, value.device)
-            yield (
-                name,
-                equality,
-                to_host(numbers if seen is None else numbers.where(seen, math.nan)),
-            )
 
 
 def listed(ineq: Constraints, eq: Constraints) -> list[tuple[str, Constraint, bool]]:

@@ -51,10 +51,13 @@ class Bound(Constraint):
         titles, groups = self._tally.shares.titles, self.groups
         label = [f"group {name}" if isinstance(name, int) else str(name) for name in groups]
         size, k, names = self._counts.numel(), len(groups), []
-        for places in zip(self._table.plus.tolist(), self._table.minus.tolist(), strict=True):
+        for places in self._table.places.T.tolist():
             row, sides = min(places) // k, (label[p % k] if p < size else None for p in places)
             names.append(self._statement.describe(titles[row % len(titles)], row, *sides))
         return names
+
+    def _labeller(self) -> list[str]:
+        return self.names
 
     def margins(self, confidence: float) -> Margins:
         """By how much each entry must hold on these samples, for all to hold on new ones."""
@@ -67,7 +70,7 @@ class Bound(Constraint):
         # A rate of 0 in n samples shows no spread, and may still be this much.
         ends = tally.ends()
         weight, spans = self._sizes(is_rate=to_host(ends[1][:, 0]) == 1)
-        rows = torch.minimum(table.plus, table.minus).cpu().numpy() // counts.shape[1]
+        rows = table.places.min(0) // counts.shape[1]
         span = spans[rows % len(spans)]
         least = weight * span * math.log(1 / risk) / np.maximum(samples, 1e-9)
         sums = tally.sums()
@@ -87,7 +90,7 @@ class Bound(Constraint):
         effects = torch.stack([*rows, torch.zeros_like(copies)]) / tally.replicas.count
         with torch.autocast(effects.device.type, enabled=False):
             covariance = to_host(tally.replicas.sum_(effects @ effects.T))
-        first, second, factor = table.plus.cpu().numpy(), table.minus.cpu().numpy(), table.factor
+        (first, second), factor = table.places, table.factor
         own = factor**2 * covariance[first, first] + covariance[second, second]
         return np.maximum(own - 2 * factor * covariance[first, second], 0)
 

@@ -119,7 +119,7 @@ class HeldOut:
             held = Gradless().call(measure)
         if not isinstance(held, Bound):
             raise TypeError(
-                "HeldOut needs a function that returns one bound of mean_bound or torch_fl.fairness"
+                "HeldOut needs a function that returns one bound of torch_fl.fairness or mean_bound"
                 f", not a {type(held).__name__}. For others, use Constraint(value, measured=...)."
             )
         return held

@@ -18,6 +18,7 @@ class Table(NamedTuple):
     minus: Tensor
     factor: float
     matrix: Tensor | None  # the same map as a sparse matrix, unless it is the identity
+    places: Indices  # `plus` and `minus`, on the host
 
     def sides(self, terms: Tensor, outside: float) -> tuple[Tensor, Tensor]:
         padded = F.pad(terms, (0, 1), value=outside)
@@ -62,4 +63,4 @@ def _table(
             check_invariants=True,
         )
         first, second = torch.tensor(columns, device=device)
-        return Table(first, second, factor, matrix)
+        return Table(first, second, factor, matrix, columns)

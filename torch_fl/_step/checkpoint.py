@@ -17,7 +17,7 @@ from .._parameters.space import Groups
 from . import format_1, packing
 from .report import Report
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HISTORY = "torch_fl"
 VERSION = "format_version"
 

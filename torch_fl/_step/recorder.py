@@ -27,6 +27,7 @@ class Recorder:
         self.differentiator = Differentiator(replicas)
         self.twice_differentiable: dict[frozenset[str], bool] = {}
         self.is_confined = False  # whether to set our own gradients, and touch nothing else
+        self.labels: dict[str, list[str]] = {}  # of the entries that have any
         self._space: tuple[list[Any], Space] | None = None
 
     def space(self, groups: Groups) -> Space:
@@ -62,6 +63,10 @@ class Recorder:
             if self.replicas.count > 1:
                 checked.read()
             evaluation = checked
+            for name, label in checked.labellers.items():
+                if name not in history.watch.labels:
+                    self.labels[name] = label()
+            checked.labellers = {}  # they hold the graph
         finally:
             self.replicas.agree(evaluation, space)
         return checked

@@ -16,7 +16,8 @@ from .._constraints.layout import Layout, describe
 from .._constraints.samples import Observations
 from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Groups, Space, first_parameter
-from .._summary.summary import Finding, Summary
+from .._summary.finding import Finding
+from .._summary.summary import Summary
 from .._torch_internals import allow_repeated_compiled_backward
 from .._types import Array, Mask
 from .history import History
@@ -77,13 +78,15 @@ class Run:
         return Summary(self.findings(), copy.deepcopy(watch.traces), objective, like)
 
     def findings(self) -> dict[str, Finding]:
-        """Of the constraints in the recent steps."""
-        history, watch = self.history, self.history.watch
-        return {
-            name: watch.finding(name, record, self._negligible(name, watch.peak(name)))
-            for name, record in history.constraints.items()
-            if name in history.present or watch.is_recent(name)
-        }
+        """Of the constraints that are still in use."""
+        history, watch, findings = self.history, self.history.watch, {}
+        is_stuck = self.last.status == Status.INFEASIBLE
+        for name, record in history.constraints.items():
+            if name in history.present or watch.is_current(name):
+                negligible = 0.0 if is_stuck else self._negligible(name, watch.peak(name))
+                step = self._step(name, len(record["multiplier"]))
+                findings[name] = watch.finding(name, record, negligible, step)
+        return findings
 
     def complaint(self, far: float = 0.01) -> str | None:
         """Of the constraints that are outside their bounds by `far` times their largest value."""
@@ -112,6 +115,7 @@ class Run:
         history.store(layout, observed, multiplier=outcome.multipliers, **(outcome.kept or {}))
         history.present = layout.names + [seen.name for seen in samples]
         history.watch.note(layout, objective, values, observed, history.constraints, self.is_noisy)
+        history.watch.labels |= self.recorder.labels
         self._eps, self._untold = space.eps, self._untold + 1
         status = Status.STALLED if outcome.stalled else Status.OK
         unmet = outcome.unmet if outcome.unmet is not None and outcome.unmet.any() else None
@@ -134,9 +138,18 @@ class Run:
                 stacklevel=5,
             )
 
+    def _step(self, name: str, size: int) -> Array | None:
+        """What one step at the peak rate can do to each entry, if the values are samples."""
+        return None
+
     def _negligible(self, name: str, peak: Array | float) -> Array | float:
-        """The violation that rounding explains, given the largest value so far."""
-        return max(math.sqrt(self._eps), 1e-6) * peak + 10 * self._eps
+        """The violation that rounding explains, given the largest value so far.
+
+        A start far outside says nothing of today's rounding. The last value's digits do.
+        """
+        digits = 16 * self.history.watch.last_digit(name)
+        small = max(math.sqrt(self._eps), 1e-6) * np.minimum(peak, 1) + 10 * self._eps
+        return small + np.minimum(10 * self._eps * peak, digits)
 
     def _take_leave(self) -> None:
         if self._untold >= _A_RUN and not self.history.warned and (complaint := self.complaint()):

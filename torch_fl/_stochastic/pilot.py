@@ -205,6 +205,7 @@ class Pilot(Run):
                     prober.absorb(probe, own, weights[probe], shares)
             outcome = Outcome(multipliers, norm, unmet)
         point = reading.objective, reading.values, reading.observed
+        history.watch.note_pace(now.decay)
         self.commit(space, layout, *point, outcome, reading.samples)
         if now.decay < _ENDING and steering.time >= _SETTLED:
             self._judge_the_end(steering.time, now.decay)
@@ -219,16 +220,23 @@ class Pilot(Run):
         if self._is_outside and isinstance(self.last, Record) and self.last.status == Status.OK:
             self.last = self.last._replace(status=Status.VIOLATED)
 
+    def _scales(self, name: str, size: int) -> tuple[Array, Array]:
+        """What a step at the peak rate can do to each entry, and the length of its gradient."""
+        steering = self.history.method.get("steering") or Steering()
+        if (own := steering.controllers.get(name) or steering.samplers.get(name)) is None:
+            return np.zeros(size), np.zeros(size)
+        reach, _, inverse = own.gauge.scales(size)
+        step = reach * steering.peak_lr * steering.strides.overall
+        return step, 1 / np.where(inverse > 0, inverse, np.inf)
+
+    def _step(self, name: str, size: int) -> Array:
+        return self._scales(name, size)[0]
+
     def _negligible(self, name: str, peak: Array | float) -> Array | float:
         """Beside rounding, a hundredth of what one step at the peak rate can do."""
-        steering = self.history.method.get("steering") or Steering()
-        own = steering.controllers.get(name) or steering.samplers.get(name)
-        if own is None:
-            return super()._negligible(name, peak)
-        reach, _, inverse = own.gauge.scales(np.size(peak))
-        step = reach * steering.peak_lr * steering.strides.overall
-        length = 1 / np.where(inverse > 0, inverse, np.inf)
-        return 0.01 * np.minimum(step, peak) + 10 * self._eps * (peak + length)
+        step, length = self._scales(name, np.size(peak))
+        rounding = super()._negligible(name, peak) if not step.any() else 10 * self._eps * peak
+        return 0.01 * np.minimum(step, peak) + 10 * self._eps * length + rounding
 
     def _drop_if_cleared(self) -> None:
         if (calls := self.calls) is not None and calls.are_cleared():

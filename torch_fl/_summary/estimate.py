@@ -13,6 +13,9 @@ _MEMORIES = np.array([[1.0], [5], [25], [125]])  # observations
 _GAP_MEMORIES = np.array([[100.0], [3], [100], [100]])
 _FRESH = 0.7  # of the very recent noise counts, so that a spike is not taken for a move
 _ECHO = 0.01  # of the noise's variance: the law moves the true value against the recent noise
+_WANDER = 0.08  # the true value's variance, over one step's reach times one batch's noise
+_LEAN_MEMORY = 25
+_RINGING = 0.042  # pure noise parts the means of 5 and of 25 by 0.07 of its variance
 
 
 @dataclass
@@ -28,10 +31,12 @@ class Estimate:
     gaps: Array
     count: Array  # observations; it stays at 1 for values that have no noise
     peak: Array  # the largest size so far
+    lean: Array  # a running mean of the values' signs, which no outlier can sway
 
     @classmethod
     def blank(cls, size: int) -> Estimate:
-        return cls(*np.zeros((2, len(_MEMORIES), size)), *np.zeros((2, size)))
+        count, lean = np.zeros((2, size), np.float32)  # these need few digits
+        return cls(*np.zeros((2, len(_MEMORIES), size)), count, np.zeros(size), lean)
 
     def note(self, values: Array, seen: Mask, is_noisy: bool) -> None:
         gaps = self.means - values
@@ -40,6 +45,7 @@ class Estimate:
         np.subtract(self.means[2:], self.means[1:-1], out=gaps[2:])
         weight = seen * (self.count > 0) / np.minimum(1 + (self.count - 1) / 6, _GAP_MEMORIES)
         self.gaps += (gaps * gaps - self.gaps) * weight
+        self.lean += (np.sign(values) - self.lean) * seen / np.minimum(self.count + 1, _LEAN_MEMORY)
         self.count = self.count + seen if is_noisy else np.maximum(self.count, seen)
         np.maximum(self.peak, np.abs(values), out=self.peak)
 
@@ -56,6 +62,24 @@ class Estimate:
         best, unseen = (variances.argmin(0), np.arange(len(noise))), self.count == 0
         mean, error = self.means[best], np.sqrt(variances[best])
         return np.where(unseen, np.nan, mean), np.where(unseen, np.nan, error)
+
+    @property
+    def noise(self) -> Array:
+        return np.sqrt(self.gaps[0])
+
+    @property
+    def only_rings(self) -> Mask:
+        """Whether the values average out faster than noise can, as exact ones do at a bound."""
+        return self.gaps[2] < _RINGING * self.gaps[0]
+
+    def wander(self, step: Array | float) -> Array:
+        """How far the true value swings about any mean, if one step can change it by `step`."""
+        return np.minimum(np.sqrt(_WANDER * step * self.noise), 2 * self.noise)
+
+    def calm(self) -> Array:
+        """The share of the error that is left if outliers of the past are set aside."""
+        recent, usual = self.gaps[1::-1]
+        return np.sqrt(np.minimum(9 * recent, usual) / np.where(usual > 0, usual, 1))
 
 
 @dataclass
@@ -82,4 +106,4 @@ class SampleEstimate:
         self.peak = float(np.abs(values).max(initial=self.peak))
 
     def best(self) -> tuple[Array, Array]:
-        return self.values, 0 * self.values + math.sqrt(self.change)
+        return self.values.copy(), 0 * self.values + math.sqrt(self.change)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._types import Array, Mask
+from .finding import Finding
 from .ranking import ranked
 from .table import aligned
 from .trace import Trace, drawn
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS = 3  # of each constraint, in the table
+_OPEN = ("cannot tell", "at the bound", "never observed")
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Standing:
 
     Attributes:
         mean: an estimate of its value at today's parameters, from the recent batches.
-        error: the standard error of that.
+        error: the standard error of that, from the batches' noise and the weights' movement.
         multiplier: what one more unit of slack would save of the objective.
         violated: whether it is outside its bound by more than noise or rounding explains. That
             means three errors. Past 7 entries the factor grows a little, as the largest of many
@@ -41,43 +43,14 @@ class Standing:
     violated: Tensor
 
 
-class Finding(NamedTuple):
-    """The same as flat arrays, with what it takes to judge them."""
-
-    shape: tuple[int, ...]
-    equality: bool
-    mean: Array
-    error: Array
-    multiplier: Array
-    allowed: Array  # the excess that noise and rounding explain
-    peak: Array | float  # the largest size in training
-    may_miss: float = 0.0
-
-    @property
-    def excess(self) -> Array:
-        return np.fmax(np.abs(self.mean) if self.equality else self.mean, -np.inf)  # for NaN
-
-    @property
-    def violated(self) -> Mask:
-        return self.excess > self.allowed
-
-    def violation(self, tolerance: Array | float = 0.0) -> float:
-        """The largest excess of those that are violated, and over `tolerance`, or else 0."""
-        excess = self.excess
-        over = excess[excess > self.allowed + tolerance]
-        return float(over.max()) if len(over) > self.may_miss * len(self.mean) else 0.0
-
-    def worst(self) -> list[int]:
-        order = np.lexsort((-self.excess, ~self.violated))
-        return order[:_ROWS].tolist()
-
-
-def largest_violation(findings: dict[str, Finding]) -> float:
-    return max((own.violation() for own in findings.values()), default=0.0)
+def largest_violation(findings: Iterable[Finding]) -> float:
+    return max((own.violation() for own in findings), default=0.0)
 
 
 class Summary(Mapping[str, Standing]):
     """Where each constraint stands, by name. It prints as a table of the worst entries.
+
+    It is an estimate from the recent training batches, in training mode. `check` measures a model.
 
     Attributes:
         objective: a mean of the recent losses.
@@ -89,21 +62,28 @@ class Summary(Mapping[str, Standing]):
     ) -> None:
         self._findings, self._traces, self._like = findings, traces, like
         self.objective = objective
-        self.violation = largest_violation(findings)
+        self.violation = largest_violation(findings.values())
 
     @property
     def met(self) -> bool:
-        """Whether no entry is violated, beyond the share that `may_miss` allows."""
-        return not self.violation
+        """Whether each entry is inside or has settled at its bound, but for those that may miss.
+
+        It is False where training cannot tell, as for most active bounds at a constant rate.
+        """
+        return all(own.met for own in self._findings.values())
 
     def score(self, loss: Tensor | float | None = None) -> float:
-        """The number to monitor: `loss` if the bounds are met, and else 1e20 times the violation.
+        """The number to monitor: `loss` if `met`, and 1e20 times the violation if there is one.
+
+        Between the two it lies from 1e10 to 2e10, and grows with how far outside an entry may be.
 
         Args:
             loss: such as a validation loss. The default is `objective`.
         """
         loss = loss.item() if isinstance(loss, Tensor) else loss
-        return ranked(self.objective if loss is None else loss, self.violation)
+        loss = self.objective if loss is None else loss
+        doubt = max((own.doubt() for own in self._findings.values()), default=0)
+        return ranked(loss, self.violation, self.met, doubt)
 
     def scalars(self) -> dict[str, float]:
         """A flat dict for a logger.
@@ -114,7 +94,7 @@ class Summary(Mapping[str, Standing]):
         """
         flat = {"objective": self.objective, "violation": self.violation, "score": self.score()}
         for name, own in self._findings.items():
-            for at in own.worst()[:1]:
+            for at in own.worst(1):
                 flat[f"{name}/mean"], flat[f"{name}/error"] = own.mean[at], own.error[at]
                 flat[f"{name}/multiplier"] = own.multiplier[np.abs(own.multiplier).argmax()]
                 flat[f"{name}/violated"] = own.violated.sum()
@@ -144,15 +124,20 @@ class Summary(Mapping[str, Standing]):
         if not self:
             return "No step has had constraints yet."
         rows = [["constraint", "mean", "error", "multiplier", "verdict"]]
-        rows += [_row(name, own, at) for name, own in self._findings.items() for at in own.worst()]
-        lines = aligned(rows)
-        marks = np.concatenate([own.violated for own in self._findings.values()])
-        return "\n".join([*lines, f"Violated: {marks.sum()} of {len(marks)}."])
+        counts: Counter[str] = Counter()
+        for name, own in self._findings.items():
+            counts.update(verdicts := own.verdicts)
+            rows += [[*_cells(name, own, at), verdicts[at]] for at in own.worst(_ROWS)]
+        others = (f" {key.capitalize()}: {counts[key]}." for key in _OPEN if counts[key])
+        lines = [*aligned(rows), f"Violated: {counts['VIOLATED']} of {counts.total()}."]
+        lines[-1] += "".join(others)
+        if counts["cannot tell"] or counts["at the bound"]:
+            lines.append("Training batches do not show the side of these. torch_fl.check does.")
+        return "\n".join(lines)
 
 
-def _row(name: str, own: Finding, at: int) -> list[str]:
+def _cells(name: str, own: Finding, at: int) -> list[str]:
     place = str(list(map(int, np.unravel_index(at, own.shape)))) * (len(own.mean) > 1)
-    verdict = "VIOLATED" if own.violated[at] else "met"
-    numbers = f"{own.mean[at]:+.3g}", f"{own.error[at]:.1g}", f"{own.multiplier[at]:.3g}"
     label = f"{name}{place} {'=' if own.equality else '<='} 0"
-    return [label, *numbers, "never observed" if np.isnan(own.mean[at]) else verdict]
+    numbers = f"{own.mean[at]:+.3g}", f"{own.error[at]:.1g}", f"{own.multiplier[at]:.3g}"
+    return [f"{name}: {own.names[at]}" if own.names else label, *numbers]

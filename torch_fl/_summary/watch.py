@@ -13,12 +13,14 @@ from .._constraints.layout import Layout
 from .._constraints.samples import Observations
 from .._types import Array, Mask
 from .estimate import Estimate, SampleEstimate
-from .summary import Finding
+from .finding import Finding, Motion, of_batches, of_exact_values, of_samples
 from .trace import Trace
 
 Records = dict[str, dict[str, Any]]  # each constraint's shape, kind and multipliers
 
 _ABSENCE = 100  # steps
+_HABIT = 20  # times that a constraint must be given, before its absence can be called unusual
+_PACE_MEMORY = 25  # steps
 
 
 @dataclass
@@ -27,17 +29,30 @@ class Watch:
     traces: dict[str, Trace] = field(default_factory=dict)
     objective: float | None = None
     steps: int = 0
+    # For each constraint: the last step that had it, its longest absence, and how many had it.
+    visits: dict[str, list[int]] = field(default_factory=dict)
+    labels: dict[str, list[str]] = field(default_factory=dict)  # of the entries that have any
+    pace: float = 1.0  # the last learning rate, as a share of its peak
+    recent_pace: float = 1.0
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Watch:
-        """The inverse of `dataclasses.asdict`."""
+        """The inverse of `dataclasses.asdict`. Format 3 has no visits, labels, pace or lean."""
         watch = cls(**saved)
         watch.traces = {name: Trace(**own) for name, own in saved.get("traces", {}).items()}
         watch.estimates = {
-            name: (Estimate if "means" in own else SampleEstimate)(**own)
+            name: Estimate(**{"lean": 0 * own["peak"]} | own)
+            if "means" in own
+            else SampleEstimate(**own)
             for name, own in saved.get("estimates", {}).items()
         }
+        for name, trace in watch.traces.items():
+            watch.visits.setdefault(name, [int(trace.last_step), trace.stride, trace.count])
         return watch
+
+    def note_pace(self, pace: float) -> None:
+        self.pace = pace
+        self.recent_pace += (pace - self.recent_pace) / _PACE_MEMORY
 
     def note(
         self, layout: Layout, loss: float, values: Array, seen: Mask, records: Records, noisy: bool
@@ -51,35 +66,54 @@ class Watch:
             if not isinstance(own := self.estimates.get(name), Estimate):
                 own = self.estimates[name] = Estimate.blank(at.stop - at.start)
             own.note(values[at], seen[at], noisy)
-            self._trace(name, own.means[2], records)
+            self._visit(name, own.means[2], records)
 
     def note_samples(self, samples: Sequence[Observations], records: Records) -> None:
         for seen in samples:
             if not isinstance(own := self.estimates.get(seen.name), SampleEstimate):
                 own = self.estimates[seen.name] = SampleEstimate.blank(seen.size)
             own.note(seen.ids, seen.values, seen.may_miss)
-            self._trace(seen.name, own.values, records)
+            self._visit(seen.name, own.values, records)
 
-    def finding(self, name: str, record: dict[str, Any], negligible: Array | float) -> Finding:
-        size = len(multipliers := record["multiplier"])
+    def finding(
+        self, name: str, record: dict[str, Any], negligible: Array | float, step: Array | None
+    ) -> Finding:
+        """`step` is what one at the peak rate can do to the entries. Exact values have None."""
+        size, equality = len(multipliers := record["multiplier"]), record["equality"]
         own = self.estimates.get(name) or Estimate.blank(size)
-        mean, error = own.best()
-        # The largest of many entries lies further out by chance.
-        chance = max(3, 1 + math.sqrt(2 * math.log(size or 1))) * error
-        allowed = np.minimum(chance, own.peak / 2) + negligible  # swings that grow are no noise
-        kind, may_miss = (tuple(record["shape"]), record["equality"]), getattr(own, "may_miss", 0.0)
-        peak = np.copy(own.peak)
-        return Finding(*kind, mean.copy(), error, multipliers.copy(), allowed, peak, may_miss)
+        motion = Motion() if step is None else Motion(step * self.pace, step * self.recent_pace)
+        negligible = np.broadcast_to(negligible, size)
+        with np.errstate(invalid="ignore"):  # entries that were never observed have NaN
+            if isinstance(own, SampleEstimate):
+                judged = of_samples(own, equality, negligible, motion)
+            elif step is None:
+                judged = of_exact_values(own, equality, negligible)
+            else:
+                judged = of_batches(own, equality, negligible, motion)
+        rest = np.copy(own.peak), getattr(own, "may_miss", 0.0), self.labels.get(name, ())
+        return Finding(tuple(record["shape"]), equality, *judged, multipliers.copy(), *rest)
 
-    def is_recent(self, name: str) -> bool:
-        """A constraint may be given on some steps only. One that is long gone was dropped."""
-        trace = self.traces.get(name)
-        return trace is not None and self.steps - trace.last_step <= trace.stride + _ABSENCE
+    def is_current(self, name: str) -> bool:
+        """A constraint may be given on some steps only. One that is unusually late was dropped."""
+        if name not in self.visits:
+            return False
+        last, absence, count = self.visits[name]
+        return count < _HABIT or self.steps - last <= max(_ABSENCE, 3 * absence)
 
     def peak(self, name: str) -> Array | float:
         return self.estimates[name].peak if name in self.estimates else 0.0
 
-    def _trace(self, name: str, values: Array, records: Records) -> None:
+    def last_digit(self, name: str) -> Array | float:
+        """Of each last value. A difference of two large numbers ends where theirs do."""
+        if not isinstance(own := self.estimates.get(name), Estimate):
+            return 0.0
+        fraction, exponent = np.frexp(own.means[0])
+        bits = np.abs(np.ldexp(fraction, 53)).astype(np.int64)
+        return np.ldexp(bits & -bits, exponent - 53)
+
+    def _visit(self, name: str, values: Array, records: Records) -> None:
+        last, absence, count = self.visits.get(name, (self.steps, 0, 0))
+        self.visits[name] = [self.steps, max(absence, self.steps - last), count + 1]
         if name not in self.traces:
             self.traces[name] = Trace.blank(len(values))
         if (trace := self.traces[name]).is_due(self.steps):

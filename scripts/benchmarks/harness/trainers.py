@@ -144,19 +144,22 @@ class Run(NamedTuple):
     seconds: float  # in steps alone
 
 
+def scheduled(optimizer: torch.optim.Optimizer, schedule: str, steps: int) -> Any:
+    shares: dict[str, Callable[[float], float]] = {
+        "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+        "warm-up": lambda done: min(done / 0.1, (1 - done) / 0.9),
+        "constant": lambda done: 1.0,
+    }
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda t: shares[schedule](t / steps))
+
+
 def train(
     build: Callable[[], Workload], trainer: Trainer, seed: int, schedule: str = "cosine"
 ) -> Run:
     torch.manual_seed(seed)
     work = build()
     optimizer, step = trainer(work)
-    shares: dict[str, Callable[[float], float]] = {
-        "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
-        "warm-up": lambda done: min(done / 0.1, (1 - done) / 0.9),
-        "constant": lambda done: 1.0,
-    }
-    share = shares[schedule]
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda t: share(t / work.steps))
+    scheduler = scheduled(optimizer, schedule, work.steps)
     verdicts, seconds = [], 0.0
     for number in range(1, work.steps + 1):
         batch = work.draw()
