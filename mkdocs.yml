@@ -39,6 +39,7 @@ nav:
   - Start here: [tutorial.md, patterns.md, choosing.md, examples.md]
   - Guides:
       - interface.md
+      - check.md
       - recipes.md
       - fairness.md
       - least-squares.md

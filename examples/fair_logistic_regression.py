@@ -7,6 +7,7 @@ group's loss more than 0.1 above the groups' mean.
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -104,10 +105,11 @@ def as_in_the_paper(figure: Figure) -> None:
     axes.legend()
 
 
-def draw(part: Callable[[Figure], None], path: Path) -> None:
-    part(figure := Figure(figsize=(9, 3.4), layout="constrained"))
+def draw(part: Callable[[Figure], Any], path: Path) -> Any:
+    result = part(figure := Figure(figsize=(9, 3.4), layout="constrained"))
     figure.savefig(path)
     print("saved", path)
+    return result
 
 
 if __name__ == "__main__":
@@ -115,6 +117,9 @@ if __name__ == "__main__":
     parser.add_argument("--paper", action="store_true", help="run the paper's Figure 2 instead")
     parser.add_argument("--output", type=Path, default="fair_logistic_regression.png")
     args = parser.parse_args()
-    draw(as_in_the_paper if args.paper else recall_floor.show, args.output)
-    if not args.paper:
+    if args.paper:
+        draw(as_in_the_paper, args.output)
+    else:
+        verdicts = draw(recall_floor.show, args.output)
         draw(loss_gap, args.output.with_stem(f"{args.output.stem}_loss_gap"))
+        print("\nDoes the first model keep its floor on the test data?", *verdicts, sep="\n\n")

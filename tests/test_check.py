@@ -266,6 +266,18 @@ def test_what_it_keeps_does_not_grow_with_the_data():
     assert kept(120) <= kept(2) + 8
 
 
+def test_a_function_may_read_or_divide_a_bound():
+    def bounds(_, x):
+        bound = mean_bound(x, at_most=1)
+        return [
+            mean_bound(x, at_most=1) / 2,
+            bound.value,
+            Constraint(bound.value, observed=bound.observed),
+        ]
+
+    assert column(check(SAME, [tensor([2, 4])], ineq=bounds), "value") == [3, 2, 2]
+
+
 def test_a_loader_may_reuse_its_memory():
     def batches(memory):
         return (memory.fill_(value) for value in (1, 2, 6))

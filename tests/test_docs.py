@@ -47,6 +47,7 @@ def test_the_readme_runs_from_an_installed_package(source, tmp_path):
     shutil.copytree(ROOT / "torch_fl", copy / "torch_fl")
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")  # for the data
     if source == "wheel":
         call(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=copy)
         (requirement,) = copy.glob("dist/*.whl")

@@ -8,10 +8,15 @@ from torch import nn
 from torch.nn import functional as F
 
 from helpers import adult
-from torch_fl import FLAdam, fairness
+from torch_fl import Constraint, FLAdam, Verdict, check, enforce, fairness
 
 FLOOR, STEPS = 0.65, 1500
 RATES = {"recall": "recall", "false_positive_rate": "false positive rate", "error": "error"}
+recall_floor = partial(fairness.rate_bound, "recall", at_least=FLOOR, group_names=adult.GROUPS)
+
+
+def bounds(model: nn.Module, batch: adult.Split) -> dict[str, Constraint]:
+    return {"floor": recall_floor(model(batch.x), batch.y, batch.group)}
 
 
 def fit(train: adult.Split, constrained: bool) -> nn.Module:
@@ -19,9 +24,8 @@ def fit(train: adult.Split, constrained: bool) -> nn.Module:
     model = nn.Linear(train.x.shape[1], 1)
     optimizer = FLAdam(model.parameters(), lr=0.03)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    floor = partial(fairness.rate_bound, "recall", at_least=FLOOR, group_names=adult.GROUPS)
     # A linear model cannot memorize 32,561 rows, so they can stand in for held-out ones.
-    floor = fairness.HeldOut(floor, model, train.x, train.y, train.group, confidence=0.9)
+    floor = fairness.HeldOut(recall_floor, model, train.x, train.y, train.group, confidence=0.9)
     for rows in torch.randint(len(train.x), (STEPS, 1024)):
         optimizer.zero_grad()
         logits, y, group = model(train.x[rows])[:, 0], train.y[rows], train.group[rows]
@@ -29,13 +33,16 @@ def fit(train: adult.Split, constrained: bool) -> nn.Module:
         optimizer.backward(loss, ineq=floor(logits, y, group) if constrained else None)
         optimizer.step()
         scheduler.step()
+    if constrained:
+        enforce(model, [train], ineq=bounds, optimizer=optimizer, confidence=0.99)
     return model
 
 
-def show(figure: Figure) -> None:
-    """Print and draw who gains and what it costs, on the test data."""
+def show(figure: Figure) -> list[Verdict]:
+    """Print and draw who gains and what it costs, on the test data, and check the floor there."""
     train, test = adult.load()
-    logits = [fit(train, constrained)(test.x) for constrained in (False, True)]
+    models = [fit(train, constrained) for constrained in (False, True)]
+    logits = [model(test.x) for model in models]
     names, places = [*adult.GROUPS, "overall"], torch.arange(5)
     lines = [f"{name:18}" for name in names]
     for axes, (rate, title) in zip(figure.subplots(1, 3, sharey=True), RATES.items(), strict=True):
@@ -57,3 +64,4 @@ def show(figure: Figure) -> None:
     line = first.axvline(100 * FLOOR, c="k", ls="--", lw=1)
     labels = ["unconstrained", "constrained", f"floor of {FLOOR:.0%}"]
     figure.legend([*first.containers, line], labels, loc="outside upper center", ncols=3)
+    return [check(models[1], [test], ineq=bounds, confidence=each) for each in (None, 0.95)]

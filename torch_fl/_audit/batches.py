@@ -3,8 +3,7 @@
 import copy
 import dataclasses
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from numbers import Number
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from torch.utils.data import DistributedSampler
 
 def size_of(batch: Any) -> int:
     """The length that most of its columns have. A batch without any counts as one sample."""
-    lengths = [len(column) for column in _columns(batch)]
+    lengths = [c.shape[0] if isinstance(c, Tensor) else len(c) for c in _columns(batch)]
     if len(set(lengths)) > 1:
         return Counter(lengths).most_common(1)[0][0]
     return lengths[0] if lengths else 1
@@ -66,15 +65,17 @@ def fingerprint(batch: Any) -> float:
 
 def _is_column(part: Any) -> bool:
     if isinstance(part, (list, tuple)):
-        return bool(part) and all(isinstance(item, (str, bytes, Number)) for item in part)
+        return bool(part) and all(map(np.isscalar, part))
     return getattr(part, "ndim", 0) > 0
 
 
-def _columns(batch: Any) -> Iterator[Any]:
+def _columns(batch: Any) -> list[Any]:
+    if isinstance(batch, Tensor):
+        return [batch] * (batch.dim() > 0)
     if _is_column(batch):
-        yield batch
-    elif isinstance(batch, (Mapping, list, tuple)):
-        for part in batch.values() if isinstance(batch, Mapping) else batch:
-            yield from _columns(part)
-    elif dataclasses.is_dataclass(batch):
-        yield from _columns([getattr(batch, field.name) for field in dataclasses.fields(batch)])
+        return [batch]
+    if dataclasses.is_dataclass(batch):
+        batch = [getattr(batch, field.name) for field in dataclasses.fields(batch)]
+    parts: Any = batch if isinstance(batch, (list, tuple)) else ()
+    parts = batch.values() if not parts and isinstance(batch, Mapping) else parts
+    return [column for part in parts for column in _columns(part)]

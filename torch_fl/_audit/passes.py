@@ -50,13 +50,13 @@ class Passes:
             self.progress.label = label
 
     def audit(self, confidence: float | None, tolerance: float | None) -> Audit:
-        audit, mark = Audit(confidence, tolerance), 0.0
+        audit, mark, is_together = Audit(confidence, tolerance), 0.0, self.replicas.count > 1
         with self._guarded():
             for batch, size in self._sized():
                 constraints = self._gradless.call(partial(self._constraints, batch))
                 if size:
                     audit.note(constraints, size)
-                    mark += fingerprint(batch) if self.replicas.count > 1 else 0
+                    mark += fingerprint(batch) if is_together else 0
                 del constraints  # before the next batch makes more
             audit.finish()
         whole = self._joined(audit, mark)
@@ -88,11 +88,12 @@ class Passes:
 
     def _sized(self) -> Iterator[tuple[Any, int]]:
         """A size of 0 marks a batch that is run only to keep the other processes company."""
-        rank = dist.get_rank(self.replicas.group) if self.replicas.count > 1 else 0
+        is_together = self.replicas.count > 1
+        rank = dist.get_rank(self.replicas.group) if is_together else 0
         batch, batches = None, self.progress(self._batches) if self.progress else self._batches
         for earlier, batch in enumerate(batches):
             size = kept = size_of(batch)
-            if self.replicas.count > 1:
+            if is_together:
                 kept = unpadded_size(self._batches, size, earlier, rank)
             if self._is_lockstep:
                 self.replicas.any(True, self.device)

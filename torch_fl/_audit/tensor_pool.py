@@ -44,21 +44,27 @@ class TensorPool:
             ids = checked_index(self._name, constraint, is_seen)[1]
             self._add(ids, to_host(numbers), is_seen * 1.0)
             return
-        value = whole(constraint.value)
-        numbers, observed = flat_numbers(self._name, constraint, value, value.device)
+        numbers, observed = whole(constraint.value).detach(), None
+        if (
+            constraint.measured is not None
+            or constraint.observed is not None
+            or numbers.is_complex()
+        ):
+            numbers, observed = flat_numbers(self._name, constraint, numbers, numbers.device)
         self._held.append((numbers.clone(), None if observed is None else observed.clone(), size))
-        if len(self._held) * (len(numbers) + 64) >= _HELD_BACK:
+        if len(self._held) * (numbers.numel() + 64) >= _HELD_BACK:
             self.flush()
 
     def flush(self) -> None:
         if not self._held:
             return
         (numbers, masks, sizes), self._held = zip(*self._held, strict=True), []
-        everything = torch.ones_like(numbers[0], dtype=torch.bool)
-        observed = to_host(torch.stack([everything if mask is None else mask for mask in masks]))
-        weights = observed * np.array(sizes)[:, None]
-        ids = np.tile(np.arange(weights.shape[1]), len(weights))
-        self._add(ids, to_host(torch.cat(numbers)), weights.ravel())
+        weights = np.outer(sizes, np.ones(self.size))
+        for row, mask in zip(weights, masks, strict=True):
+            if mask is not None:
+                row *= to_host(mask)
+        values = torch.cat([each.reshape(-1) for each in numbers])
+        self._add(np.tile(np.arange(self.size), len(sizes)), to_host(values), weights.ravel())
 
     def merge(self, other: Self) -> None:
         self.moments.merge(other.moments)

@@ -96,6 +96,10 @@ class Constraint:
             divided._factors = self._factors[0], self._factors[1] / divisor
         return divided
 
+    def _check_type(self, name: str) -> None:
+        if not isinstance(self.value, torch.Tensor):
+            raise _not_a_tensor(name, self.value)
+
 
 _Listed: TypeAlias = Tensor | Constraint | Sequence[Tensor | Constraint]
 Constraints: TypeAlias = _Listed | Mapping[str, _Listed] | None
@@ -104,8 +108,7 @@ Constraints: TypeAlias = _Listed | Mapping[str, _Listed] | None
 def named(given: Any, name: str) -> Iterator[tuple[str, Constraint]]:
     """Yield the constraints in one argument of `backward`. A list's items are `name[i]`."""
     if isinstance(given, Constraint):
-        if not isinstance(given.value, torch.Tensor):
-            raise _not_a_tensor(name, given.value)
+        given._check_type(name)
         yield name, given
     elif isinstance(given, torch.Tensor):
         yield name, Constraint(given)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 
 from .._constraints.constraint import Constraint
+from .._modes import AUDITING
 from .._types import Array, Mask, to_host
 from .statements import Level, Statement
 from .tally import Sums, Tally
@@ -26,7 +27,22 @@ class Margins(NamedTuple):
 
 class Bound(Constraint):
     def __init__(self, statement: Statement, tally: Tally) -> None:
-        self._statement, self._tally, sums = statement, tally, tally.sums()
+        self._statement, self._tally = statement, tally
+        # `check` pools the samples itself, and seldom asks for one batch's entries.
+        if torch.is_grad_enabled() or torch.compiler.is_compiling() or not AUDITING.get():
+            self._compute()
+
+    def __getattr__(self, name: str) -> Any:
+        if "_tally" not in vars(self) or "value" in vars(self) or name.startswith("__"):
+            raise AttributeError(name)
+        self._compute()
+        return getattr(self, name)
+
+    def _check_type(self, name: str) -> None:
+        """Its value is a tensor, and may not be computed yet."""
+
+    def _compute(self) -> None:
+        statement, sums = self._statement, self._tally.sums()
         terms = statement.terms(sums)
         versions, rows, k = terms.shape
         self._table = table = statement.table(rows, k, terms.device)
