@@ -120,6 +120,7 @@ if __name__ == "__main__":
     if args.paper:
         draw(as_in_the_paper, args.output)
     else:
-        verdicts = draw(recall_floor.show, args.output)
+        on_others, on_these = draw(recall_floor.show, args.output)
         draw(loss_gap, args.output.with_stem(f"{args.output.stem}_loss_gap"))
-        print("\nDoes the first model keep its floor on the test data?", *verdicts, sep="\n\n")
+        print("\nIs there enough test data to vouch for the floor on recall?", on_others, sep="\n")
+        print("\nDoes the floor hold on the test data itself?", on_these, sep="\n")

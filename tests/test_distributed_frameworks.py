@@ -77,7 +77,7 @@ def trainer(folder):
     data, model = [{"x": x, "y": y} for x, y in zip(*batch(), strict=True)], network()
     (ours := Constrained(model, arguments, None, data, ineq=part("ineq"), eq=part("eq"))).train()
     ours.label_names = ["y"]
-    return weights(model), ours.evaluate(data)["eval_constraint/eq"]
+    return weights(model), ours.evaluate(data[:-3])["eval_constraint/eq"]  # these get padding
 
 
 def scenarios(folder):

@@ -193,6 +193,28 @@ def test_only_an_adapter_moves(trained, dtype):
     assert torch.equal(weights(frozen), before)
 
 
+class Reader(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.words, self.memory = nn.Embedding(30, 4, sparse=True), nn.LSTM(4, 4, batch_first=True)
+        self.head = nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 1))
+
+    def forward(self, words):
+        return self.head(self.memory(self.words(words))[0][:, -1])
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_sparse_recurrent_and_compiled_models_in_inference_mode(is_compiled):
+    words = torch.randint(30, (200, 5))
+    model = torch.compile(mlp := nn.Linear(5, 1), backend="aot_eager") if is_compiled else Reader()
+    inputs = words / 30 if is_compiled else words
+    model(inputs).sum().backward()
+    bound = lambda model, x: mean_bound(model(x), x[:, 0] > x[:, 1], at_least=1.5, num_groups=2)
+    with torch.inference_mode():
+        assert enforce(model, inputs.split(64), ineq=bound).met
+    assert (mlp if is_compiled else model).eval()(inputs).mean() >= 1.5
+
+
 def test_the_step_follows_adams_scales_and_each_groups_rate_even_after_a_decay():
     model = nn.ParameterList([variable([0, 0]), variable([0]), variable([0])])
     optimizer = optim.Adam([{"params": [model[0]]}, {"params": [model[1]], "lr": 3e-3}])

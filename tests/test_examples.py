@@ -40,7 +40,7 @@ def test_the_demo_lifts_every_recall_and_agrees_with_slsqp(example, tmp_path):
     assert len(recalls) == 4 and recalls[:, 0].min() < 55 and recalls[:, 1].min() > 62
     checked = re.findall(r"floor for .*men +([\d.]+) +>= 0.65 ", output)
     assert 100 * np.array(checked, float) == pytest.approx([*recalls[:, 1]] * 2, abs=0.06)
-    assert "Met on these 16,281 samples" in output and output.endswith("vouch for it.\n")
+    assert output.endswith("Met on these 16,281 samples: 4 met.\n")
     for name in ("plot.png", "plot_loss_gap.png"):
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 

@@ -11,7 +11,7 @@ from optimizers import assert_same, weights
 from peft import LoraConfig, get_peft_model
 from support import close
 
-from torch_fl import FLAdam, FLProximal, Lagrangian
+from torch_fl import FLAdam, FLProximal, Lagrangian, check, enforce, mean_bound
 from torch_fl.huggingface import FLTrainer
 
 NEW = torch.arange(8).repeat(2, 1)
@@ -166,6 +166,32 @@ def test_an_evaluation_has_the_constraints_means_and_leaves_the_training_alone(t
     assert metrics["eval_constraint/logit"] == pytest.approx(expected) == metrics["eval_violation"]
     assert metrics["eval_constrained_loss"] == pytest.approx(1e20 * expected)
     assert not any("constraint" in key for key in ours.predict(ours.eval_dataset).metrics)
+
+
+def test_an_evaluation_pools_groups_as_check_does_and_enforce_moves_only_the_adapters(tmp_path):
+    def bound(model, inputs):
+        scores = model(**inputs).logits[:, 1:, 0].mean(1) + inputs["input_ids"][:, 1] / 3
+        return mean_bound(scores, inputs["input_ids"][:, 0] % 2, at_most=0.1, num_groups=2)
+
+    rows = torch.randint(8, (11, 8))
+    data = [{"input_ids": row, "labels": row} for row in rows]
+    ours = evaluating(tmp_path, bound, {"eval_dataset": data})
+    worst = max(row["value"] for row in check(ours.model, [{"input_ids": rows}], ineq=bound).rows())
+    assert ours.evaluate()["eval_violation"] == pytest.approx(worst - 0.1, abs=1e-5) and worst > 0.2
+    before = {name: p.clone() for name, p in ours.model.named_parameters()}
+    assert enforce(ours.model, ours.get_eval_dataloader(), ineq=bound).met
+    moved = [name for name, p in ours.model.named_parameters() if not torch.equal(p, before[name])]
+    assert all("lora" in name for name in moved) and ours.evaluate()["eval_violation"] == 0
+
+
+def test_an_evaluation_tells_of_a_group_that_it_lacks(tmp_path):
+    def bound(model, inputs, outputs):
+        return mean_bound(
+            outputs.logits[:, 0, 0], [0] * len(outputs.logits), at_most=9, num_groups=2
+        )
+
+    with pytest.warns(RuntimeWarning, match="No evaluation sample bears on.*group 1"):
+        evaluating(tmp_path, bound).evaluate()
 
 
 @pytest.mark.parametrize("metric", ["loss", "gain"])

@@ -64,4 +64,4 @@ def show(figure: Figure) -> list[Verdict]:
     line = first.axvline(100 * FLOOR, c="k", ls="--", lw=1)
     labels = ["unconstrained", "constrained", f"floor of {FLOOR:.0%}"]
     figure.legend([*first.containers, line], labels, loc="outside upper center", ncols=3)
-    return [check(models[1], [test], ineq=bounds, confidence=each) for each in (None, 0.95)]
+    return [check(models[1], [test], ineq=bounds, confidence=each) for each in (0.95, None)]

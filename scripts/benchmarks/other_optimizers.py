@@ -104,7 +104,7 @@ def other_optimizers() -> str:
     }
     jobs += [(*p, k, seed) for p in pairs for k in [*finalists[p], None] for seed in SEEDS]
     runs = common.run_all("optimizers", run, [*dict.fromkeys(jobs)], lambda job: job[2] is not None)
-    rows, met = [], 0
+    rows, is_near = [], []
     for task, name in pairs:
         medians = {
             k: np.median([runs[task, name, k, seed] for seed in SEEDS], 0)
@@ -112,13 +112,16 @@ def other_optimizers() -> str:
         }
         own, best = medians.pop(None), min(medians, key=lambda k, m=medians: rank(*m[k]))
         theirs, (rate, ratio) = medians[best], PEERS[best]
-        met += own[1] <= FEASIBLE and (own[0] <= 1.03 * theirs[0] or theirs[1] > FEASIBLE)
+        if theirs[1] <= FEASIBLE:
+            is_near.append(own[1] <= FEASIBLE and own[0] <= 1.03 * theirs[0])
         cells = ["{:.4g} / {:.2f}".format(*each).replace("-0.00", "0.00") for each in (own, theirs)]
         setting = f"{rate:g}, {rate * ratio:g}"
         rows.append([name, task, cells[0], setting, cells[1], f"{own[0] / theirs[0] - 1:+.1%}"])
     header = ["optimizer", "task", OURS, "tuned α, ρ", "its result", "our score"]
-    summary = f"`Lagrangian` is feasible, and within 3% of any feasible tuned peer, on {met} of"
-    return f"{common.table(header, rows)}\n\n{summary} {len(pairs)} pairs."
+    summary = (
+        f"Of the {len(is_near)} pairs with a feasible peer, `Lagrangian` is feasible and within"
+    )
+    return f"{common.table(header, rows)}\n\n{summary} 3% of it on {sum(is_near)}."
 
 
 if __name__ == "__main__":

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeAlias
 
 import torch
 import torch.distributed as dist
+from torch import nn
 
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import listed
@@ -68,7 +69,10 @@ class Passes:
 
     def differentiate(self, take: Callable[[Listed, int], None]) -> None:
         """Hand each batch's constraints to `take`, with their graph and the batch's size."""
-        with self._guarded(), torch.enable_grad():
+        # cuDNN's recurrent layers have no backward pass in evaluation mode.
+        is_recurrent = any(isinstance(module, nn.RNNBase) for module in self._modules)
+        kernels = torch.backends.cudnn.flags(enabled=False) if is_recurrent else nullcontext()
+        with self._guarded(), torch.enable_grad(), kernels:
             for batch, size in self._sized():
                 take(self._constraints(batch), size)
 

@@ -42,7 +42,7 @@ def _keep_generators(stack: ExitStack, loader: Any, modules: list[nn.Module]) ->
         if isinstance(generator, torch.Generator):
             stack.callback(generator.set_state, generator.get_state())
     tensors = chain.from_iterable(module.parameters(recurse=False) for module in modules)
-    for device in {tensor.device for tensor in tensors if tensor.device.type != "cpu"}:
+    for device in {t.device for t in tensors if t.device.type not in ("cpu", "meta")}:
         backend = torch.get_device_module(device)
         stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
 

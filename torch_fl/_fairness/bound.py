@@ -33,9 +33,11 @@ class Bound(Constraint):
             self._compute()
 
     def __getattr__(self, name: str) -> Any:
-        if "_tally" not in vars(self) or "value" in vars(self) or name.startswith("__"):
+        if "_tally" not in vars(self) or "_table" in vars(self) or name.startswith("__"):
             raise AttributeError(name)
+        assigned = dict(vars(self))
         self._compute()
+        vars(self).update(assigned)
         return getattr(self, name)
 
     def _check_type(self, name: str) -> None:

@@ -86,12 +86,11 @@ def seldom_observed(seed: int) -> Tensor:
 
 
 def impossible(seed: int) -> float:
-    x = _variable(3, 1)
-    for step, optimizer in enumerate(_steps([x], 0.01, 3000, decay=False)):
-        if optimizer.report().status == "infeasible":
-            return step
+    x, largest = _variable(3, 1), 0.0
+    for optimizer in _steps([x], 0.01, 3000, decay=False):
         optimizer.backward((x - 1).square().sum(), ineq=x.sigmoid().mean() + 0.5, eq=x[0] - x[1])
-    return float("inf")
+        largest = max(largest, float(optimizer.multipliers.get("ineq", 0)))
+    return largest
 
 
 def zero_gradient(seed: int) -> Tensor:
@@ -125,7 +124,7 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "overshoot": (overshoot, "that network's norm, from the worst of 3 starts"),
     "noisy rows": (noisy_rows, "violation"),
     "seldom observed": (seldom_observed, "violation"),
-    "impossible": (impossible, "steps until it is reported"),
+    "impossible": (impossible, "the largest multiplier"),
     "zero gradient": (zero_gradient, "error in x"),
     "accumulation": (accumulation, "error in x"),
     "minority error under SGD": (under_sgd, "score"),
