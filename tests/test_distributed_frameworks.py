@@ -118,4 +118,4 @@ def test_a_lagrangian_with_accumulation(ranks, framework):
 def test_trainer(ranks):
     (ended, evaluated), (model, optimizer) = agreed(ranks, "trainer"), fresh("FLAdam")
     close(ended, train(model, optimizer), drift("FLAdam"))
-    close(evaluated, problem(model, *batch())[1]["eq"], 1e-6)
+    close(evaluated, problem(model, *(each[:-3] for each in batch()))[1]["eq"], 1e-6)

@@ -118,10 +118,8 @@ def other_optimizers() -> str:
         setting = f"{rate:g}, {rate * ratio:g}"
         rows.append([name, task, cells[0], setting, cells[1], f"{own[0] / theirs[0] - 1:+.1%}"])
     header = ["optimizer", "task", OURS, "tuned α, ρ", "its result", "our score"]
-    summary = (
-        f"Of the {len(is_near)} pairs with a feasible peer, `Lagrangian` is feasible and within"
-    )
-    return f"{common.table(header, rows)}\n\n{summary} 3% of it on {sum(is_near)}."
+    summary = f"Of the {len(is_near)} pairs with a feasible peer, `Lagrangian` is feasible and"
+    return f"{common.table(header, rows)}\n\n{summary} within 3% of it on {sum(is_near)}."
 
 
 if __name__ == "__main__":

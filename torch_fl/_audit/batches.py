@@ -70,12 +70,12 @@ def _is_column(part: Any) -> bool:
 
 
 def _columns(batch: Any) -> list[Any]:
-    if isinstance(batch, Tensor):
-        return [batch] * (batch.dim() > 0)
+    if type(batch) in (list, tuple) and all(isinstance(part, Tensor) for part in batch):
+        return [part for part in batch if part.dim()]  # the usual case, for speed
     if _is_column(batch):
         return [batch]
     if dataclasses.is_dataclass(batch):
         batch = [getattr(batch, field.name) for field in dataclasses.fields(batch)]
-    parts: Any = batch if isinstance(batch, (list, tuple)) else ()
-    parts = batch.values() if not parts and isinstance(batch, Mapping) else parts
-    return [column for part in parts for column in _columns(part)]
+    parts = batch.values() if isinstance(batch, Mapping) else batch
+    is_nested = isinstance(batch, (Mapping, list, tuple))
+    return [column for part in parts for column in _columns(part)] if is_nested else []

@@ -51,6 +51,7 @@ class TensorPool:
             or numbers.is_complex()
         ):
             numbers, observed = flat_numbers(self._name, constraint, numbers, numbers.device)
+            numbers = numbers.reshape(self._shape)
         self._held.append((numbers.clone(), None if observed is None else observed.clone(), size))
         if len(self._held) * (numbers.numel() + 64) >= _HELD_BACK:
             self.flush()
@@ -63,7 +64,7 @@ class TensorPool:
         for row, mask in zip(weights, masks, strict=True):
             if mask is not None:
                 row *= to_host(mask)
-        values = torch.cat([each.reshape(-1) for each in numbers])
+        values = torch.stack(numbers).flatten()
         self._add(np.tile(np.arange(self.size), len(sizes)), to_host(values), weights.ravel())
 
     def merge(self, other: Self) -> None:
