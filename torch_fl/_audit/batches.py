@@ -76,6 +76,6 @@ def _columns(batch: Any) -> list[Any]:
         return [batch]
     if dataclasses.is_dataclass(batch):
         batch = [getattr(batch, field.name) for field in dataclasses.fields(batch)]
-    parts = batch.values() if isinstance(batch, Mapping) else batch
+    parts: Any = batch.values() if isinstance(batch, Mapping) else batch
     is_nested = isinstance(batch, (Mapping, list, tuple))
     return [column for part in parts for column in _columns(part)] if is_nested else []

@@ -36,7 +36,8 @@ class Estimate:
     @classmethod
     def blank(cls, size: int) -> Estimate:
         count, lean = np.zeros((2, size), np.float32)  # these need few digits
-        return cls(*np.zeros((2, len(_MEMORIES), size)), count, np.zeros(size), lean)
+        means, gaps = np.zeros((2, len(_MEMORIES), size))
+        return cls(means, gaps, count, np.zeros(size), lean)
 
     def note(self, values: Array, seen: Mask, is_noisy: bool) -> None:
         gaps = self.means - values
