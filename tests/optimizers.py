@@ -78,6 +78,11 @@ def fresh(name, model=None, **options):
     return model, TABLE[name](model.parameters(), **options)
 
 
+def probing(name, model=None):
+    """FLAdam would do without probes on a graph that it cannot tell to be safe."""
+    return fresh(name, model, **{"probes": True} if name == "FLAdam" else {})
+
+
 def weights(model):
     whole = (p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters())
     return torch.cat([p.detach().reshape(-1) for p in whole])

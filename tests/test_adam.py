@@ -6,14 +6,11 @@ import numpy as np
 import pytest
 import torch
 from harness import trainers
-from hypothesis import given
-from hypothesis import strategies as st
 from optimizers import batch, fresh, network, problem, train, weights
 from problems import hard_tasks, tasks, workloads
 from support import close, run, tensor, variable
 
 from torch_fl import Constraint, FLAdam
-from torch_fl._stochastic.law import Conditions
 
 
 @pytest.mark.parametrize(
@@ -117,15 +114,6 @@ def test_how_often_extra_passes_are_taken(every, expected, monkeypatch):
     monkeypatch.setattr(torch.autograd, "grad", lambda *a, **k: calls.append(1) or grad(*a, **k))
     train(*fresh("FLAdam", refresh_every=every), 200)
     assert len(calls) in expected
-
-
-@given(st.floats(0, 0.99), st.floats(1e-4, 0.9), st.floats(1e-3, 1), st.floats(0.01, 1))
-def test_the_linear_loop_is_stable_however_low_the_slope(momentum, stiffness, gain, share):
-    """The polynomial of docs/method.md, at the integral gains that the law can take."""
-    rate = Conditions(1, 1, 2, 1, 1, momentum).rate(gain, share)
-    g, z = stiffness * 2 * (1 + momentum) / (1 - momentum), np.polynomial.Polynomial([0, 1])
-    loop = (z - 1) ** 2 * (z - momentum) + (1 - momentum) * g * z * (z - 1 + rate)
-    assert np.abs(loop.roots()).max() < 1
 
 
 def test_a_higher_gain_removes_a_violation_sooner():

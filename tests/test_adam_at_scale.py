@@ -168,7 +168,8 @@ LIMITS = {
 
 
 @pytest.mark.parametrize("kind", LIMITS)
-def test_one_read_from_the_device_in_each_step(kind):
+def test_one_read_from_the_device_in_each_step(kind, monkeypatch):
+    monkeypatch.setattr("torch_fl._types.USE_THE_HOST", False)
     model, optimizer = fresh("FLAdam", network(torch.float32))
     x, y, groups = torch.randn(32, 4), torch.randint(2, (32,)), torch.randint(3, (32,))
     with Reads() as reads:

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -13,7 +12,6 @@ from support import close, cosine, run, tensor, variable
 from torch import nn
 
 from torch_fl import Constraint, FLAdam
-from torch_fl._stochastic.verdict import Verdict
 
 
 def test_ill_conditioned_linear_equalities():
@@ -181,15 +179,6 @@ def test_each_entry_may_have_its_own_units(seed):
         run(FLAdam([x], 0.01), lambda x=x: (x - 1).square().sum(), ineq=values, steps=40)
         ends.append(x)
     close(*ends, 1e-9)
-
-
-def test_a_violation_within_the_jitter_is_no_strike_even_at_the_ceiling():
-    for mean, unmet in ((0.5, False), (2, True)):
-        verdict, seen = Verdict.blank(1), np.ones(1, bool)
-        for _ in range(400):
-            if verdict.note(np.full(1, mean), seen, 1, 0.01):
-                verdict.judge(True, np.full(1, mean), np.ones(1), np.full(1, 3), powerless=seen)
-        assert verdict.unmet.all() == unmet
 
 
 QUICK = [seed for seed in range(260) if generated.generate(seed).steps < 500]

@@ -225,6 +225,38 @@ def test_a_constraint_for_training_batches_alone_is_judged_by_those(tmp_path):
     assert ours.state.log_history[-2]["eval_violation"] == ours.lagrangian.summary().violation > 4
 
 
+def test_a_trainer_that_never_computes_our_loss_is_refused(tmp_path):
+    class Own(transformers.Trainer):
+        def training_step(self, model, inputs, *_):
+            (loss := model(**inputs).loss).backward()
+            return loss.detach()
+
+    for bases in ((Own, FLTrainer), (FLTrainer, Own)):
+        ours = trainer(tmp_path, kind=type("Mixed", bases, {}))
+        with pytest.raises(ValueError, match="Mixed never calls compute_loss"):
+            ours.train()
+        assert_same(weights(ours.model), weights(tiny()))
+
+
+def test_a_loader_that_fills_only_known_keys_finds_the_multipliers(tmp_path, monkeypatch):
+    """As Accelerate's does under FSDP."""
+
+    def load(self, folder):
+        if folder:
+            saved, own = torch.load(f"{folder}/optimizer.pt"), self.optimizer.state_dict()
+            pairs = zip(saved["param_groups"], own["param_groups"], strict=True)
+            saved["param_groups"] = [{k: old[k] for k in old if k in new} for old, new in pairs]
+            self.optimizer.load_state_dict(saved)
+            self.lr_scheduler.load_state_dict(torch.load(f"{folder}/scheduler.pt"))
+
+    monkeypatch.setattr(transformers.Trainer, "_load_optimizer_and_scheduler", load)
+    options = {"optim": "adafactor", "save_strategy": "steps", "save_steps": 6}
+    (whole := trainer(tmp_path, **options)).train()
+    (resumed := trainer(tmp_path, **options)).train(str(tmp_path / "checkpoint-6"))
+    assert_same(resumed.lagrangian.multipliers, whole.lagrangian.multipliers)
+    assert whole.lagrangian.multipliers["ineq"] > 0
+
+
 def test_a_search_keeps_its_default_objective(tmp_path, monkeypatch):
     monkeypatch.setattr(transformers.Trainer, "hyperparameter_search", lambda _, __, own: own)
     metrics = (ours := evaluating(tmp_path, lambda *given: rise(*given) + 5)).evaluate()

@@ -21,7 +21,7 @@ from torch import optim
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from torch_fl import Constraint, FLAdam, Lagrangian
-from torch_fl._stochastic.strides import Ruler
+from torch_fl._driver.optimizers import Ruler
 
 SAVED = Path(__file__).parent / "checkpoints" / "format_4_lagrangian.pt"
 ADAM, SGD = partial(optim.AdamW, lr=0.01, weight_decay=0), partial(optim.SGD, lr=0.02, momentum=0.9)
@@ -100,7 +100,7 @@ def test_the_scalar_has_the_losss_value_and_the_lagrangians_gradient():
         lagrangian(-x.sum(), ineq=x).backward()
         optimizer.step()
     optimizer.zero_grad()
-    aims = lagrangian._pilot.history.method["steering"].controllers["ineq"].aim
+    aims = lagrangian._driver.law.entries.setpoint
     scalar = lagrangian(-x.sum(), ineq=Constraint(x, measured=aims))
     scalar /= 4
     scalar.backward()
@@ -111,7 +111,7 @@ def test_the_scalar_has_the_losss_value_and_the_lagrangians_gradient():
 @given(st.floats(-3, 3), st.integers(1, 5000), st.sampled_from([1, 3, 50]))
 def test_the_ruler_reads_a_step_of_known_length(power, size, spacing):
     x = torch.randn(size, dtype=torch.float64, requires_grad=True)
-    ruler = Ruler(Lagrangian(optim.SGD([x], 1))._pilot.recorder.space([{"params": [x]}]), [0.1])
+    ruler = Ruler(Lagrangian(optim.SGD([x], 1))._driver.recorder.space([{"params": [x]}]), [0.1])
     x.data[::spacing] += 10**power * torch.randn(size)[::spacing].sign()
     assert ruler.strides().item() == pytest.approx(10**power / 0.1)
 
@@ -303,7 +303,8 @@ def test_a_subclass_whose_hooks_fire_twice_and_a_second_lagrangian():
 
 @pytest.mark.parametrize("parts", [1, 2])
 @pytest.mark.parametrize("kind", ["plain", "parity"])
-def test_one_read_from_the_device_in_each_step(kind, parts):
+def test_one_read_from_the_device_in_each_step(kind, parts, monkeypatch):
+    monkeypatch.setattr("torch_fl._types.USE_THE_HOST", False)
     model, optimizer, lagrangian = start(model=network(torch.float32))
     x, y, groups = torch.randn(32, 4), torch.randint(2, (32,)), torch.randint(3, (32,))
     with Reads() as reads:

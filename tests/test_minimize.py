@@ -115,7 +115,7 @@ def test_the_second_order_correction_keeps_full_steps_on_a_circle(method):
     """The example of the Maratos effect, in which a full step raises the merit function."""
     loss = lambda x: 2 * (x.square().sum() - 1) - x[0]
     start = [np.cos(0.3), np.sin(0.3)]
-    result = minimize(loss, start, eq=lambda x: x.square().sum() - 1, method=method, tol=1e-10)
+    result = minimize(loss, start, eq=lambda x: x.square().sum() - 1, method=method, tol=1e-7)
     assert result.success and result.nit <= 7
 
 

@@ -6,7 +6,18 @@ import logging
 import numpy as np
 import pytest
 import torch
-from optimizers import assert_same, batch, drift, every, fresh, network, problem, train, weights
+from optimizers import (
+    assert_same,
+    batch,
+    drift,
+    every,
+    fresh,
+    network,
+    probing,
+    problem,
+    train,
+    weights,
+)
 from support import close, variable
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -109,7 +120,7 @@ def test_the_same_weights_as_the_plain_model(name, kind, monkeypatch):
         with pytest.raises(ValueError, match="second derivatives.*FLQuasiNewton"):
             train(*fresh(name, Model(kind, plain=False)))
         return
-    ended = train(*fresh(name, Model(kind, plain=False)), 4)
+    ended = train(*probing(name, Model(kind, plain=False)), 4)
     monkeypatch.setattr("torch_fl._autograd.rows._CHUNK_ROWS", 1)
     close(ended, train(*fresh(name, Model(kind, plain=True)), 4), drift(name))
 

@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 import torch
 import transformers
-from optimizers import TABLE, batch, every, fresh, network, problem, train, weights
+from optimizers import TABLE, batch, every, fresh, network, probing, problem, train, weights
 from support import close, run, variable
 from test_models import KINDS, NO_HESSIAN, Model
 from torch import nn
@@ -131,7 +131,7 @@ def test_another_threads_batch_norm_is_left_alone(name):
 
 @pytest.mark.parametrize("name", ["FLAdam", "FLProximal", "AugPDG"])
 def test_a_selective_checkpoint_works_or_is_refused_by_name(name):
-    model, optimizer = fresh(name)
+    model, optimizer = probing(name)
     contexts = partial(create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default])
     selective = partial(checkpoint, model, use_reentrant=False, context_fn=contexts)
     loss, constraints = problem(selective, *batch())

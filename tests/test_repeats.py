@@ -11,12 +11,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from optimizers import assert_same, batch, drift, fresh, network, problem, train, weights
+from optimizers import assert_same, batch, drift, fresh, network, probing, problem, train, weights
 from support import close
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_fl import minimize
 
 NAMES = pytest.mark.parametrize("name", ["FLAdam", "FLProximal", "PIPGD"])
 
@@ -57,13 +56,13 @@ def faulty(fault, model=None):
     ["overwrites unseen", "overwrites", "overwrites an attribute", "overwrites its input", "draws"],
 )
 def test_what_a_pass_overwrites_is_put_back(name, fault):
-    close(train(*fresh(name, faulty(fault)), 10), train(*fresh(name), 10), drift(name))
+    close(train(*probing(name, faulty(fault)), 10), train(*fresh(name), 10), drift(name))
 
 
 @NAMES
 @pytest.mark.parametrize("fault", ["counts", "forgets"])
 def test_other_state_is_refused_with_nothing_changed(name, fault):
-    model, optimizer = fresh(name, faulty(fault))
+    model, optimizer = probing(name, faulty(fault))
     for _ in range(2):
         with pytest.raises(ValueError, match="only one backward pass.*TanhBackward.*AugPDG"):
             train(model, optimizer)
@@ -84,7 +83,7 @@ def test_a_fault_behind_a_layer_of_zeros_is_found():
 
 
 def test_offloading_that_hands_each_tensor_back_once_is_refused():
-    model, optimizer = fresh("FLAdam")
+    model, optimizer = probing("FLAdam")
     with torch.autograd.graph.saved_tensors_hooks(lambda t: [t.detach()], list.pop):
         loss, constraints = problem(model, *batch())
     with pytest.raises(ValueError, match="only one backward pass.*IndexError.*hooks"):
@@ -92,7 +91,7 @@ def test_offloading_that_hands_each_tensor_back_once_is_refused():
 
 
 def test_a_checkpoint_that_replays_something_else_is_refused():
-    (model, optimizer), factors = fresh("FLAdam"), iter(range(1, 99))
+    (model, optimizer), factors = probing("FLAdam"), iter(range(1, 99))
     changing = lambda x: checkpoint(lambda x: model(x * next(factors)), x, use_reentrant=False)
     loss, constraints = problem(changing, *batch())
     with pytest.raises(ValueError, match="only one backward pass.*off"):
@@ -121,7 +120,7 @@ WAYS = {
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_compiled_statistics_in_a_checkpoint_move_as_under_adam(name, way, fullgraph, reentrant):
     torch.compiler.reset()
-    model, optimizer = fresh(name, Normed())
+    model, optimizer = probing(name, Normed())
     compiled = WAYS[way](model, fullgraph=fullgraph, backend="aot_eager")
     x, y = batch()
 
@@ -150,12 +149,6 @@ def test_compiled_statistics_are_kept_in_a_model_that_gc_freeze_hides():
     for _ in range(6):
         optimizer.step(closure)
     assert model.norm.num_batches_tracked == 6 and gc.get_freeze_count()
-
-
-def test_minimize_searches_for_no_modules_after_a_compilation(monkeypatch):
-    torch.compile(lambda x: x + 1, backend="eager")(torch.ones(1))
-    monkeypatch.delattr(gc, "get_objects")
-    close(minimize(lambda x: x @ x, [3.0, 1.0], eq=lambda x: x.sum() - 2).x, [1, 1], 1e-6)
 
 
 @settings(max_examples=6)

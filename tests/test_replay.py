@@ -42,7 +42,9 @@ def seldom(model, x, y, ids, step):
 
 def many(model, x, y, ids, step):
     out, turns = model(x), torch.linspace(0, 3, 300, dtype=torch.float64)
-    return (out - y).square().mean(), {"ineq": 0.3 - (0.2 + turns.sin()) * out[:, 0].mean() - turns / 9}
+    return (out - y).square().mean(), {
+        "ineq": 0.3 - (0.2 + turns.sin()) * out[:, 0].mean() - turns / 9
+    }
 
 
 def indexed(model, x, y, ids, step, **options):

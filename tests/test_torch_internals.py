@@ -1,6 +1,7 @@
 """Each private part of torch that the package leans on. A failure here means that torch changed."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,8 @@ from torch.distributed.tensor import Shard, distribute_tensor
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 from torch_fl import _torch_internals as internals
-from torch_fl._autograd.graph import nodes
+from torch_fl._autograd.graph import Survey, nodes
+from torch_fl._autograd.traceless import nested_backward
 
 
 def holds(output, test):
@@ -77,9 +79,8 @@ def test_version():
 
 def test_operations_on_lists():
     tensors = [torch.tensor([3.0, 4.0]), torch.tensor([2.0])]
-    internals.multiply_(tensors, [2.0, 3.0])
     norms = torch.stack(tuple(internals.norms(tensors, torch.float64)))
-    assert norms.tolist() == [10, 6] and norms.dtype == torch.float64
+    assert norms.tolist() == [5, 2] and norms.dtype == torch.float64
 
 
 def test_leaves_and_what_nodes_receive(x):
@@ -108,20 +109,36 @@ def test_checkpoints(x, reentrant):
     output = checkpoint(torch.sin, x, use_reentrant=reentrant)
     assert holds(output, internals.is_reentrant_checkpoint) == reentrant
     assert holds(output, internals.is_opaque) == reentrant
-    assert holds(output, internals.has_saved_tensor_hooks) != reentrant
+    assert holds(output, internals.unpack_hooks) != reentrant
 
 
-def test_a_nested_backward_can_be_replaced(x):
+def test_a_reentrant_checkpoints_own_backward_can_be_replaced(x):
     calls, output = [], checkpoint(torch.sin, x, use_reentrant=True).sum()
 
     def stand_in(outputs, cotangents, inputs):
         calls.append((outputs[0].shape, cotangents[0].tolist(), inputs))
         assert not internals.is_engine_thread()  # on a CPU, the caller's thread does the work
 
-    with internals.nested_backward_replaced(stand_in, lambda: True):
-        torch.autograd.grad(output, x, allow_unused=True)
+    with nested_backward(Survey([output]), stand_in):
+        torch.autograd.grad(output, x, allow_unused=True, retain_graph=True)
         x.sum().backward()
-    assert calls == [((3,), [1, 1, 1], ())] and x.grad.tolist() == [1, 1, 1]
+    assert calls == [((3,), [1, 1, 1], None)] and x.grad.tolist() == [1, 1, 1]
+    with pytest.raises(RuntimeError, match="use_reentrant=True"):  # torch's own is as it was
+        torch.autograd.grad(output, x)
+
+
+def test_which_hooks_hand_their_tensors_back_again(x):
+    def answers(output):
+        hooks = [hook for node in nodes([output]) for hook in internals.unpack_hooks(node)]
+        return {*map(internals.unpacks_again, hooks)}
+
+    contexts = lambda: create_selective_checkpoint_contexts([torch.ops.aten.exp.default])
+    replayed = partial(checkpoint, torch.sin, x, use_reentrant=False)
+    assert answers(replayed()) == {True} and answers(replayed(context_fn=contexts)) == {False}
+    with torch.autograd.graph.save_on_cpu():
+        assert answers(x.sin()) == {True}
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: [t.detach()], list.pop):
+        assert answers(x.sin()) == {False}
 
 
 def test_selective_checkpoints(x):

@@ -1,51 +1,47 @@
-"""Finds the modules behind a function or some parameters, neither of which lists them."""
+"""Finds the modules behind a function, which does not list them."""
 
-import gc
 import inspect
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from . import _torch_internals as internals
 
+_DEPTH, _WIDTH = 6, 256  # longer containers hold data
 
-def owners(params: Iterable[Tensor]) -> list[nn.Module]:
-    """Every module that holds one of them, at any depth. It is slow, so keep the result."""
-    if not (ours := {p for p in params if isinstance(p, nn.Parameter)}):
+
+def named_by(root: object) -> list[nn.Module]:
+    """The modules that something is, or holds, or is bound to, or names."""
+    modules, level, seen = [], [root], {}
+    for _ in range(_DEPTH):
+        level = [seen.setdefault(id(each), each) for each in level if id(each) not in seen]
+        modules += [each for each in level if isinstance(each, nn.Module)]
+        level = [part for each in level for part in _parts(each)]
+    return modules
+
+
+def _parts(holder: Any) -> list[object]:
+    if isinstance(holder, (nn.Module, Tensor, type)) or inspect.ismodule(holder):
         return []
-    found = _holding(ours)
-    if ours <= {p for module in found for p in module.parameters()} or not gc.get_freeze_count():
-        return found
-    gc.unfreeze()  # the collector does not list what `gc.freeze` has set aside
-    try:
-        return _holding(ours)
-    finally:
-        gc.freeze()
-
-
-def _holding(params: set[nn.Parameter]) -> list[nn.Module]:
-    modules = (o for o in gc.get_objects() if issubclass(type(o), nn.Module))
-    return [m for m in modules if "_modules" in vars(m) and not params.isdisjoint(m.parameters())]
-
-
-def named_by(function: object, depth: int = 3) -> list[nn.Module]:
-    """The modules that a function is, or is bound to, or names."""
-    if isinstance(function, nn.Module):
-        return [function]
-    parts: list[object] = []
-    if isinstance(function, partial):
-        parts = [function.func, *function.args, *function.keywords.values()]
-    elif inspect.ismethod(function):
-        parts = [function.__self__]
-    elif inspect.isfunction(function):
-        cells = (gc.get_referents(cell) for cell in function.__closure__ or ())
-        parts = [*sum(cells, []), *map(function.__globals__.get, function.__code__.co_names)]
-    return [module for part in parts if depth for module in named_by(part, depth - 1)]
+    if isinstance(holder, (list, tuple, dict)):
+        return [*(holder.values() if isinstance(holder, dict) else holder)][:_WIDTH]
+    if isinstance(holder, partial):
+        return [holder.func, *holder.args, *holder.keywords.values()]
+    if inspect.ismethod(holder):
+        return [holder.__self__]
+    if inspect.isfunction(holder):
+        parts = [*map(holder.__globals__.get, holder.__code__.co_names)]
+        for cell in holder.__closure__ or ():
+            with suppress(ValueError):  # it is still empty
+                parts.append(cell.cell_contents)
+        return parts
+    return _parts(getattr(holder, "__dict__", None) or ())
 
 
 @contextmanager

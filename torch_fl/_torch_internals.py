@@ -2,21 +2,23 @@
 
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, TypeVar, cast
-from unittest import mock
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 import torch._functorch.config
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree
 
 Node = Any  # of an autograd graph
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PATCHING = threading.RLock()
 _REARRANGING: tuple[str, ...] = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select")
 _REARRANGING += ("Slice", "IndexBackward", "Unbind", "ToCopy", "Clone", "Alias", "Clamp", "Cat")
 
@@ -84,33 +86,86 @@ def has_accumulation_hook(tensor: Tensor) -> bool:
 
 def is_engine_thread() -> bool:
     """Whether torch started this thread, and it is running a backward pass."""
-    return _is_in_backward() and type(threading.current_thread()).__name__ == "_DummyThread"
+    return is_in_backward() and type(threading.current_thread()).__name__ == "_DummyThread"
 
 
-def _is_in_backward() -> bool:
+def is_in_backward() -> bool:
     return torch._C._current_graph_task_id() != -1
 
 
 @contextmanager
 def nested_backward_replaced(
-    stand_in: Callable[[Any, Any, Any], None], applies: Callable[[], bool]
+    node: Node, stand_in: Callable[[Any, Any, Any], None]
 ) -> Iterator[None]:
-    """With its own `.backward()` replaced, a reentrant checkpoint need not refuse `grad`."""
-    with _PATCHING:
-        engine, is_valid = torch.autograd._engine_run_backward, torch.autograd._is_checkpoint_valid
+    """Call `stand_in(outputs, cotangents, inputs)` for a `.backward()` inside this node's own."""
+    backward, mode = node._get_user_fn(), _Interception(stand_in)
+    context: AbstractContextManager[Any] = mode
+    # A reentrant checkpoint refuses `grad`, and a mode would have its compiled code compiled anew.
+    # So it runs as a copy of our own, whose `torch` is another.
+    if "_is_checkpoint_valid" in getattr(
+        code := getattr(backward, "__code__", None), "co_names", ()
+    ):
+        own = {"_is_checkpoint_valid": lambda: True, "backward": mode.backward}
+        names = backward.__globals__ | {
+            "torch": _Overlay(torch, autograd=_Overlay(torch.autograd, **own))
+        }
+        backward = FunctionType(
+            cast(Any, code), names, None, backward.__defaults__, backward.__closure__
+        )
+        context = nullcontext()
 
-        def run(*arguments: Any, **options: Any) -> Any:
-            if options.get("accumulate_grad") and _is_in_backward() and applies():
-                outputs, cotangents, _, _, inputs = arguments
-                return stand_in(outputs, cotangents, inputs)
-            return engine(*arguments, **options)
+    def apply(*grads: Any) -> Any:
+        with context:
+            return backward(node, *grads)
 
-        with mock.patch.multiple(
-            torch.autograd,
-            _engine_run_backward=run,
-            _is_checkpoint_valid=lambda: applies() or is_valid(),
-        ):
-            yield
+    node.apply = apply
+    try:
+        yield
+    finally:
+        del node.apply
+
+
+class _Overlay:
+    def __init__(self, module: Any, **own: Any) -> None:
+        vars(self).update(own, _module=module)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._module, name)
+
+
+class _Interception(TorchFunctionMode):
+    def __init__(self, stand_in: Callable[[Any, Any, Any], None]) -> None:
+        super().__init__()
+        self._stand_in = stand_in
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_backward = function in (torch.autograd.backward, Tensor.backward)
+        return (self.backward if is_backward else function)(*args, **kwargs or {})
+
+    def backward(self, tensors: Any, grad_tensors: Any = None, *_: Any, **named: Any) -> None:
+        given = tensors, named.get("gradient", grad_tensors), named.get("inputs")
+        self._stand_in(*([each] if isinstance(each, Tensor) else each for each in given))
+
+
+def is_flattened(tensor: Tensor) -> bool:
+    """Whether FSDP1 holds it."""
+    return hasattr(tensor, "_is_flat_param") or hasattr(tensor, "_fsdp_flattened")
+
+
+class Pipeline(NamedTuple):
+    stages: int  # processes
+    is_dry_run: bool  # on uninitialized memory, to learn the shapes
+
+
+def pipeline_caller() -> Pipeline | None:
+    """The schedule or the stage that is calling a loss function just now, if any."""
+    if "torch.distributed.pipelining" in sys.modules:
+        for frame, _ in traceback.walk_stack(sys._getframe()):
+            if frame.f_globals.get("__name__", "").startswith("torch.distributed.pipelining."):
+                own = frame.f_locals.get("self")
+                stage = getattr(own, "_stage", None) or getattr(own, "_stages", [own])[0]
+                return Pipeline(stage.group_size, "inference" in frame.f_code.co_name)
+    return None
 
 
 def after_backward(callback: Callable[[], object]) -> None:
@@ -123,12 +178,11 @@ def version(tensor: Tensor) -> int:
     return tensor._version
 
 
-def norms(tensors: Sequence[Tensor], dtype: torch.dtype) -> Sequence[Tensor]:
-    return torch._foreach_norm(list(tensors), 2, dtype=dtype)
-
-
-def multiply_(tensors: Sequence[Tensor], factors: float | list[float]) -> None:
-    torch._foreach_mul_(list(tensors), factors)
+def norms(tensors: Sequence[Tensor], dtype: torch.dtype, order: int = 2) -> Sequence[Tensor]:
+    """On a CPU, torch would widen a copy of a bfloat16 tensor. Its own sums are wide already."""
+    if any(t.dtype == torch.bfloat16 and t.is_cpu and t.numel() > 2**16 for t in tensors):
+        return [norm.to(dtype) for norm in torch._foreach_norm(list(tensors), order)]
+    return torch._foreach_norm(list(tensors), order, dtype=dtype)
 
 
 def allow_repeated_compiled_backward() -> None:
@@ -150,10 +204,34 @@ def saved_tensors(node: Node) -> list[Tensor]:
     return [leaf for leaf in _pytree.tree_leaves(kept) if isinstance(leaf, Tensor)]
 
 
-def has_saved_tensor_hooks(node: Node) -> bool:
-    """As checkpoints and offloading have."""
-    kept = [getattr(node, name) for name in dir(node) if name.startswith("_raw_saved_")]
-    return any(getattr(saved, "unpack_hook", None) for saved in _pytree.tree_leaves(kept))
+def unpack_hooks(node: Node) -> list[Callable[[Any], Tensor]]:
+    """On its saved tensors, as checkpoints and offloading have."""
+    kept = [getattr(node, name) for name in _saved_names(type(node))]
+    each = (saved for own in kept for saved in (own if isinstance(own, tuple) else [own]))
+    return [hook for saved in each if (hook := getattr(saved, "unpack_hook", None))]
+
+
+@cache
+def _saved_names(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
+
+
+def unpacks_again(hook: Callable[[Any], Tensor]) -> bool:
+    """Whether it is torch's own offloading, or a checkpoint that replays everything."""
+    if (replay := recomputation(hook)) is None:
+        return getattr(hook, "__qualname__", "").startswith("save_on_cpu.")
+    return isinstance(_closure(replay).get("recompute_context"), nullcontext)
+
+
+def recomputation(hook: Callable[[Any], Tensor]) -> Any:
+    """The function that a checkpoint's hook replays, if it is one."""
+    is_checkpoint = getattr(hook, "__qualname__", "").startswith("_checkpoint_hook.")
+    return _closure(hook)["frame"].recompute_fn if is_checkpoint else None
+
+
+def _closure(function: Any) -> dict[str, Any]:
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__, strict=True))
+    return {k: cells[k].cell_contents for k in ("frame", "recompute_context") if k in cells}
 
 
 def versions_kept(tensors: Sequence[Tensor]) -> AbstractContextManager[None]:
@@ -197,8 +275,13 @@ def is_python_function(node: Node) -> bool:
 
 def is_opaque(node: Node) -> bool:
     """Whether its backward is code that we do not know, which may use parameters of its own."""
-    known = ("CompiledFunctionBackward", "_DDPSinkBackward", "RegisterPostBackwardFunctionBackward")
-    return is_python_function(node) and kind(node) not in known
+    known = ("CompiledFunction", "_DDPSink", "RegisterPostBackwardFunction", "BackwardHookFunction")
+    return is_python_function(node) and kind(node).removesuffix("Backward") not in known
+
+
+def keeps_nothing(node: Node) -> bool:
+    """Whether a custom function has no state for a pass to use up, as a straight-through one."""
+    return not node._raw_saved_tensors and not vars(node)
 
 
 def is_reentrant_checkpoint(node: Node) -> bool:

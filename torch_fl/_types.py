@@ -17,18 +17,34 @@ Indices = NDArray[np.intp]
 Closure = Callable[[], Any]
 Bounds = tuple[Any, Any] | None  # (lower, upper): each a number, a tensor or None
 
+USE_THE_HOST = True  # tests turn it off, to take the path of other devices
+
 
 def to_host(tensor: Tensor) -> Array:
     return tensor.detach().cpu().double().numpy()
 
 
-def to_host_together(*lists: Sequence[Tensor]) -> list[list[Array]]:
-    """The same lists of arrays, in one transfer."""
-    flat = [t if t.dim() == 1 else t.reshape(-1) for tensors in lists for t in tensors]
-    if len({tensor.device for tensor in flat}) > 1:
-        flat = [tensor.to(flat[0].device) for tensor in flat]
-    host, end = to_host(torch.cat(flat)), 0
-    return [[host[end : (end := end + t.numel())].reshape(t.shape) for t in own] for own in lists]
+def is_on_the_host(tensor: Tensor) -> bool:
+    """There a read costs no wait, and NumPy is several times faster on a few numbers."""
+    return tensor.is_cpu and USE_THE_HOST
+
+
+def to_host_together(*lists: Sequence[Any]) -> list[list[Any]]:
+    """The same lists in one transfer, with a float or an array in place of each tensor."""
+    far = [t for own in lists for t in own if isinstance(t, Tensor) and not is_on_the_host(t)]
+    host, end = to_host(torch.cat([t.reshape(-1).to(far[0].device) for t in far])) if far else (), 0
+
+    def read(t: Tensor) -> Any:
+        nonlocal end
+        if is_on_the_host(t):
+            return (
+                t.item()
+                if t.shape == ()
+                else np.array(t.tolist() if t.numel() < 64 else to_host(t))
+            )
+        return host[end : (end := end + t.numel())].reshape(t.shape)[()]
+
+    return [[read(t) if isinstance(t, Tensor) else t for t in own] for own in lists]
 
 
 class NonFiniteError(ValueError):

@@ -62,10 +62,13 @@ class FLTrainer(Trainer):
     ) -> None:
         super().__init__(*args, **kwargs)
         if self.is_deepspeed_enabled:
-            raise ValueError("DeepSpeed runs its own backward pass and step. Use DDP or FSDP2.")
+            raise ValueError(
+                "FLTrainer does not drive DeepSpeed. Use DDP or FSDP2, or Lagrangian in a loop."
+            )
         self._constraints = {kind: f for kind, f in (("ineq", ineq), ("eq", eq)) if f is not None}
         # A subclass's `compute_loss` need not call ours, so the constraints go around the last one.
         self.compute_loss = self._compute_constrained_loss  # type: ignore[method-assign]
+        self.training_step = self._constrained_training_step  # type: ignore[method-assign]
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A trainer that comes before this one in the bases would refuse `ineq` and `eq`."""
@@ -138,6 +141,20 @@ class FLTrainer(Trainer):
             metrics = metrics | {key: -rank if self.args.greater_is_better else rank}
         return super()._determine_best_metric(metrics, *args, **kwargs)
 
+    def _load_optimizer_and_scheduler(self, *args: Any, **kwargs: Any) -> None:
+        self._holder()  # FSDP's loader fills only the keys that the optimizer has by then
+        super()._load_optimizer_and_scheduler(*args, **kwargs)
+
+    def _constrained_training_step(self, *args: Any, **kwargs: Any) -> Any:
+        self._has_constrained = False
+        loss = type(self).training_step(self, *args, **kwargs)
+        if self._constraints and not self._has_constrained:
+            raise ValueError(
+                f"The training_step of {type(self).__name__} never calls compute_loss, so the "
+                "constraints would have no effect. Call a Lagrangian on the loss in that method."
+            )
+        return loss
+
     def _load_best_model(self) -> None:
         super()._load_best_model()
         if abs(self.state.best_metric or 0) >= UNMET:
@@ -203,6 +220,7 @@ class FLTrainer(Trainer):
         parts, holder = self.current_gradient_accumulation_steps, self._holder()
         shares = parts if self._is_a_share(items) else 1
         self._warn_of_skips(holder)
+        self._has_constrained = True
         if isinstance(holder, Lagrangian):
             return holder(loss * shares, **constraints) / shares
         divided = {k: {n: c / parts for n, c in named(own, k)} for k, own in constraints.items()}

@@ -2,11 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cache
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -14,7 +11,8 @@ from harness import common
 from problems import generated
 from problems.stress import CASES
 
-from torch_fl._stochastic import forecast, gauge, law, load, opening, steering
+from torch_fl._driver.driver import Driver
+from torch_fl._law.tuning import Tuning
 
 FIRST_SEED = 1000  # the defaults were chosen on seeds below 320, and from 2,000 on
 COUNTS = {"": 300} | dict.fromkeys(generated.TWISTS, 30)
@@ -72,78 +70,35 @@ def generated_problems() -> str:
     return common.table(header, rows)
 
 
-def _conditions(**fixed: float) -> Any:
-    original = steering.Steering.conditions
-    return steering.Steering, "conditions", lambda *a: original(*a)._replace(**fixed)
-
-
-def _forgetful(field: str) -> Any:
-    original = law.Controller.update
-
-    def update(controller: law.Controller, *arguments: Any) -> np.ndarray:
-        multipliers = original(controller, *arguments)
-        getattr(controller, field)[:] = 0
-        return multipliers
-
-    return law.Controller, "update", update
-
-
-def _without_the_band() -> Any:
-    original = law.Controller.gains
-    return law.Controller, "gains", lambda *a: (own := original(*a))._replace(band=0 * own.band)
-
-
-def _without_the_own_unit() -> Any:
-    original = law.slope_and_limit
-    return law, "slope_and_limit", lambda reach, unit, _, *rest: original(reach, unit, 0, *rest)
-
-
-def _trusting_the_first_gradient() -> Any:
-    original = gauge.Gauge.blank
-
-    def blank(size: int) -> gauge.Gauge:
-        made = original(size)
-        made.found += 1
-        return made
-
-    return gauge.Gauge, "blank", blank
-
-
-# Each part, how to take it out, and the case of stress.py that needs it most.
-ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
-    "proportional term": (
-        lambda: (law.Gains, "weights", lambda g, *_: g.multipliers),
-        "not convex",
-    ),
-    "limit": (lambda: (law, "PUSH", 1e9), "far start"),
-    "own unit": (_without_the_own_unit, "swing-up"),
-    "coupling": (lambda: _conditions(coupling=1.0), "PINN, points"),
-    "leak": (lambda: (load, "LEAK", 0.0), "class loss"),
-    "release": (lambda: (law, "RELEASE", 0.0), "overshoot"),
-    "load": (lambda: (load, "FOLLOW", 0.0), "three points"),
-    "shrinkage": (lambda: (load.Load, "shrinkage", lambda *_: 1.0), "minority error under SGD"),
-    "pace": (lambda: _conditions(pace=1.0), "PINN, mean square"),
-    "reference": (lambda: _forgetful("reference"), "far start"),
-    "clarity": (lambda: (law, "SIGNIFICANCE", 0.0), "noisy rows"),
-    "settling": (lambda: (law, "SETTLING", 1), "unlearning"),
-    "margin": (lambda: (steering, "MARGIN", 0.0), "pairwise"),
-    "absence": (lambda: _forgetful("missed"), "seldom observed"),
-    "noise band": (_without_the_band, "9,900 pairs"),
-    "ceiling": (lambda: (steering, "CEILING", 1e300), "impossible"),
-    "opening": (lambda: (opening, "STEPS", 0), "robust"),
-    "second probe": (_trusting_the_first_gradient, "zero gradient"),
-    "forecast": (
-        lambda: (forecast.Forecast, "whole", lambda _, running, *__: running),
-        "accumulation",
-    ),
+NEVER = 1e300
+# Each part, the constants that take it out, and the case of stress.py that needs it most.
+ABLATIONS: dict[str, tuple[dict[str, Any], str]] = {
+    "proportional term": ({"proportional": 0}, "not convex"),
+    "saturation": ({"saturation": 1e9}, "far start"),
+    "own unit": ({"own": 0}, "swing-up"),
+    "coupling": ({"coupled": 0}, "PINN, points"),
+    "leak": ({"leak": 0}, "class loss"),
+    "release": ({"release": 0}, "overshoot"),
+    "load": ({"follow": 0}, "three points"),
+    "shrinkage": ({"longest_step": NEVER, "long_move": NEVER}, "minority error under SGD"),
+    "pace": ({"slowest": 1, "fastest": (1, 1, 1)}, "PINN, mean square"),
+    "reference": ({"lead": -NEVER}, "far start"),
+    "clarity": ({"significance": 0}, "noisy rows"),
+    "soft start": ({"soft_start": 1}, "unlearning"),
+    "margin": ({"margin": 0}, "pairwise"),
+    "absence": ({"presence_memory": 1}, "seldom observed"),
+    "noise band": ({"noise_band": 0}, "9,900 pairs"),
+    "ceiling": ({"ceiling": NEVER}, "impossible"),
+    "opening": ({"near": NEVER}, "robust"),
+    "second probe": ({"sightings": 1}, "zero gradient"),
+    "forecast": ({"foresight": 0}, "accumulation"),
 }
 
 
 def measure(part: str, case: str, seed: int) -> float:
     torch.manual_seed(seed)
-    with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
-        if part:
-            stack.enter_context(mock.patch.object(*ABLATIONS[part][0]()))
+    Driver.tuning = Tuning(**ABLATIONS[part][0] if part else {})
+    with warnings.catch_warnings(action="ignore"):
         try:
             return float(CASES[case][0](seed))
         except ValueError:  # it overflowed

@@ -58,9 +58,13 @@ class Survey:
 
     def runs_foreign_code(self) -> bool:
         """Whether a backward pass runs more than torch's own formulas, as far as can be seen."""
-        return bool(self.python_functions) or any(
-            map(internals.has_saved_tensor_hooks, self._nodes)
-        )
+        return bool(self.python_functions) or any(map(internals.unpack_hooks, self._nodes))
+
+    def replays(self) -> list[object]:
+        """What a backward pass may run forward again."""
+        hooks = {hook for node in self._nodes for hook in internals.unpack_hooks(node)}
+        held = [vars(node) for node in self.python_functions if internals.is_opaque(node)]
+        return [*held, *map(internals.recomputation, hooks)]
 
     def tallest_left_factor(self) -> int:
         """The most rows in any constant A of a product A @ w."""

@@ -27,6 +27,10 @@ class Repeats:
         self._uses: Counter[frozenset[Hashable]] = Counter()
         self._overwritten: defaultdict[Hashable, set[int]] = defaultdict(set)
 
+    @property
+    def restores(self) -> bool:
+        return bool(self._overwritten)
+
     def is_due(self, survey: Survey) -> bool:
         uses = self._uses[survey.identity]
         is_time = not uses or uses == _RETRIAL ** max(round(math.log(uses, _RETRIAL)), 1)
@@ -121,5 +125,5 @@ def _refusal(survey: Survey, symptom: str) -> ValueError:
     return ValueError(
         f"This graph allows only one backward pass: {symptom}. The constraints' gradients need "
         f"more. Look for state that a pass changes, in {', '.join([*names, 'any hooks'])}, and "
-        "remove it; or use AugPDG, which takes one pass."
+        "remove it; or use Lagrangian with probes=False, or AugPDG, which take one pass."
     )

@@ -42,27 +42,58 @@ class Differentiator:
     def rows(self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space) -> Rows:
         """Each row is the gradient of the sources, weighted by that row's seeds."""
         rows = torch.empty(count, space.size, dtype=space.dtype, device=space.device)
+        survey = self._passes(
+            sources, count, seeds, space, lambda at, got: _write(rows[at], got, space)
+        )
+        return Rows(rows, survey.coarsest_eps())
+
+    def gradients(
+        self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space
+    ) -> list[list[Tensor]]:
+        """The same rows as a tensor for each parameter, in its own dtype, and seldom copied."""
+        rows: list[list[Tensor]] = []
+
+        def keep(span: slice, grads: Sequence[Tensor | None]) -> None:
+            height, columns = len(range(count)[span]), []
+            for p, grad in zip(map(reals, space.params), grads, strict=True):
+                own = p.new_zeros(()).expand(height, *p.shape) if grad is None else reals(grad)
+                own = own.clone() if self._repeats.restores else own
+                columns.append(own.reshape(height, *p.shape).unbind())
+            rows.extend(map(list, zip(*columns, strict=True)))
+
+        self._passes(sources, count, seeds, space, keep)
+        return rows
+
+    def _passes(
+        self,
+        sources: Sequence[Tensor],
+        count: int,
+        seeds: Seeds,
+        space: Space,
+        take: Callable[[slice, Sequence[Tensor | None]], None],
+    ) -> Survey:
         survey = Survey(sources)
         is_unbatchable = survey.reentrant or survey.compiled or survey.kinds in self._unbatchable
         chunk = 1 if is_unbatchable or space.sharded or count == 1 else _chunk(survey, space)
         start = 0
-        with buffers_kept(space), explained_failures():
+        with buffers_kept(survey.replays), explained_failures():
             if self._replicas.any(self._repeats.is_due(survey), space.device):
                 with self._replicas.failing_together(space.device):
                     self._repeats.trial(sources, space, survey)
             while start < count:
                 span = slice(start, start + chunk)
                 outputs, cotangents = _cotangents(sources, seeds(span))
-                if not (batched := len(rows[span]) > 1):
+                if not (batched := len(range(count)[span]) > 1):
                     cotangents = [cotangent[0] for cotangent in cotangents]
                 try:
-                    if outputs:
-                        with self._repeats.protected(survey):
-                            grads = gradients(outputs, cotangents, space, survey, batched)
-                            _write(rows[span], grads, space)
-                        del grads  # before the next pass makes more
-                    else:
-                        rows[span] = 0
+                    with self._repeats.protected(survey):
+                        nothing = [None] * len(space.params)
+                        take(
+                            span,
+                            gradients(outputs, cotangents, space, survey, batched)
+                            if outputs
+                            else nothing,
+                        )
                     start += chunk
                 except Exception as error:  # a custom backward may fail in any way under vmap
                     if chunk == 1:
@@ -70,7 +101,7 @@ class Differentiator:
                     _LOG.info("Taking Jacobian rows one at a time. Batched, they gave: %s", error)
                     self._unbatchable.add(survey.kinds)
                     chunk = 1
-        return Rows(rows, survey.coarsest_eps())
+        return survey
 
 
 def _chunk(survey: Survey, space: Space) -> int:
@@ -124,7 +155,8 @@ def explained_failures() -> Iterator[None]:
         if is_selective_checkpoint_error(error):
             raise ValueError(
                 "A selective activation checkpoint allows one backward pass, and the constraints' "
-                "gradients need more. Drop its context_fn, use torch.compile, or use AugPDG."
+                "gradients need more. Drop its context_fn, or use Lagrangian with probes=False, or "
+                "AugPDG."
             ) from error
         if is_donated_buffer_error(error):
             raise RuntimeError(

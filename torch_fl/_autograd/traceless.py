@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .. import _torch_internals as internals
-from .._modules import on_each_call, this_threads_work
+from .._modules import named_by, on_each_call
 from .._parameters.space import Space
 from .graph import Survey, leaves
 
@@ -25,7 +25,7 @@ def gradients(
         if batched and survey.tallest_left_factor() >= 64:
             return vectorized(outputs, space.params, cotangents)
         return _grad(outputs, space.params, cotangents, batched)
-    with _Loan() as loan, nested_backward(_cannot_batch if batched else loan.backward):
+    with _Loan() as loan, nested_backward(survey, _cannot_batch if batched else loan.backward):
         loan.take(space.params)
         if space.sharded:
             return _of_shards(outputs, cotangents, space, survey, loan)
@@ -63,7 +63,9 @@ class _Loan:
     def backward(self, outputs: Any, cotangents: Any, inputs: Any) -> None:
         """Fills `.grad` as a nested `.backward()` would, but unseen by the hooks of DDP."""
         self.take(inputs := inputs or leaves(outputs))
-        for leaf, grad in zip(inputs, _grad(outputs, inputs, cotangents, False), strict=True):
+        with nested_backward(Survey(outputs), self.backward):
+            grads = _grad(outputs, inputs, cotangents, False)
+        for leaf, grad in zip(inputs, grads, strict=True):
             if grad is not None:
                 leaf.grad = grad.clone() if leaf.grad is None else leaf.grad + grad
 
@@ -72,6 +74,11 @@ def _of_shards(
     outputs: list[Tensor], cotangents: list[Tensor], space: Space, survey: Survey, loan: _Loan
 ) -> Gradients:
     """FSDP2 reduces gradients only in a plain backward pass, and into every shard that it holds."""
+    if survey.reentrant:
+        raise ValueError(
+            "Under FSDP2, a reentrant checkpoint allows one backward pass, and the constraints' "
+            "gradients need more. Pass use_reentrant=False, or use Lagrangian."
+        )
     loan.take(touched := survey.leaves() + internals.fsdp_shards())
     if any(map(internals.has_accumulation_hook, touched)):
         raise ValueError(
@@ -111,17 +118,19 @@ def _cannot_batch(*_: object) -> None:
 
 
 @contextmanager
-def nested_backward(stand_in: Callable[[Any, Any, Any], None]) -> Iterator[None]:
-    """Call `stand_in(outputs, cotangents, inputs)` for a `.backward()` inside a backward pass."""
-    with internals.nested_backward_replaced(stand_in, this_threads_work()):
+def nested_backward(survey: Survey, stand_in: Callable[[Any, Any, Any], None]) -> Iterator[None]:
+    """Call `stand_in(outputs, cotangents, inputs)` for a `.backward()` in a custom function's."""
+    with ExitStack() as stack:
+        for node in filter(internals.is_opaque, survey.python_functions):
+            stack.enter_context(internals.nested_backward_replaced(node, stand_in))
         yield
 
 
 @contextmanager
-def buffers_kept(space: Space) -> Iterator[None]:
-    """Undo what extra forward passes, such as a checkpoint's replays, do to modules' buffers."""
+def buffers_kept(runs: Callable[[], object]) -> Iterator[None]:
+    """Undo what extra forward passes do to modules' buffers. `runs()` is the code that they run."""
     saved: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
-    # Compiled code calls no hooks, so its modules are saved from above, or as our parameters'.
+    # Compiled code calls no hooks, so its modules are saved from above, or as that code names them.
     is_blind = internals.has_compiled()
 
     def save(module: nn.Module) -> None:
@@ -130,8 +139,8 @@ def buffers_kept(space: Space) -> Iterator[None]:
                 own = part.named_buffers(recurse=False)
                 saved[part] = [(name, b, b.detach().clone()) for name, b in own if _is_writable(b)]
 
-    for owner in space.owners if is_blind else ():
-        save(owner)
+    for module in named_by(runs()) if is_blind else ():
+        save(module)
     with on_each_call(save):
         try:
             yield

@@ -22,6 +22,7 @@ class Evaluation:
     sources: list[Tensor]  # a tensor for each block, with an element for each of its rows
     layout: Layout
     gains: Array  # NaN where the optimizer's applies
+    has_gains: bool
     shown: Tensor  # `values`, still on the device
     seen: Tensor | None  # `observed` likewise; None if all are
     samples: list[Samples]  # the indexed constraints, which the layout leaves out
@@ -36,22 +37,24 @@ class Evaluation:
 
     def __post_init__(self) -> None:
         self.share_on_device = self.seen
+        self.names = self.layout.names + [part.name for part in self.samples]
         self.observations: list[Observations] = [part.observations() for part in self.samples]
 
-    @property
-    def names(self) -> list[str]:
-        return self.layout.names + [part.name for part in self.samples]
+    def kinds(self) -> list[tuple[str, int, bool, bool]]:
+        """Each constraint's name and size, and whether it is an equality and indexed."""
+        dense = [(block.name, block.size, block.equality, False) for block in self.layout.blocks]
+        return dense + [(part.name, part.size, part.equality, True) for part in self.samples]
 
     @property
     def all_sources(self) -> list[Tensor]:
-        return [*self.sources, *(part.source for part in self.samples)]
+        return self.sources + [part.source for part in self.samples]
 
     def numbers(self) -> list[Tensor]:
         """What `take` needs from the device."""
         return [self.loss, self.shown] if self.seen is None else [self.loss, self.shown, self.seen]
 
-    def take(self, loss: Array, values: Array, seen: Array | None = None) -> None:
-        self.objective, self.values, self.is_read = loss.item(), values, True
+    def take(self, loss: float, values: Array, seen: Array | None = None) -> None:
+        self.objective, self.values, self.is_read = loss, values.astype(float, copy=False), True
         self.observed = np.ones(len(values), bool) if seen is None else seen != 0
         self.share = self.observed.astype(float)
 
@@ -103,6 +106,7 @@ class Evaluation:
             )
 
     def fault(self, with_the_loss: bool = True) -> NonFiniteError | None:
+        self.read()
         finite = np.isfinite(self.values)
         if not finite.all():
             return NonFiniteError(f"the value of {self.layout.describe(~finite)}")
@@ -117,7 +121,7 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
     """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
     blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
-    labellers = {}
+    labellers, has_gains = {}, False
     for name, constraint, equality in listed(ineq, eq):
         if constraint._labeller is not None:
             labellers[name] = constraint._labeller
@@ -140,11 +144,13 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         shown.append(numbers)
         seen.append(observed)
         gains.append(gain)
+        has_gains |= constraint.gain is not None
     return Evaluation(
         loss,
         sources,
         layout_of(tuple(blocks)),
-        np.concatenate(gains) if gains else np.zeros(0),
+        gains[0] if len(gains) == 1 else np.concatenate([[], *gains]),
+        has_gains,
         _joined(shown) if shown else loss.new_zeros(0),
         _joined_masks(seen, shown),
         samples,
@@ -195,7 +201,7 @@ def _checked_loss(loss: object) -> Tensor:
             "The loss has no gradient. Compute it from the parameters with torch operations, "
             "outside torch.no_grad(). To meet constraints with no objective, use 0 * x.sum()."
         )
-    return whole(loss)
+    return whole(loss).squeeze() if loss.dim() else whole(loss)
 
 
 def flat_numbers(
@@ -204,8 +210,9 @@ def flat_numbers(
     """The flat values to be driven to zero, and which are observed if not all."""
     if value.is_complex():
         raise TypeError(f"Constraint {name!r} is complex. Pass torch.view_as_real(value).")
-    dtype = torch.promote_types(value.dtype, torch.float32)
-    numbers, observed = value.detach().reshape(-1).to(device, dtype), None
+    numbers, observed = value.detach(), None
+    if value.dim() != 1 or value.dtype != torch.float32 or value.device != device:
+        numbers = numbers.reshape(-1).to(device, torch.promote_types(value.dtype, torch.float32))
     if constraint.measured is not None:
         measured = _spread(constraint.measured, value.shape, name, "measured", broadcast=False)
         numbers = measured.to(numbers).where(numbers.isfinite(), numbers)  # NaN surrogates count

@@ -53,9 +53,6 @@ class Layout:
     def to_rows(self, weights: Array) -> Array:
         return weights if self.mix is None else weights @ self.mix
 
-    def rows_behind(self, entries: Mask) -> Mask:
-        return entries if self.mix is None else (self.mix[entries] != 0).any(0)
-
     def violations(self, values: Array) -> Array:
         return np.where(self.equality, np.abs(values), np.maximum(values, 0))
 

@@ -33,9 +33,8 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
     # A backward that leaves torch would drop its second derivative without a word.
     cotangents = [cotangent.requires_grad_() for cotangent in cotangents]
     try:
-        with torch.enable_grad(), buffers_kept(space), ExitStack() as hooks:
-            if survey.opaque:
-                hooks.enter_context(nested_backward(_refuse))
+        with torch.enable_grad(), buffers_kept(survey.replays), ExitStack() as hooks:
+            hooks.enter_context(nested_backward(survey, _refuse))
             for node in survey.python_functions:
                 hooks.enter_context(node.register_hook(_insist_on_a_graph))
             grads = torch.autograd.grad(

@@ -1,20 +1,21 @@
 """FLAdam: Adam on the Lagrangian, with multipliers from a PI law whose gains are measured."""
 
 import math
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._constraints.constraint import Constraints
+from .._constraints.layout import gradient_fault
+from .._driver.driver import Driver
 from .._parameters.settings import if_given
 from .._step.base import ConstrainedOptimizer, Options
 from .._step.report import Report, Status
-from .._stochastic import moments
-from .._stochastic.pilot import Pilot
 from .._torch_internals import local, never_compiled
 from .._types import Bounds, Closure
+from . import moments
 
 
 class FLAdam(ConstrainedOptimizer):
@@ -25,14 +26,15 @@ class FLAdam(ConstrainedOptimizer):
         gain: how fast violations are asked to fall: at most this share of one in a step.
         refresh_every: measure every constraint's gradient this often, in steps, at a copy of the
             parameters for each. None spreads the measurements out, so that they cost little.
+        probes: whether to take extra backward passes, as in `Lagrangian`.
         bounds: `(lower, upper)` for the parameters themselves.
 
     The other arguments are those of `torch.optim.Adam`. It refuses `capturable` and
     `differentiable`.
     """
 
-    _run_class = Pilot
-    _run: Pilot
+    _run_class = Driver
+    _run: Driver
 
     def __init__(
         self,
@@ -45,6 +47,7 @@ class FLAdam(ConstrainedOptimizer):
         *,
         gain: float = 0.1,
         refresh_every: int | None = None,
+        probes: bool | Literal["auto"] = "auto",
         bounds: Bounds = None,
         maximize: bool = False,
         decoupled_weight_decay: bool = True,
@@ -57,6 +60,7 @@ class FLAdam(ConstrainedOptimizer):
         defaults: dict[str, Any] = {"lr": lr, "betas": betas, "eps": eps}
         defaults |= {"weight_decay": weight_decay, "gain": gain, "refresh_every": refresh_every}
         defaults |= if_given(
+            probes=None if probes == "auto" else probes,
             bounds=bounds,
             amsgrad=amsgrad or None,
             maximize=maximize or None,
@@ -86,42 +90,41 @@ class FLAdam(ConstrainedOptimizer):
             eq: to be 0, in the same forms.
             scaler: the `GradScaler`, if there is one.
         """
-        pilot, groups = self._run, self.param_groups
-        space, is_strict = pilot.recorder.space(groups), self._setting("nonfinite") == "raise"
+        driver, groups = self._run, self.param_groups
+        is_strict = self._setting("nonfinite") == "raise"
         is_scaled = scaler is not None and scaler.is_enabled()
         scale = scaler.get_scale() if scaler is not None else 1.0
         with torch.enable_grad():
-            call = pilot.call(groups, groups[0], loss, ineq, eq, is_averaged=False, scale=scale)
-            if is_strict and space.gradients():  # a NaN could not be taken out of these again
-                call.evaluation.read()
-                if fault := call.evaluation.fault():
-                    raise fault
-            scalar = pilot.scalar(call, groups)
+            call = driver.call(groups, groups[0], loss, ineq, eq, is_averaged=False, scale=scale)
+            # A NaN could not be taken out of earlier gradients again.
+            has_earlier = any(p.grad is not None for group in groups for p in group["params"])
+            if is_strict and has_earlier and (fault := call.evaluation.fault()):
+                raise fault
+            scalar = driver.scalar(call)
             (scalar if scaler is None else scaler.scale(scalar)).backward()
-        calls, reading = pilot.read(groups)
-        fault = call.evaluation.fault()
-        has_bad_probe = len(reading.finite_probes()) < len(reading.probes)
-        if is_strict and (fault or (has_bad_probe and not is_scaled)):
+        calls, reading = driver.read(groups)
+        fault = calls.fault(reading, True)
+        if is_strict and (fault or (reading.has_overflowed and not is_scaled)):
             self.zero_grad()
-            raise fault or reading.gradient_fault()
-        calls.is_spoilt |= bool(fault or has_bad_probe)
-        for grad in space.gradients() if has_bad_probe and is_scaled else ():
+            raise fault or gradient_fault(call.evaluation.names)
+        calls.is_spoilt |= bool(fault or reading.has_overflowed)
+        for grad in calls.space.gradients() if reading.has_overflowed and is_scaled else ():
             local(grad).mul_(math.nan)  # a GradScaler looks only here
         if calls.is_spoilt or (is_scaled and not math.isfinite(reading.gradient_norm)):
-            pilot.last = Report(Status.SKIPPED)  # a scaler that finds it does not call `step`
+            driver.last = Report(Status.SKIPPED)  # a scaler that finds it does not call `step`
 
     @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step. A closure zeroes the gradients, calls `backward` and returns the loss."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        pilot, groups = self._run, self.param_groups
-        if pilot.before_update(groups, groups[0]):
+        driver, groups = self._run, self.param_groups
+        if driver.before_update(groups, groups[0]):
             with torch.no_grad():  # with no ruler, as Adam's stride is known to be 1
                 for group in groups:
-                    moments.step(group, self.state, may_fuse=bool(pilot.history.present))
+                    moments.step(group, self.state, may_fuse=bool(driver.history.present))
                 self._keep_in_bounds(groups)
-            self._finish_step(pilot.recorder.space(groups))
+            self._finish_step(driver.space(groups))
         return loss
 
     def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:

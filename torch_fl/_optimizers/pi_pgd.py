@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._autograd import tangent
+from .._autograd.graph import Survey
 from .._autograd.traceless import buffers_kept
 from .._constraints.evaluation import Evaluation
 from .._exact import standstill
@@ -53,7 +54,7 @@ class PIPGD(FLOptimizer):
             return
         product = None
         if scale == 1:  # unscaled fp16 tangents would underflow
-            with torch.enable_grad(), buffers_kept(point.space):
+            with torch.enable_grad(), buffers_kept(lambda: Survey(evaluation.sources).replays()):
                 known = self._run.recorder.twice_differentiable
                 product = tangent.attempt(evaluation, point.space, known)
         if product is None:

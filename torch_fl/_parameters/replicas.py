@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._constraints.evaluation import Evaluation
 from .._constraints.samples import joined
+from .._torch_internals import pipeline_caller
 from .._types import to_host
 from .space import Space
 
@@ -37,6 +38,16 @@ class Replicas:
         if self.group is False or not (dist.is_available() and dist.is_initialized()):
             return 1
         return dist.get_world_size(self.group)
+
+    def leave_the_pipeline_out(self) -> None:
+        """Only a pipeline's last stage has a loss, so the default group would wait for ever."""
+        if self.group is None and (caller := pipeline_caller()):
+            if caller.stages != self.count:
+                raise ValueError(
+                    "Only the last stage of a pipeline has the constraints. Pass the group of all "
+                    "the last stages as process_group=."
+                )
+            self.group = False
 
     def sum_(self, tensor: Tensor) -> Tensor:
         if self.count > 1:

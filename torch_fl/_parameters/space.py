@@ -1,16 +1,14 @@
 """The trainable parameters, seen as one flat vector."""
 
 import math
-import weakref
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._modules import owners
 from .._torch_internals import is_sharded, local, norms
 from .._types import Array, to_host
 from .bounds import Box
@@ -27,7 +25,7 @@ def reals(tensor: Tensor) -> Tensor:
 
 def first_parameter(groups: Groups) -> Tensor:
     """Any group may be empty, as when `Trainer` sorts a few parameters by their weight decay."""
-    return next(p for group in groups for p in group["params"])
+    return next((p for group in groups for p in group["params"]), torch.empty(0))
 
 
 class Space:
@@ -55,11 +53,6 @@ class Space:
         self.sharded = is_sharded(self.params[0])
         self._is_plain = all(reals(p) is p for p in self.params)
         self.no_rows = torch.empty(0, self.size, dtype=self.dtype, device=self.device)
-
-    @cached_property
-    def owners(self) -> weakref.WeakSet[nn.Module]:
-        """The modules that hold any of the parameters, at any depth."""
-        return weakref.WeakSet(owners(self.params))
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from a tensor for each parameter. None stands for zeros."""
@@ -163,8 +156,8 @@ def _shard_groups(params: list[Tensor]) -> list[Any]:
     }
     if len(layouts) > 1:
         raise ValueError(
-            "Some parameters are sharded and others are not, or not over the same mesh. Apply "
-            "fully_shard to the root module too, before you create the optimizer."
+            "Some parameters are sharded and others are not, or not over the same mesh. Under FSDP2, "
+            "shard the root module too. Under tensor parallelism, use Lagrangian."
         )
     if (layout := layouts.pop()) is None:
         return []

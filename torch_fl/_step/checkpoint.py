@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypedDict
 
+import torch
 from torch import Tensor
 
+from .._formats import format_1
 from .._parameters import shards
 from .._parameters.replicas import ProcessGroup
 from .._parameters.space import Groups
-from . import format_1, packing
+from . import packing
 from .report import Report
 
 FORMAT_VERSION = 4
@@ -42,7 +44,7 @@ def entries(owner: object, groups: Groups, history: dict[str, Any]) -> dict[str,
     """What the first group of a state dict gains."""
     params = _parameters(groups)
     contents = _resharded(history, params, shards.gathered) | _identity(owner, groups)
-    return {HISTORY: packing.pack(contents, params[0].device), VERSION: FORMAT_VERSION}
+    return {HISTORY: packing.pack(contents, _device(params)), VERSION: FORMAT_VERSION}
 
 
 def read(owner: object, groups: Groups, group: dict[str, Any]) -> dict[str, Any]:
@@ -53,7 +55,7 @@ def read(owner: object, groups: Groups, group: dict[str, Any]) -> dict[str, Any]
             f"versions up to {FORMAT_VERSION}. Upgrade torch_fl."
         )
     params, is_old = _parameters(groups), group[VERSION] == 1
-    history = (format_1.contents if is_old else packing.unpack)(group[HISTORY], params[0].device)
+    history = (format_1.contents if is_old else packing.unpack)(group[HISTORY], _device(params))
     for key, mine in (identity := _identity(owner, groups)).items():
         if (saved := history.pop(key)) != mine:
             raise ValueError(
@@ -84,6 +86,11 @@ def _resharded(
 
 def _parameters(groups: Groups) -> list[Tensor]:
     return [p for group in groups for p in group["params"]]
+
+
+def _device(params: list[Tensor]) -> torch.device:
+    """ZeRO-3's groups are empty between its steps."""
+    return params[0].device if params else torch.device("cpu")
 
 
 def _identity(owner: object, groups: Groups) -> dict[str, Any]:

@@ -22,8 +22,8 @@ def pack(state: dict[str, Any], device: torch.device) -> Packed:
             return value.item()
         is_array = isinstance(value, np.ndarray)
         tensor = torch.tensor(value) if is_array else value.detach()
-        flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device=device)
-        chunks.append(flat.copy_(tensor.reshape(-1)).view(torch.uint8))
+        flat = tensor.new_empty(tensor.numel()).copy_(tensor.reshape(-1))
+        chunks.append(flat.view(torch.uint8).to(device))  # as bytes, for devices without float64
         return {"$": [is_array, str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]}
 
     return json.dumps(state, default=describe), torch.cat(chunks)

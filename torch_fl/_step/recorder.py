@@ -18,7 +18,7 @@ from .._parameters.replicas import Replicas
 from .._parameters.space import Groups, Space
 from .._types import Indices, NonFiniteError
 from .history import History
-from .wrappers import reaching_all_of_ddp, refuse_join, refuse_opacus
+from .wrappers import callers_ddps, reaching_all_of_ddp, refuse_join, refuse_opacus
 
 
 class Recorder:
@@ -27,11 +27,15 @@ class Recorder:
         self.differentiator = Differentiator(replicas)
         self.twice_differentiable: dict[frozenset[str], bool] = {}
         self.is_confined = False  # whether to set our own gradients, and touch nothing else
+        self.ddps: Any = None  # the model's wrappers, once a call has looked for them
         self.labels: dict[str, list[str]] = {}  # of the entries that have any
         self._space: tuple[list[Any], Space] | None = None
 
     def space(self, groups: Groups) -> Space:
-        key = [[(id(p), p.requires_grad, p.dtype, p.device) for p in g["params"]] for g in groups]
+        key = [
+            [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in g["params"]]
+            for g in groups
+        ]
         if self._space is None or self._space[0] != key:
             self._space = key, Space(groups)
         return self._space[1]
@@ -44,13 +48,15 @@ class Recorder:
         space: Space,
         history: History,
         exact: bool,
+        is_hidden: bool = False,
     ) -> Evaluation:
         """Check the arguments. Several processes all get the same values, or the same failure."""
         if self.replicas.count > 1:
-            refuse_join(space)
+            self.ddps = callers_ddps(space) if self.ddps is None else self.ddps
+            refuse_join(self.ddps)
         evaluation = None
         try:
-            refuse_opacus(space)
+            refuse_opacus(space.params)
             checked = evaluate(loss, ineq, eq, share_rows=exact)
             if exact and checked.samples:
                 raise ValueError(
@@ -58,7 +64,9 @@ class Recorder:
                     "takes, or Lagrangian. Use these, or pass all its entries, with observed=."
                 )
             history.check(checked)
-            if not space.sharded:  # FSDP2's graph ends at gathered copies of the parameters
+            if not (
+                space.sharded or is_hidden
+            ):  # FSDP2's graph ends at gathered copies of the parameters
                 _check_connected(checked, space, history)
             if self.replicas.count > 1:
                 checked.read()
@@ -97,7 +105,7 @@ class Recorder:
         is_partial = self.replicas.count > 1 and evaluation.lacks_some()
         with explained_failures():
             if not self.is_confined:
-                with reaching_all_of_ddp(space) if is_partial else nullcontext():
+                with reaching_all_of_ddp(self.ddps) if is_partial else nullcontext():
                     return torch.autograd.backward(outputs, cotangents)
             grads = traceless.gradients(outputs, cotangents, space, Survey(outputs), False)
         for p, grad in zip(space.params, grads, strict=True):

@@ -26,6 +26,7 @@ from .recorder import Recorder
 from .report import Record, Report, Status
 
 _A_RUN = 20  # steps; fewer are a trial, whose end needs no comment
+_ENDING, _SETTLED = 0.02, 100  # a run ends once lr is this share of its peak, after so many steps
 
 
 class Run:
@@ -37,6 +38,7 @@ class Run:
         self.recorder, self.history = Recorder(Replicas(process_group)), History()
         self.last: Record | Report = Report(Status.NOT_STARTED)
         self._eps, self._untold = 0.0, 0  # steps since the user last learnt how things stand
+        self._is_outside = False
         allow_repeated_compiled_backward()
 
     def ends_with(self, owner: object) -> None:
@@ -84,7 +86,7 @@ class Run:
         for name, record in history.constraints.items():
             if name in history.present or watch.is_current(name):
                 negligible = 0.0 if is_stuck else self._negligible(name, watch.peak(name))
-                step = self._step(name, len(record["multiplier"]))
+                step = None if (scales := self._scales(name)) is None else scales[0]
                 findings[name] = watch.finding(name, record, negligible, step)
         return findings
 
@@ -138,15 +140,31 @@ class Run:
                 stacklevel=5,
             )
 
-    def _step(self, name: str, size: int) -> Array | None:
-        """What one step at the peak rate can do to each entry, if the values are samples."""
+    def judge_the_end(self, time: int, decay: float) -> None:
+        """`decay` is the learning rate's share of its peak."""
+        if decay >= _ENDING or time < _SETTLED:
+            return
+        if time % 8 == 0:
+            complaint = self.complaint(0.01 + 10 * decay)  # the last steps may still do that much
+            self._is_outside = bool(complaint)
+            if complaint and not self.history.warned:
+                self.history.warned = True
+                warnings.warn(f"lr is nearly 0, with {complaint}", RuntimeWarning, stacklevel=6)
+        if self._is_outside and isinstance(self.last, Record) and self.last.status == Status.OK:
+            self.last = self.last._replace(status=Status.VIOLATED)
+
+    def _scales(self, name: str) -> tuple[Any, Any] | None:
+        """If values are samples: what a step at the peak rate can do to each entry, and ‖J‖."""
         return None
 
     def _negligible(self, name: str, peak: Array | float) -> Array | float:
-        """The violation that rounding explains, given the largest value so far.
+        """What rounding explains, given the largest value so far, and a hundredth of a step.
 
         A start far outside says nothing of today's rounding. The last value's digits do.
         """
+        step, length = self._scales(name) or (0.0, 0.0)
+        if np.any(step):
+            return 0.01 * np.minimum(step, peak) + 10 * self._eps * (peak + length)
         digits = 16 * self.history.watch.last_digit(name)
         small = max(math.sqrt(self._eps), 1e-6) * np.minimum(peak, 1) + 10 * self._eps
         return small + np.minimum(10 * self._eps * peak, digits)

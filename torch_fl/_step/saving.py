@@ -5,7 +5,8 @@ from typing import Any, Self, SupportsIndex
 
 from torch.optim.optimizer import Optimizer
 
-from . import checkpoint, old_pickles
+from .._formats import old_pickles
+from . import checkpoint
 from .history import History
 from .run import Run
 

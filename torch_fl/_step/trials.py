@@ -95,7 +95,7 @@ class TrialOptimizer(FLOptimizer):
             )
 
         try:
-            with buffers_kept(space):
+            with buffers_kept(lambda: closure):
                 yield attempt
         except BaseException:
             space.assign(start)

@@ -265,10 +265,11 @@ class Result(NamedTuple):
     warned: bool  # of infeasibility
 
 
-def fl_adam(problem: Problem) -> Result:
+def fl_adam(problem: Problem, probes: bool = True) -> Result:
     """FLAdam at its defaults, in the problem's own units and on the peers' batches."""
     x = torch.tensor(problem.start, requires_grad=True)
-    optimizer, rng = torch_fl.FLAdam([x], problem.lr), np.random.default_rng(problem.seed)
+    optimizer = torch_fl.FLAdam([x], problem.lr, probes=probes)
+    rng = np.random.default_rng(problem.seed)
     kinds = {"eq": problem.equality, "ineq": ~problem.equality}
     kinds, units = {kind: at for kind, at in kinds.items() if at.any()}, problem.units[1:]
     with warnings.catch_warnings(record=True) as caught:

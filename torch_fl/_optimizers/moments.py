@@ -4,7 +4,6 @@ from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim.adam import adam
 
 from .._parameters.space import reals
@@ -27,7 +26,11 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
     params, grads, means, squares, *maxima = columns
     foreach, fused = group.get("foreach"), group.get("fused")
     if fused is None:
-        fused = may_fuse and foreach is None
+        fused = may_fuse and foreach is None and all(p.is_cpu for p in live)
+    fused = fused and all(t.is_contiguous() for t in chain(*columns))  # it ignores strides
+    for p in live:  # only the fused kernel wants its counts on the device
+        if not p.is_cpu:
+            states[p]["step"] = states[p]["step"].to(p.device if fused else "cpu")
     adam(
         params,
         grads,
@@ -36,7 +39,7 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
         maxima[0] if amsgrad else [],
         [states[p]["step"] for p in live],
         foreach=foreach,
-        fused=(fused and all(map(_can_fuse, chain(*columns)))) or None,
+        fused=fused or None,
         decoupled_weight_decay=group.get("decoupled_weight_decay", True),
         amsgrad=amsgrad,
         beta1=group["betas"][0],
@@ -46,11 +49,6 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
         eps=group["eps"],
         maximize=bool(group.get("maximize")),
     )
-
-
-def _can_fuse(tensor: Tensor) -> bool:
-    """The kernel walks all tensors in memory order, and wants its step counts on their device."""
-    return tensor.is_cpu and tensor.is_contiguous()
 
 
 def adopted(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> dict[str, Any]:

@@ -4,8 +4,8 @@ import sys
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from .checkpoint import HISTORY, Pickled
-from .report import Record, Report, Status
+from .._step.checkpoint import HISTORY, Pickled
+from .._step.report import Record, Report, Status
 
 
 class _Attributes(SimpleNamespace):

@@ -1,0 +1,233 @@
+"""The one path through the law: a call, its backward pass, and the step."""
+
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .. import _torch_internals as internals
+from .._constraints.constraint import Constraints
+from .._constraints.layout import Layout, gradient_fault
+from .._formats import law as formats
+from .._law import scales
+from .._law.gains import Conditions, conditions, gains
+from .._law.state import State, extended
+from .._law.tuning import Tuning
+from .._law.update import advance
+from .._parameters.replicas import ProcessGroup
+from .._parameters.space import Groups, Space
+from .._step.base import warn_of_no_gradients
+from .._step.history import History
+from .._step.point import Outcome
+from .._step.report import Report, Status
+from .._step.run import Run
+from .._step.wrappers import reaching_all_of_ddp
+from . import measures, stacks
+from .calls import Call, Calls, Reading
+from .misuse import Misuse, warn_of_skip
+from .optimizers import memory_of, momentum_of, rates_of, sign_of
+from .prober import Prober
+from .scalar import Scalar, cotangents, weights
+
+Settings = Mapping[str, Any]  # gain, probes, refresh_every, nonfinite and memory_limit
+
+_RESTLESS = 16  # steps; parameters that change this soon after a change would never be measured
+
+
+class Driver(Run):
+    is_noisy, tuning = True, Tuning()
+
+    def __init__(self, process_group: ProcessGroup) -> None:
+        super().__init__(process_group)
+        self.prober, self.misuse = Prober(self.recorder), Misuse()
+        self.calls: Calls | None = None
+        self.is_hidden = False  # whether the optimizer's tensors tell nothing of the gradient
+        self.groups: Groups = []  # at the last call
+        self._space: Any = None
+        self._law: State | None = None  # with the constraints that are new in the coming step
+        self._places: dict[Layout, Any] = {}
+        self._restarts = 0
+
+    @property
+    def law(self) -> State:
+        return self._law or self.history.method.get("law") or State()
+
+    def call(
+        self, groups: Groups, settings: Settings, loss: Tensor, ineq: Constraints, eq: Constraints,
+        is_averaged: bool, scale: float | None = None,
+    ) -> Call:  # fmt: skip
+        """Check the arguments, and take the probes that are due. `scale` is the caller's."""
+        self.prober.mode = settings.get("probes", "auto")
+        if self._space is None and (reason := stacks.why_hidden(groups, loss, self.recorder)):
+            self._law = self.prober.stopped(self.law, reason)
+            self._space, self.is_hidden = stacks.stand_in(loss), True
+        space, history, self.groups = self.space(groups), self.history, groups
+        evaluation = self.recorder.check(loss, ineq, eq, space, history, False, self.is_hidden)
+        if new := [own for own in evaluation.kinds() if own[0] not in self.law.slots]:
+            known = [(name, history.multipliers(name, size), *kind) for name, size, *kind in new]
+            self._law, self._places = extended(self.law, known, self.tuning), {}
+        call = Call(evaluation, self._placed(evaluation.layout), is_averaged)
+        call.sign = sign_of(groups) if self.law.slots else 1
+        call.boosts = history.method.get("boosts", {})
+        call.probe_scale = scale or history.method.get("probe_scale", 1.0)
+        if self.law.is_probing and evaluation.names:
+            self._law = self.prober.probe(self.law, call, self.calls, space, settings, self.tuning)
+        return call
+
+    def scalar(self, call: Call) -> Tensor:
+        self.misuse.unused += 1
+        weigh = partial(self._backward, call, self.groups)
+        return Scalar.apply(weigh, call.evaluation.loss, *call.evaluation.all_sources)
+
+    @internals.never_compiled
+    def _backward(self, call: Call, groups: Groups, scale: Tensor) -> list[Tensor]:
+        if call.weights is None:
+            self._drop_if_cleared()
+            calls = self.calls or Calls(self._space, self.recorder.replicas)
+            calls.add(call)
+            self.calls, calls.now = calls, calls.now or self._conditions(groups)
+            if calls.gains is None or len(calls.gains.kp) < len(self.law.cohort):
+                calls.gains = gains(self.law, calls.now, self.tuning)
+            call.weights = weights(call, calls, self.law, self.tuning)
+            self.misuse.note_backward(calls)
+        if self.calls is None:  # a second pass through a scalar of an earlier step
+            return cotangents(call, scale, 1)
+        self.calls.is_in_a_pass, then = True, self.calls.note_gradients
+        if self.recorder.replicas.count > 1 or self._space.sharded:
+            stack = ExitStack()
+            if call.evaluation.is_read and call.evaluation.lacks_some() and not self.is_hidden:
+                stack.enter_context(reaching_all_of_ddp(self.recorder.ddps))
+            internals.after_backward(stack.close)
+            then = partial(internals.after_backward, then)  # behind DDP's and FSDP2's callbacks
+        internals.after_backward(then)
+        return cotangents(call, scale, self.calls.now.shrinkage)
+
+    def before_update(self, groups: Groups, settings: Settings, is_scaled: bool = False) -> bool:
+        """Move the multipliers, and say whether to step. If `is_scaled`, overflows are expected."""
+        space, replicas = (
+            self.calls.space if self.calls else self.space(groups),
+            self.recorder.replicas,
+        )
+        has_gradients = any(p.grad is not None for group in groups for p in group["params"])
+        self.misuse.note_step(self.calls is None and has_gradients)
+        if self.calls is not None and self.law.slots and not self.is_hidden:
+            replicas.reconcile(space)
+        if not (has_gradients or replicas.count > 1 if self.is_hidden else space.gradients()):
+            self.calls, self.last = None, Report(Status.SKIPPED)
+            warn_of_no_gradients()
+            return False
+        (calls, reading), self.calls = self.read(groups), None
+        is_finite = math.isfinite(reading.gradient_norm)
+        if (fault := calls.fault(reading, not is_finite)) or not is_finite or calls.is_spoilt:
+            self.last = Report(Status.SKIPPED)
+            if is_scaled and not is_finite:
+                warn_of_skip(calls.fault(reading, False))
+            elif settings["nonfinite"] == "raise" and not calls.is_spoilt:
+                raise fault or gradient_fault(calls.names)
+            return False
+        self._advance(calls, reading, groups, float(settings["gain"]))
+        return True
+
+    def _advance(self, calls: Calls, reading: Reading, groups: Groups, gain: float) -> None:
+        space, history, t, before = calls.space, self.history, self.tuning, self.law
+        rates, method = rates_of(groups), history.method | {"strides": None}
+        now = calls.now if calls.now and calls.now.lr == max(rates) else self._conditions(groups)
+        load = (
+            self.recorder.replicas.mean(reading.load, space.device)
+            if before.is_probing
+            else math.nan
+        )
+        s = before = scales.with_strides(
+            before, reading.strides, space.whole_sizes, load, now.momentum, t
+        )
+        if now.decay and (calls.layout.size or reading.samples):
+            o = calls.observation(s, reading, gain, load, memory_of(groups))
+            used = calls.gains if len(calls.gains.kp) == len(s.cohort) else gains(s, now, t)
+            s, moves = advance(s, used, o, now, t)
+            if reading.probes and s.is_probing:
+                sizes, shares = np.array(space.whole_sizes), np.array(rates)[space.group_numbers]
+                calls.rows.turn_gradient(measures.opening(before, reading.probes, o, sizes, t))
+                o = o._replace(load=load * calls.constrained_share)
+                s = measures.absorbed(s, before, reading.probes, o, shares / max(rates), sizes, t)
+            for name, (ids, multipliers) in moves.items():
+                s.samplers[name].multiplier[ids] = multipliers
+            method |= calls.for_the_next_step(method, reading)
+        history.method, self._law = method | {"law": s}, None
+        history.trainable = history.trainable if self.is_hidden else space.trainable
+        for part in reading.samples:
+            record = history.kept(part.name, (part.size,), part.equality)
+            record["multiplier"] = s.samplers[part.name].multiplier
+        at, e = self._placed(calls.layout), s.entries
+        norm = reading.load if calls.is_averaged else reading.gradient_norm
+        outcome = Outcome(
+            e.multiplier[at], math.nan if self.is_hidden else norm, e.strikes[at] >= t.patience
+        )
+        values = reading.loss, reading.running[-1, at], reading.seen[at]
+        history.watch.note_pace(now.decay)
+        self.commit(space, calls.layout, *values, outcome, reading.samples)
+        self.judge_the_end(s.time, now.decay)
+
+    def space(self, groups: Groups) -> Space:
+        """If the trainable parameters have changed, the law starts anew from its multipliers."""
+        if not self.is_hidden and (space := self.recorder.space(groups)) is not self._space:
+            self._space, history = space, self.history
+            if history.trainable not in ([], space.trainable) and (law := self.law).is_probing:
+                self._restarts = self._restarts + 1 if law.steps < _RESTLESS else 0
+                self._law, self._places, history.method = State(), {}, {}
+                if self._restarts > 2:
+                    self._law = self.prober.stopped(
+                        State(), "the trainable parameters keep changing"
+                    )
+        return self._space
+
+    def read(self, groups: Groups) -> tuple[Calls, Reading]:
+        calls = self.calls or Calls(self.space(groups), self.recorder.replicas)
+        return calls, calls.read(len(self.law.cohort), self.history.method.get("strides"))
+
+    def report(self) -> Report:
+        if self.recorder.replicas.count == 1 and not internals.is_in_backward():
+            self._drop_if_cleared()  # other processes might not ask
+        return super().report()
+
+    def forget(self) -> None:
+        self.calls = None
+
+    def resume(self, history: History) -> None:
+        super().resume(history)
+        self._law, self._places, self._space, self.is_hidden = None, {}, None, False
+
+    def saved(self) -> dict[str, Any]:
+        return formats.saved(self.history)
+
+    def revived(self, saved: dict[str, Any]) -> History:
+        return formats.revived(saved, self.tuning)
+
+    def _placed(self, layout: Layout) -> Any:
+        """Where its entries are among the law's."""
+        if layout not in self._places:
+            every, slots = np.arange(len(self.law.cohort)), self.law.slots
+            places = np.concatenate([every[:0], *(every[slots[n].entries] for n in layout.names)])
+            self._places[layout] = slice(None) if np.array_equal(places, every) else places
+        return self._places[layout]
+
+    def _conditions(self, groups: Groups) -> Conditions:
+        return conditions(self.law, max(rates_of(groups)), momentum_of(groups), self.tuning)
+
+    def _scales(self, name: str) -> tuple[Any, Any] | None:
+        if name not in (s := self.law).slots:
+            return 0.0, 0.0
+        at = s.slots[name].cohorts if name in s.samplers else s.cohort[s.slots[name].entries]
+        length = np.sqrt(s.cohorts.energy[at]) * (s.cohorts.inverse[at] > 0) * s.is_probing
+        return s.cohorts.reach[at] * s.peak_lr * s.stride, length
+
+    def _drop_if_cleared(self) -> None:
+        if (calls := self.calls) is not None and calls.are_cleared():
+            self.calls, self.last = None, Report(Status.SKIPPED)
+            if not calls.is_in_a_pass:  # or else it was interrupted
+                warn_of_skip(calls.fault(reading := calls.read(len(self.law.cohort), None), False))
+                if math.isfinite(reading.load):  # no scaler had a reason to skip it
+                    self.misuse.check_steps_are_heard(calls)

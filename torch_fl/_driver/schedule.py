@@ -1,0 +1,100 @@
+"""Which probes a step takes, and their seeds. Earlier steps decide, so calls and processes agree."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._law.state import Array, Indices, State
+from .._law.tuning import Tuning
+from .._law.update import is_active
+
+OBJECTIVE, COUPLING, WHOLE = range(-3, 0)  # a probe of one cohort has its number in the constraint
+
+
+class Probe(NamedTuple):
+    """The gradient of some combination of the loss and the constraints."""
+
+    what: int
+    name: str = ""
+
+
+_SHARED = [Probe(OBJECTIVE), Probe(COUPLING)]
+
+
+def is_routine(time: int, longest: int, first: int = 8) -> bool:
+    """Each of the `first` steps is, and then ever fewer."""
+    return time % min(1 << (time // first).bit_length(), longest) == 0
+
+
+def is_stride_due(s: State, t: Tuning) -> bool:
+    return s.is_probing and is_routine(s.steps, t.stride_gap)
+
+
+def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> list[Probe]:
+    """The `room` latest, or with `every` all that are so old."""
+    c, time, slots = s.cohorts, s.time + 1, {name: s.slots[name].cohorts for name in names}
+    is_new = c.probes < t.sightings
+    if not (every or is_new.any() or is_routine(time, t.probe_gap, 8 if room > 1 else 2)):
+        return []
+    probes = [Probe(k, name) for name, at in slots.items() for k in range(at.stop - at.start)]
+    ids = np.array([slots[name].start + k for k, name in probes], np.intp)
+    waited, is_known = c.age[ids] + 1 - c.tried_at[ids], c.found[ids] >= t.sightings
+    if every:
+        late = [probes[k] for k in np.flatnonzero(~is_known | (waited >= every))]
+        return late and _SHARED + late
+    if is_new[ids].any():  # a constraint is introduced by cohort if they fit, or else as a whole
+        first: list[Probe] = []
+        for name, at in slots.items():
+            if is_new[at].any() and len(first) < room:
+                fits = len(first) + len(is_new[at]) <= room
+                first += [Probe(k, name) for k in (range(len(is_new[at])) if fits else [WHOLE])]
+        return _SHARED[:1] + first if s.pull_at < 2 or room > 1 else first
+    if not (probes and is_routine(time, t.probe_gap, 8 if room > 1 else 2)):
+        return []
+    # Waits double from the start, when gradients change fastest.
+    active = np.bincount(s.cohort, ~is_active(s), len(c.age)) < np.bincount(
+        s.cohort, None, len(c.age)
+    ).clip(1)
+    active, (shared_wait, wait, idle_wait) = active[ids], t.probe_waits
+    wait, at = (
+        max(wait, 4 * active.sum()),
+        np.array([s.pull_at * (not s.is_pull_rising), s.coupling_at]),
+    )
+    shared = (time - at) / at.clip(1, shared_wait if active.any() else idle_wait)
+    own = waited / c.tried_at[ids].clip(1, np.where(active, np.where(is_known, wait, 1), 4 * wait))
+    lateness, probes = np.append(shared, own), _SHARED + probes
+    # However late the cohorts are, they must not crowd out the two probes that serve them all.
+    order = np.argsort(-np.append(shared, 2 * own / (1 + own)), kind="stable")
+    return [probes[k] for k in sorted(order[:room]) if lateness[k] >= 0.5 and lateness.max() >= 1]
+
+
+def seeds(s: State, probe: Probe) -> Array:
+    """Of the state's entries. The values' last change is a step of the power method on G."""
+    if probe.what == COUPLING:
+        energy = s.cohorts.energy[s.cohort]
+        return is_active(s) * s.entries.change / np.where(energy > 0, energy, np.inf)
+    numbers = np.zeros(len(s.cohort))
+    if probe.name:
+        entries, cohorts = s.slots[probe.name]
+        is_chosen = probe.what == WHOLE or s.cohort[entries] == cohorts.start + probe.what
+        numbers[entries] = is_chosen * _scatter(np.arange(entries.stop - entries.start), s.time)
+    return numbers
+
+
+def sample_seeds(s: State, probe: Probe, part: Any) -> Array:
+    sampler, energy = s.samplers[part.name], s.cohorts.energy[s.slots[part.name].cohorts.start]
+    holds = np.abs(sampler.multiplier[part.ids]) <= sampler.threshold
+    if probe.what == COUPLING:
+        return (
+            holds * (part.values if part.equality else part.values.clip(0)) / (energy or math.inf)
+        )
+    return (probe.name == part.name) * holds * _scatter(part.ids, s.time)
+
+
+def _scatter(ids: Indices, time: int) -> Array:
+    """Signs, and sizes from 0.5 to 1.5 so that opposite rows do not cancel, from a hash."""
+    mixed = (ids.astype(np.uint64) + np.uint64(time * 2654435761)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    uniform = mixed / 2.0**63 - 1
+    return uniform + np.copysign(0.5, uniform)

@@ -1,0 +1,1 @@
+"""The saved form of the law, and the readers of earlier checkpoints and pickles."""

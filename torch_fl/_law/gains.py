@@ -1,0 +1,124 @@
+"""From a state to the weights of one step's backward pass: w = λ + kp (h − setpoint)."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .state import TINY, Array, Indices, State
+from .tuning import Tuning
+
+
+class Conditions(NamedTuple):
+    """What all constraints share in one step."""
+
+    lr: float
+    move: float  # of a parameter, in a step at the peak lr
+    decay: float  # of lr, from that peak
+    pace: float  # higher in a short run
+    coupling: float
+    active: int
+    momentum: float
+    restraint: float  # with little momentum, kp is this many times lower, and ki as much higher
+    pull: float  # the objective's
+    ceiling: float  # of any entry's force
+    leak: float
+    margin: float
+    shrinkage: float  # what the whole gradient is divided by
+
+
+class Gains(NamedTuple):
+    multiplier: Any
+    kp: Any
+    limit: Any  # of the proportional term
+    windup: Any  # and of what the integral takes in
+    band: Any  # the part of it that noise explains
+    setpoint: Any
+    floor: Any  # 0, or −∞ for an equality
+
+    def weights(self, values: Any, xp: Any = np) -> Any:
+        """`xp` is the module of these arrays. Noise can take at most λ, so it may add no more."""
+        push = self.kp * (values - self.setpoint)
+        push = xp.minimum(xp.maximum(self.multiplier, push - self.band), push)
+        push = xp.minimum(xp.maximum(push, -self.limit), self.limit)
+        return xp.maximum(self.multiplier + push, self.floor)
+
+
+def conditions(s: State, lr: float, momentum: float, t: Tuning) -> Conditions:
+    time, peak, active = s.time + 1, max(s.peak_lr, lr, 1e-30), max(s.active, 1)
+    decay = lr / peak if lr < (1 - 1e-6) * peak else 1.0  # less than that may be rounding
+    # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
+    length = time / math.sqrt(1 - decay or 1)
+    fastest = t.fastest[2 if decay < 1 else 0 if lr > (1 + 1e-6) * s.peak_lr else 1]
+    pace, move = min(max(t.short_run / length, t.slowest), fastest), peak * s.stride
+    scale, rms = s.peak_pull if s.peak_pull > t.flat else 1.0, math.sqrt(s.load_square)
+    overload = max(s.load / max(t.heavy_load * scale, t.sudden_load * rms), 1)
+    allowed = min(max(t.long_move / move, 1), t.longest_step) * scale
+    coupling = min(max(s.coupling, 1), max(active, t.stale_coupling)) if s.coupling else active
+    return Conditions(
+        *(lr, move, decay, pace, coupling**t.coupled, active, momentum),
+        restraint=max(t.low_momentum * pace / t.steps * (1 - momentum) / (1 + momentum), 1),
+        pull=s.pull if s.has_grown else max(s.pull, t.follow * rms),
+        ceiling=(t.ceiling if s.is_probing else t.value_ceiling) * scale,
+        leak=min(t.leak * decay**2 * math.log(overload), 0.5),
+        margin=t.margin * (1 - decay) * (1 + t.margin_growth * math.log(active)) / math.sqrt(time),
+        shrinkage=max(s.load * decay**t.easing / allowed, 1) if s.has_grown and s.active else 1,
+    )
+
+
+def integral_gain(gain: Any, share: Any, now: Conditions, t: Tuning) -> Any:
+    """As a share of kp."""
+    most = min(t.most_integral * now.restraint, t.damping * (1 - now.momentum))
+    return np.minimum(now.restraint * t.integral * math.sqrt(now.pace) * gain * share, most)
+
+
+def absence(s: State, t: Tuning) -> Array:
+    """Steps for each observation. An entry makes up for those that missed it."""
+    return 1 / np.maximum(1 - s.entries.missed, 1 / t.presence_memory)
+
+
+def gains(s: State, now: Conditions, t: Tuning) -> Gains:
+    e, c, at, gap = s.entries, s.cohorts, s.cohort, absence(s, t)
+    noise, inverse, is_inequality = np.sqrt(e.variance), c.inverse[at], ~s.equality
+    own = np.maximum(np.abs(e.multiplier), s.force * inverse) * (t.own * (inverse > 0))
+    kp, limit = _proportional(c.reach[at], c.unit[at] * (now.pull * gap), own, noise, now, t)
+    band = s.band * noise * kp
+    noise *= is_inequality
+    setpoint = e.setpoint - now.margin * noise * np.sqrt(gap) if now.margin else e.setpoint
+    floor = np.where(is_inequality, 0, -np.inf)
+    limits = limit * t.proportional, limit + t.spike * band, t.noise_band * band * is_inequality
+    return Gains(e.multiplier, kp, *limits, setpoint, floor)
+
+
+def sample_gains(
+    s: State, name: str, ids: Indices, equality: bool, now: Conditions, t: Tuning
+) -> tuple[Gains, Any]:
+    """Also which entries have not given way. Values differ by sample, so there is no noise band."""
+    sampler, at = s.samplers[name], s.slots[name].cohorts.start
+    size = np.abs(multiplier := sampler.multiplier[ids])
+    holds, unit = size <= sampler.threshold, t.sample_force * float(s.cohorts.unit[at]) * now.pull
+    own = size * holds * (t.sample_own if unit else 0)
+    kp, limit = _proportional(float(s.cohorts.reach[at]), unit, own, sampler.spread, now, t)
+    return Gains(multiplier, kp, limit, limit, 0, 0, -np.inf if equality else 0), holds
+
+
+def _proportional(
+    reach: Any, unit: Any, own: Any, noise: Any, now: Conditions, t: Tuning
+) -> tuple[Any, Any]:
+    """kp and its limit, from the two units of force: the objective's, and the multipliers' own."""
+    step = now.move * now.coupling / now.pace * now.restraint
+    blur = noise * (math.sqrt(now.coupling) * now.restraint) + TINY
+    kp = unit / (reach * (t.steps * step * (now.decay + t.least_decay)) + t.deviations * blur)
+    own_step = t.own_steps * step * (now.decay + t.own_least_decay)
+    kp += own / (reach * own_step + t.own_deviations * blur)
+    return kp, t.saturation * (unit / (now.active * now.coupling) ** t.crowding + own)
+
+
+def forecast(s: State, call: int, is_averaged: bool, t: Tuning) -> Array | None:
+    """Under accumulation, the step's whole value is about a + b (the value so far − c)."""
+    values, products, squares = s.forecast
+    if call + 1 >= len(values) or values.shape[1] != len(s.cohort) or not t.foresight:
+        return None
+    slope = products[call] / np.where(squares[call] > 0, squares[call], np.inf)
+    most = 1 if is_averaged else len(values) / (call + 1)
+    return np.array([values[-1], slope.clip(0, most), values[call]])

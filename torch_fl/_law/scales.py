@@ -1,0 +1,122 @@
+"""The law's scales: from probes' norms, from the optimizer's moves, or from the values alone."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .gains import Conditions
+from .state import TINY, Array, Cohorts, State
+from .tuning import Tuning
+
+
+def loaded(s: State, load: float, memory: float, t: Tuning) -> State:
+    if not math.isfinite(load):
+        return s
+    recent = max(s.load + (load - s.load) / t.load_memory, t.load_jump * load)
+    square = s.load_square + (load**2 - s.load_square) / min(s.time, memory)
+    return s._replace(load=recent, load_square=square)
+
+
+def with_objective(s: State, norms: Array, sizes: Array, load: float, t: Tuning) -> State:
+    """`norms` are Σ |x| and Σ x² of a probe's gradient, in each tensor."""
+    sums, size, c = norms[0], sizes.sum(), s.cohorts
+    norm = math.sqrt(norms[1].sum() + 1e-16 * size)
+    slopes = (sums / sizes.clip(1) + t.least_slope * sums.sum() / size + 1e-8) / norm
+    is_unseen = s.time <= t.opening and not s.force and load > t.unseen_loss * norm
+    unseen = load if is_unseen else s.unseen_pull
+    excess = np.where(s.equality, np.abs(s.entries.last), s.entries.last)
+    is_far = s.samplers or (excess > t.far * s.peak_lr * s.stride * c.reach[s.cohort]).any()
+    # From its own minimum, ∇f grows as the constraints draw the model away. Then the mean jumps.
+    is_rising = bool(is_far) and max(norm, unseen) > 2 * s.peak_pull
+    weight = 1 if is_rising else float(_weight(s.time, s.pull_at, t))
+    pull = s.pull + weight * (max(norm, unseen) - s.pull)
+    s = s._replace(pull=pull, peak_pull=max(s.peak_pull, pull), unseen_pull=unseen)
+    return s._replace(slopes=slopes, pull_at=s.time, is_pull_rising=is_rising)
+
+
+def with_coupling(s: State, measured: float | None, t: Tuning) -> State:
+    change = 0 if measured is None else measured - s.coupling
+    coupling = s.coupling + change * (t.coupling_rate if s.coupling else 1)
+    return s._replace(coupling=coupling, coupling_at=s.time)
+
+
+def with_row(s: State, name: str, cohort: int | None, lengths: Array, t: Tuning) -> State:
+    """`lengths` are a reach, an energy and a pull. A whole constraint's serve cohorts with none."""
+    c, own = Cohorts(*np.array(s.cohorts)), s.slots[name].cohorts
+    at = own.start + (np.flatnonzero(c.measured_at[own] == 0) if cohort is None else cohort)
+    c.tried_at[at] = c.age[at]
+    c.probes[own] += not cohort
+    if lengths[1] > 0:
+        c.found[at] += 1
+        weight = np.where(c.energy[at] > 0, 0.5, 1)
+        if cohort is not None:
+            weight, c.measured_at[at] = _weight(c.age[at], c.measured_at[at], t), c.age[at]
+        for field, length in zip((c.reach, c.energy, c.pull), lengths, strict=True):
+            field[at] += weight * (length - field[at])
+        known = np.where((c.found[own] >= t.sightings) & (c.energy[own] > 0), c.energy[own], np.inf)
+        c.unit[own], c.inverse[own] = c.pull[own] / known, known**-0.5
+    return s._replace(cohorts=c)
+
+
+def with_strides(
+    s: State, seen: Array | None, sizes: Any, load: float, momentum: float, t: Tuning
+) -> State:
+    """A step shows the least that a stride can be, and the most that momentum can have hidden."""
+    if s.is_probing and seen is not None and (moved := np.isfinite(seen) & (seen > 0)).any():
+        each, most = (s.strides, s.most_strides) if len(s.strides) else np.zeros((2, len(seen)))
+        most = np.where(moved, np.maximum(t.stride_fade * most, seen * s.hidden_stride), most)
+        is_low = moved & (seen > t.stride_rise * each)
+        is_off = is_low | moved & (each > t.stride_fall * most)
+        wanted = np.where(is_low, seen, most).clip(TINY)
+        each = np.where(is_off, 2 ** np.ceil(np.log2(wanted / 1.3)), each)
+        stride = float(np.average(each, weights=(each > 0) * sizes))
+        if not s.strides.any() and np.any(each[moved] != stride):  # probes took them for equal
+            s = s._replace(
+                cohorts=s.cohorts._replace(measured_at=0 * s.cohorts.age, energy=0 * s.cohorts.age)
+            )
+        first = s.first_stride or stride
+        s = s._replace(stride=stride, strides=each, most_strides=most, first_stride=first)
+        s = s._replace(has_grown=s.has_grown or stride > 1.9 * first)
+    calm = math.sqrt(s.load_square) / (load + TINY)  # an unusually small gradient moves less
+    hidden = (1 + momentum) / (1 - momentum) * (calm if calm > 1 else 1)
+    return s._replace(steps=s.steps + 1, hidden_stride=hidden)
+
+
+def without_probes(s: State) -> State:
+    """From now on, forces are in units of the objective's."""
+    if not s.is_probing:
+        return s
+    cohorts = Cohorts(*np.zeros_like(s.cohorts))._replace(age=s.cohorts.age)
+    s = s._replace(cohorts=cohorts, is_probing=False, coupling=1.0, pull=1.0, peak_pull=1.0)
+    return s._replace(force=0.0, load=0.0, load_square=0.0, stride=1.0, has_grown=False)
+
+
+def inferred(s: State, o: Any, now: Conditions, t: Tuning) -> State:
+    """Without probes, h's changes stand for its reach, and f's changes over h's for the unit."""
+    c, e, rate = s.cohorts, s.entries, 1 / min(max(s.time - 1, 1), t.value_memory)
+    last, size, swing = s.losses or (o.loss, 0.0, 0.0)
+    size, swing = size + rate * (abs(o.loss) - size), swing + rate * ((o.loss - last) ** 2 - swing)
+    is_seen = o.seen & (e.count > 1)
+    count, squares, values = (
+        np.bincount(s.cohort, each * is_seen, len(c.age)) for each in (1, e.change**2, e.last**2)
+    )
+    for part in (part for part in o.samples if len(part.ids)):
+        at = s.slots[part.name].cohorts.start
+        count[at], squares[at] = len(part.ids), len(part.ids) * s.samplers[part.name].spread ** 2
+        values[at] = part.values @ part.values
+    found = c.found + (count > 0)
+    weight = (count > 0) / found.clip(1, t.value_memory)
+    swings = c.swing + weight * (squares / count.clip(1) - c.swing)
+    largest, rms = np.maximum(c.largest, np.sqrt(values / count.clip(1))), np.sqrt(swings)
+    ratio = np.minimum(math.sqrt(swing) / (rms + TINY), size / (largest + TINY))
+    unit = t.value_unit * ratio / math.sqrt(now.active) * (largest > 0)
+    reach, energy = t.value_reach * rms / now.move, (unit > 0) / (unit**2 + TINY)
+    c = c._replace(reach=reach, energy=energy, unit=unit, inverse=unit, found=found)
+    c = c._replace(swing=swings, largest=largest)
+    return s._replace(cohorts=c, losses=(o.loss, size, swing))
+
+
+def _weight(now: Any, before: Any, t: Tuning) -> Any:
+    """Of a measurement, in a mean over the time so far or over the memory."""
+    return np.minimum((now - before) / np.minimum(now, t.scale_memory), 1)

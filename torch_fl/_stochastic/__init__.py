@@ -1,1 +1,0 @@
-"""The parts of FLAdam. docs/method.md derives them."""
