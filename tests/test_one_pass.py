@@ -224,15 +224,13 @@ def test_opacus_optimizer_is_refused_by_name():
 
 
 def test_named_constraints_take_the_steps_of_one_tensor():
-    ends = []
-    for form in (lambda h: h, lambda h: {str(k): each for k, each in enumerate(h)}):
-        x = variable([0.0] * 40)
+    def end(form):
+        x, floors = variable([0.0] * 40), torch.linspace(0, 1, 40)
         lagrangian = Lagrangian(optimizer := optim.Adam([x], 0.05), probes=False)
-        decaying(
-            optimizer, lambda _: lagrangian(x @ x, ineq=form(torch.linspace(0, 1, 40) - x)), 60
-        )  # noqa: B023
-        ends.append(x)
-    close(*ends, 1e-6)
+        decaying(optimizer, lambda _: lagrangian(x @ x, ineq=form(floors - x)), 60)
+        return x
+
+    close(end(lambda h: h), end(lambda h: {str(k): each for k, each in enumerate(h)}), 1e-6)
 
 
 @pytest.mark.parametrize("parts", [1, 3])

@@ -16,7 +16,6 @@ from support import close
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-
 NAMES = pytest.mark.parametrize("name", ["FLAdam", "FLProximal", "PIPGD"])
 
 

@@ -25,7 +25,7 @@ class Lagrangian:
 
     Args:
         optimizer: a torch optimizer, several that share the constraints, or Accelerate's or
-            Lightning's wrapper of one. An `FLAdam` brings its own values of the next three arguments.
+            Lightning's wrapper of one. An `FLAdam` has its own values of the next three.
         gain: how fast violations are asked to fall: at most this share of one in a step.
         nonfinite: whether a step with a NaN or inf is an error, or is skipped.
         process_group: the default group if None, another group, or False to work alone.

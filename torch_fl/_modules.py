@@ -18,7 +18,8 @@ _DEPTH, _WIDTH = 6, 256  # longer containers hold data
 
 def named_by(root: object) -> list[nn.Module]:
     """The modules that something is, or holds, or is bound to, or names."""
-    modules, level, seen = [], [root], {}
+    modules, level = [], [root]
+    seen: dict[int, object] = {}
     for _ in range(_DEPTH):
         level = [seen.setdefault(id(each), each) for each in level if id(each) not in seen]
         modules += [each for each in level if isinstance(each, nn.Module)]

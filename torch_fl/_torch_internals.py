@@ -206,7 +206,7 @@ def saved_tensors(node: Node) -> list[Tensor]:
 
 def unpack_hooks(node: Node) -> list[Callable[[Any], Tensor]]:
     """On its saved tensors, as checkpoints and offloading have."""
-    kept = [getattr(node, name) for name in _saved_names(type(node))]
+    kept = [getattr(node, name) for name in _saved_names(node.__class__)]
     each = (saved for own in kept for saved in (own if isinstance(own, tuple) else [own]))
     return [hook for saved in each if (hook := getattr(saved, "unpack_hook", None))]
 

@@ -32,6 +32,7 @@ def is_on_the_host(tensor: Tensor) -> bool:
 def to_host_together(*lists: Sequence[Any]) -> list[list[Any]]:
     """The same lists in one transfer, with a float or an array in place of each tensor."""
     far = [t for own in lists for t in own if isinstance(t, Tensor) and not is_on_the_host(t)]
+    host: Any
     host, end = to_host(torch.cat([t.reshape(-1).to(far[0].device) for t in far])) if far else (), 0
 
     def read(t: Tensor) -> Any:

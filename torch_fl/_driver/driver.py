@@ -68,7 +68,7 @@ class Driver(Run):
         space, history, self.groups = self.space(groups), self.history, groups
         evaluation = self.recorder.check(loss, ineq, eq, space, history, False, self.is_hidden)
         if new := [own for own in evaluation.kinds() if own[0] not in self.law.slots]:
-            known = [(name, history.multipliers(name, size), *kind) for name, size, *kind in new]
+            known = [(n, history.multipliers(n, size), a, b) for n, size, a, b in new]
             self._law, self._places = extended(self.law, known, self.tuning), {}
         call = Call(evaluation, self._placed(evaluation.layout), is_averaged)
         call.sign = sign_of(groups) if self.law.slots else 1

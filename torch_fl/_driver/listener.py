@@ -28,7 +28,8 @@ class Listener:
         self, owner: Any, optimizers: list[Optimizer], settings: Settings, group: ProcessGroup
     ) -> None:
         _check(optimizers)
-        self.driver, self.hooks = Driver(group), []
+        self.driver = Driver(group)
+        self.hooks: list[Any] = []
         self._owner, self._optimizers, self._settings = owner, optimizers, settings
         self._verdicts: dict[Optimizer, bool] = {}  # whether each of those yet to step may do so
         self._ruler: Ruler | None = None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._law.scales import without_probes
+from .._law.inference import without_probes
 from .._law.state import State
 from .._law.tuning import Tuning
 from .._parameters.space import Space

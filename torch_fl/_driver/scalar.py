@@ -15,7 +15,7 @@ from .calls import Call, Calls
 
 
 class Scalar(torch.autograd.Function):
-    """The weights wait for the backward pass: only then is it known if earlier calls still count."""
+    """The weights wait for the backward pass: only then is it known which calls still count."""
 
     @staticmethod
     def forward(ctx: Any, weigh: Callable[[Tensor], Any], loss: Tensor, *sources: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which probes a step takes, and their seeds. Earlier steps decide, so calls and processes agree."""
+"""Which probes a step takes, and their seeds. Earlier steps decide, so all calls agree."""
 
 import math
 from typing import Any, NamedTuple
@@ -28,40 +28,39 @@ def is_routine(time: int, longest: int, first: int = 8) -> bool:
 
 
 def is_stride_due(s: State, t: Tuning) -> bool:
-    return s.is_probing and is_routine(s.steps, t.stride_gap)
+    return s.is_probing and is_routine(s.steps, t.probe_gap)
 
 
 def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> list[Probe]:
     """The `room` latest, or with `every` all that are so old."""
-    c, time, slots = s.cohorts, s.time + 1, {name: s.slots[name].cohorts for name in names}
-    is_new = c.probes < t.sightings
-    if not (every or is_new.any() or is_routine(time, t.probe_gap, 8 if room > 1 else 2)):
+    c, time = s.cohorts, s.time + 1
+    is_time = is_routine(time, t.probe_gap, 8 if room > 1 else 2)
+    if not (every or is_time or c.probes.min(initial=t.sightings) < t.sightings):
         return []
+    slots = {name: s.slots[name].cohorts for name in names}
     probes = [Probe(k, name) for name, at in slots.items() for k in range(at.stop - at.start)]
     ids = np.array([slots[name].start + k for k, name in probes], np.intp)
     waited, is_known = c.age[ids] + 1 - c.tried_at[ids], c.found[ids] >= t.sightings
     if every:
         late = [probes[k] for k in np.flatnonzero(~is_known | (waited >= every))]
         return late and _SHARED + late
-    if is_new[ids].any():  # a constraint is introduced by cohort if they fit, or else as a whole
-        first: list[Probe] = []
-        for name, at in slots.items():
-            if is_new[at].any() and len(first) < room:
-                fits = len(first) + len(is_new[at]) <= room
-                first += [Probe(k, name) for k in (range(len(is_new[at])) if fits else [WHOLE])]
-        return _SHARED[:1] + first if s.pull_at < 2 or room > 1 else first
-    if not (probes and is_routine(time, t.probe_gap, 8 if room > 1 else 2)):
-        return []
+    first: list[Probe] = []  # a constraint is introduced by cohort if they fit, or else as a whole
+    for name, at in slots.items():
+        if (c.probes[at] < t.sightings).any() and len(first) < room:
+            count = at.stop - at.start
+            first += [
+                Probe(k, name) for k in (range(count) if len(first) + count <= room else [WHOLE])
+            ]
+    if first or not (probes and is_time):
+        return _SHARED[:1] + first if first and (s.pull_at < 2 or room > 1) else first
     # Waits double from the start, when gradients change fastest.
-    active = np.bincount(s.cohort, ~is_active(s), len(c.age)) < np.bincount(
-        s.cohort, None, len(c.age)
-    ).clip(1)
-    active, (shared_wait, wait, idle_wait) = active[ids], t.probe_waits
-    wait, at = (
+    sizes, idle = (np.bincount(s.cohort, own, len(c.age))[ids] for own in (None, ~is_active(s)))
+    active, (shared_wait, wait, idle_wait) = idle < sizes.clip(1), t.probe_waits
+    wait, last = (
         max(wait, 4 * active.sum()),
         np.array([s.pull_at * (not s.is_pull_rising), s.coupling_at]),
     )
-    shared = (time - at) / at.clip(1, shared_wait if active.any() else idle_wait)
+    shared = (time - last) / last.clip(1, shared_wait if active.any() else idle_wait)
     own = waited / c.tried_at[ids].clip(1, np.where(active, np.where(is_known, wait, 1), 4 * wait))
     lateness, probes = np.append(shared, own), _SHARED + probes
     # However late the cohorts are, they must not crowd out the two probes that serve them all.

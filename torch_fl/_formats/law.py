@@ -28,11 +28,11 @@ _STATE = _schema(
 )
 _NEWER = _schema(top="is_probing unseen_pull losses")  # left out while they have their defaults
 _ENTRIES = _schema(
-    top="count missed last change variance mean aim:setpoint reference",
+    top="count:observations missed last change variance mean aim:setpoint reference",
     verdict="total:window_sum count:window_count peak level strikes",
 )
 _COHORTS = _schema(gauge="reach energy pull unit inverse measured_at tried_at found")
-_FROM_VALUES = _schema(gauge="swing largest")
+_FROM_VALUES = _schema(gauge="swing step largest")
 _SHARED = _schema(top="age", gauge="probes", verdict="elapsed")  # one number for all cohorts
 _SAMPLER = _schema(top="spread threshold")
 _FORECAST = ("sums", "products", "squares")
@@ -49,7 +49,7 @@ def saved(history: History) -> Saved:
 
 def revived(saved: Saved, tuning: Tuning) -> History:
     """Format 1 has the estimates of another law instead. The first steps measure them anew."""
-    method = {}
+    method: Saved = {}
     if own := saved["method"].get("steering"):
         own = format_2.upgraded(own)
         method = {key: own[key] for key in ("boosts", "probe_scale", "headroom") if key in own}
@@ -64,7 +64,7 @@ def _saved(s: State) -> Saved:
     newer = {k: at for k, at in _NEWER.items() if getattr(s, k) != State._field_defaults[k]}
     _put(whole, _STATE | newer, s)
     for name, (entries, cohorts) in s.slots.items():
-        own = whole["samplers" if name in s.samplers else "controllers"][name] = {}
+        own = whole["samplers" if name in s.samplers else "controllers"].setdefault(name, {})
         _put(own, _COHORTS if s.is_probing else _COHORTS | _FROM_VALUES, s.cohorts, cohorts)
         _put(own, _SHARED, Cohorts(*(each[cohorts].max(initial=0) for each in s.cohorts)))
         if name in s.samplers:

@@ -1,11 +1,10 @@
-"""The law's scales: from probes' norms, from the optimizer's moves, or from the values alone."""
+"""The law's scales: from probes' norms, and from the optimizer's moves."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from .gains import Conditions
 from .state import TINY, Array, Cohorts, State
 from .tuning import Tuning
 
@@ -81,40 +80,6 @@ def with_strides(
     calm = math.sqrt(s.load_square) / (load + TINY)  # an unusually small gradient moves less
     hidden = (1 + momentum) / (1 - momentum) * (calm if calm > 1 else 1)
     return s._replace(steps=s.steps + 1, hidden_stride=hidden)
-
-
-def without_probes(s: State) -> State:
-    """From now on, forces are in units of the objective's."""
-    if not s.is_probing:
-        return s
-    cohorts = Cohorts(*np.zeros_like(s.cohorts))._replace(age=s.cohorts.age)
-    s = s._replace(cohorts=cohorts, is_probing=False, coupling=1.0, pull=1.0, peak_pull=1.0)
-    return s._replace(force=0.0, load=0.0, load_square=0.0, stride=1.0, has_grown=False)
-
-
-def inferred(s: State, o: Any, now: Conditions, t: Tuning) -> State:
-    """Without probes, h's changes stand for its reach, and f's changes over h's for the unit."""
-    c, e, rate = s.cohorts, s.entries, 1 / min(max(s.time - 1, 1), t.value_memory)
-    last, size, swing = s.losses or (o.loss, 0.0, 0.0)
-    size, swing = size + rate * (abs(o.loss) - size), swing + rate * ((o.loss - last) ** 2 - swing)
-    is_seen = o.seen & (e.count > 1)
-    count, squares, values = (
-        np.bincount(s.cohort, each * is_seen, len(c.age)) for each in (1, e.change**2, e.last**2)
-    )
-    for part in (part for part in o.samples if len(part.ids)):
-        at = s.slots[part.name].cohorts.start
-        count[at], squares[at] = len(part.ids), len(part.ids) * s.samplers[part.name].spread ** 2
-        values[at] = part.values @ part.values
-    found = c.found + (count > 0)
-    weight = (count > 0) / found.clip(1, t.value_memory)
-    swings = c.swing + weight * (squares / count.clip(1) - c.swing)
-    largest, rms = np.maximum(c.largest, np.sqrt(values / count.clip(1))), np.sqrt(swings)
-    ratio = np.minimum(math.sqrt(swing) / (rms + TINY), size / (largest + TINY))
-    unit = t.value_unit * ratio / math.sqrt(now.active) * (largest > 0)
-    reach, energy = t.value_reach * rms / now.move, (unit > 0) / (unit**2 + TINY)
-    c = c._replace(reach=reach, energy=energy, unit=unit, inverse=unit, found=found)
-    c = c._replace(swing=swings, largest=largest)
-    return s._replace(cohorts=c, losses=(o.loss, size, swing))
 
 
 def _weight(now: Any, before: Any, t: Tuning) -> Any:

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .tuning import Tuning
 
-Array, Mask, Indices = NDArray[np.floating], NDArray[np.bool_], NDArray[np.intp]
+Array = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 TINY, EMPTY = 1e-150, np.zeros(0)
 
 
@@ -17,7 +19,7 @@ class Entries(NamedTuple):
     """One number for each entry of the constraints that have no index."""
 
     multiplier: Array = EMPTY
-    count: Array = EMPTY  # of its observations
+    observations: Array = EMPTY
     missed: Array = EMPTY  # the share of the recent steps that had none
     last: Array = EMPTY  # value
     change: Array = EMPTY  # from the one before
@@ -44,7 +46,8 @@ class Cohorts(NamedTuple):
     tried_at: Array = EMPTY  # and at the last of all
     found: Array = EMPTY  # how many found one
     swing: Array = EMPTY  # without probes: the mean square of the changes
-    largest: Array = EMPTY  # and the largest value
+    step: Array = EMPTY  # the largest such change
+    largest: Array = EMPTY  # and the largest violation
     probes: Array = EMPTY  # these three are the same for all cohorts of a constraint
     age: Array = EMPTY
     elapsed: Array = EMPTY  # of the verdict's window
@@ -87,7 +90,7 @@ class State(NamedTuple):
     pull_at: int = 0
     is_pull_rising: bool = False
     slopes: Array = EMPTY  # each tensor's mean |∇f|, over ‖∇f‖
-    losses: tuple[float, ...] = ()  # the last, the mean size, and the mean square of the changes
+    losses: tuple[float, ...] = ()  # f, its last change, and the means of |f|, |Δf| and |Δ²f|
     stride: float = 1.0  # the optimizer's move for each unit of lr: 1 under Adam
     strides: Array = EMPTY  # by tensor, in powers of two, or 0 until it has moved
     most_strides: Array = EMPTY

@@ -81,14 +81,13 @@ class Tuning:
     stride_fade: float = 0.7
     opening: int = 2  # steps before there are gains, in which probes turn the gradient
     near: float = 1e-3  # there, a violation that this move would undo gets less
-    probe_gap: int = 8  # steps between passes, once the run is under way
-    stride_gap: int = 8
+    probe_gap: int = 32  # steps between passes, and between readings of the stride, at most
     probe_waits: tuple[int, int, int] = (32, 64, 256)  # shared probes, active and idle entries
     # Scales from the values alone.
-    value_unit: float = 0.3  # of the objective's changes over the entry's
-    value_reach: float = 1.0  # of the rms of an entry's changes
-    value_memory: float = 8
-    value_pace: float = 0.25  # of the integral's rate, at which the reference falls
+    value_units: tuple[float, float] = (0.12, 0.4)  # of Δf / Δh, for inequalities and equalities
+    trust_steps: float = 250  # in which an equality's unit rises to that
+    least_step: float = 0.03  # of the largest violation, as a step that is not taken shows nothing
+    peak_memory: float = 400  # of both, or the gain would rise as the control calms h down
     value_ceiling: float = 1e6  # higher, as the unit is only a guess
     # A verdict of infeasibility: a clear violation that stands still under great force.
     window: float = 100  # steps at the peak lr,

@@ -7,6 +7,7 @@ import numpy as np
 
 from . import scales, verdict
 from .gains import Conditions, Gains, absence, integral_gain, sample_gains
+from .inference import inferred
 from .state import TINY, Array, Entries, Indices, Mask, State
 from .tuning import Tuning
 
@@ -36,15 +37,15 @@ def advance(
             pairs = zip(moved.entries, s.entries, strict=True)
             moved = moved._replace(entries=Entries(*(np.where(given, *pair) for pair in pairs)))
         s, e = _forecasting(moved, o, t), moved.entries
-        active = np.count_nonzero(is_active(s) & given)
+        active = int(np.count_nonzero(is_active(s) & given))
         squares = float((e.multiplier**2 * given) @ s.cohorts.energy[s.cohort])
     for part in (part for part in o.samples if len(part.ids)):
         samplers[part.name], after, count = _sampled(s, part, now, t)
         moves[part.name], active = (part.ids, after), active + count
     force, peak_lr = math.sqrt(squares / max(active, 1)), max(s.peak_lr, now.lr)
-    s = s._replace(time=s.time + 1, active=int(active), force=force, samplers=samplers)
+    s = s._replace(time=s.time + 1, active=active, force=force, samplers=samplers)
     s = scales.loaded(s._replace(peak_lr=peak_lr), o.load, o.load_memory, t)
-    return (s if s.is_probing else scales.inferred(s, o, now, t)), moves
+    return (s if s.is_probing else inferred(s, o, now, t)), moves
 
 
 def is_active(s: State) -> Mask:
@@ -59,7 +60,7 @@ def _integrated(s: State, used: Gains, o: Observation, now: Conditions, t: Tunin
     e, c, at, values, seen = s.entries, s.cohorts, s.cohort, o.running[-1], o.seen
     age, inverse = c.age[at], c.inverse[at]
     distance, multiplier = values + (e.setpoint - used.setpoint), used.multiplier
-    if (is_first := e.count == 0).any():
+    if (is_first := e.observations == 0).any():
         start = np.where(is_first, np.maximum(values, used.floor), e.reference)
         e = e._replace(last=np.where(is_first, values, e.last), reference=start)
         e = e._replace(setpoint=np.where(is_first, start, e.setpoint))
@@ -87,24 +88,29 @@ def _integrated(s: State, used: Gains, o: Observation, now: Conditions, t: Tunin
 
     # Noise is read from second differences, which a steady drift does not enter.
     step = (values - e.last) * seen
-    weight = seen / np.minimum(np.maximum(e.count / 2 + 0.5, 1), t.noise_memory)
+    weight = seen / np.minimum(np.maximum(e.observations / 2 + 0.5, 1), t.noise_memory)
     missed = e.missed + (~seen - e.missed) / np.minimum(age + 1, t.presence_memory)
     variance = e.variance + ((step - e.change) ** 2 / 6 - e.variance) * weight
     mean = e.mean + (distance - e.mean) * (seen / t.mean_memory)
-    latest = e.count + seen, missed, e.last + step, np.where(seen, step, e.change), variance, mean
+    latest = (
+        e.observations + seen,
+        missed,
+        e.last + step,
+        np.where(seen, step, e.change),
+        variance,
+        mean,
+    )
     return s._replace(entries=Entries(multiplier, *latest, *e[len(latest) + 1 :]))
 
 
 def _led_in(s: State, e: Entries, o: Observation, now: Conditions, t: Tuning) -> Entries:
-    """The reference falls at the integral's rate, within the optimizer's speed, and not behind h."""
+    """The reference falls at the integral's rate, within the optimizer's speed, and with h."""
     side, size = np.sign(e.reference), np.abs(e.reference)
     moves = o.seen & (s.cohorts.age[s.cohort] != 2)  # then the reach is known, but not the stride
     pace = (now.pace + t.haste * (1 - now.decay)) / now.active**t.sharing
     speed = s.cohorts.reach[s.cohort] * (t.speed * now.move * pace)
     fall = t.integral * math.sqrt(now.pace) * o.gain * size
-    if not s.is_probing:
-        fall *= min(t.value_pace * pace, 1)
-    elif round(s.stride) == 1 and not s.has_grown:  # as under Adam: more force is no longer a step
+    if round(s.stride) == 1 and not s.has_grown:  # as under Adam: more force is no longer a step
         fall = np.minimum(fall, speed)
     lowered = np.minimum(size - fall, side * e.last + t.lead * np.sqrt(e.variance))
     reference = np.where(moves, side * lowered * (lowered > 1e-5 * speed), e.reference)

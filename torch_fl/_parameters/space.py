@@ -156,8 +156,8 @@ def _shard_groups(params: list[Tensor]) -> list[Any]:
     }
     if len(layouts) > 1:
         raise ValueError(
-            "Some parameters are sharded and others are not, or not over the same mesh. Under FSDP2, "
-            "shard the root module too. Under tensor parallelism, use Lagrangian."
+            "Some parameters are sharded and others are not, or not over the same mesh. Under "
+            "FSDP2, shard the root module too. Under tensor parallelism, use Lagrangian."
         )
     if (layout := layouts.pop()) is None:
         return []
