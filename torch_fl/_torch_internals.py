@@ -179,10 +179,17 @@ def version(tensor: Tensor) -> int:
 
 
 def norms(tensors: Sequence[Tensor], dtype: torch.dtype, order: int = 2) -> Sequence[Tensor]:
-    """On a CPU, torch would widen a copy of a bfloat16 tensor. Its own sums are wide already."""
-    if any(t.dtype == torch.bfloat16 and t.is_cpu and t.numel() > 2**16 for t in tensors):
-        return [norm.to(dtype) for norm in torch._foreach_norm(list(tensors), order)]
-    return torch._foreach_norm(list(tensors), order, dtype=dtype)
+    if not any(t.numel() > 2**16 and t.is_cpu for t in tensors):
+        return torch._foreach_norm(list(tensors), order, dtype=dtype)
+
+    def norm(t: Tensor) -> Tensor:
+        """On a CPU, a dot product is twice as fast, and `dtype=` would widen a copy of bfloat16."""
+        if order == 2 and t.dtype == dtype and t.numel() > 2**16 and t.is_contiguous():
+            return torch.dot(flat := t.detach().view(-1), flat).sqrt()
+        own = None if t.dtype == torch.bfloat16 else dtype
+        return torch.linalg.vector_norm(t, order, dtype=own).to(dtype)
+
+    return list(map(norm, tensors))
 
 
 def allow_repeated_compiled_backward() -> None:

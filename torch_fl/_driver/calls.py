@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Call:
     rows: dict[Probe, list[Tensor]] = field(default_factory=dict)
     weights: Any = None  # these are set by its backward pass
     scale: Any = None  # what the caller multiplied its scalar by
-    totals: Any = None  # of the step's values so far, and of their observations
+    totals: Any = field(default_factory=partial(np.zeros, (2, 0)))  # the values and counts so far
 
 
 class Reading(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._law.gains import Gains, forecast, sample_gains
-from .._law.state import State
+from .._law.state import EMPTY, State
 from .._law.tuning import Tuning
 from .._types import is_on_the_host
 from .calls import Call, Calls
@@ -30,6 +30,19 @@ class Scalar(torch.autograd.Function):
 @np.errstate(invalid="ignore", over="ignore")  # NaN values are reported later
 def weights(call: Call, calls: Calls, s: State, t: Tuning) -> list[Any]:
     """Of each constraint in this process's gradient. Nothing here waits for a device."""
+    evaluation = call.evaluation
+    whole = _of_entries(call, calls, s, t) if len(s.cohort) else EMPTY
+    each = [whole[entries] for entries in evaluation.layout.entries]
+    for part in evaluation.samples:
+        own, holds = sample_gains(s, part.name, part.ids, part.equality, calls.now, t)
+        each.append(own.weights(part.values) * holds * part.share)
+    evaluation.drop_graph()
+    factors = (call.sign * call.boosts.get(name, 1) for name in evaluation.names)
+    return [w if factor == 1 else w * factor for w, factor in zip(each, factors, strict=True)]
+
+
+def _of_entries(call: Call, calls: Calls, s: State, t: Tuning) -> Any:
+    """They follow the step's values so far, or their forecast."""
     evaluation, at = call.evaluation, call.places
     shown = evaluation.shown, evaluation.seen, evaluation.share_on_device
     xp: Any = np if is_on_the_host(evaluation.shown) else torch
@@ -39,23 +52,15 @@ def weights(call: Call, calls: Calls, s: State, t: Tuning) -> list[Any]:
     totals[0, at], totals[1, at] = values, 1 if seen is None else placed(seen)
     whole = totals[0, at]
     if len(calls.calls) > 1:
-        earlier = calls.calls[-2].totals
+        earlier = placed(calls.calls[-2].totals)
         totals[:, : earlier.shape[1]] += earlier
         whole = totals[0, at] / (totals[1, at].clip(1) if call.is_averaged else 1)
     if (table := forecast(s, len(calls.calls) - 1, call.is_averaged, t)) is not None:
         last, slope, then = placed(table[:, at])
         whole = last + slope * (whole - then)
-    if evaluation.layout.size:
-        is_all = xp is np and isinstance(at, slice)
-        own = calls.gains if is_all else Gains(*placed(np.array(calls.gains)[:, at]))
-        whole = own.weights(whole, xp) if share is None else own.weights(whole, xp) * share
-    each = [whole[entries] for entries in evaluation.layout.entries]
-    for part in evaluation.samples:
-        own, holds = sample_gains(s, part.name, part.ids, part.equality, calls.now, t)
-        each.append(own.weights(part.values) * holds * part.share)
-    evaluation.drop_graph()
-    factors = (call.sign * call.boosts.get(name, 1) for name in evaluation.names)
-    return [w if factor == 1 else w * factor for w, factor in zip(each, factors, strict=True)]
+    is_all = xp is np and isinstance(at, slice)
+    own = calls.gains if is_all else Gains(*placed(np.array(calls.gains)[:, at]))
+    return own.weights(whole, xp) if share is None else own.weights(whole, xp) * share
 
 
 @np.errstate(invalid="ignore", over="ignore")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .state import TINY, Array, Indices, State
+from .state import EMPTY, TINY, Array, Indices, State
 from .tuning import Tuning
 
 
@@ -78,6 +78,8 @@ def absence(s: State, t: Tuning) -> Array:
 
 
 def gains(s: State, now: Conditions, t: Tuning) -> Gains:
+    if not len(s.cohort):
+        return Gains(*[EMPTY] * len(Gains._fields))
     e, c, at, gap = s.entries, s.cohorts, s.cohort, absence(s, t)
     noise, inverse, is_inequality = np.sqrt(e.variance), c.inverse[at], ~s.equality
     own = np.maximum(np.abs(e.multiplier), s.force * inverse) * (t.own * (inverse > 0))

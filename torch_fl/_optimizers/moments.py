@@ -22,7 +22,8 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
                 state["step"] = torch.zeros((), dtype=torch.float32)
             state.update({key: torch.zeros_like(p) for key in keys if key not in state})
     tensors = [live, [p.grad for p in live], *([states[p][key] for p in live] for key in keys)]
-    columns = [list(map(reals, column)) for column in tensors]
+    is_plain = all(reals(grad) is grad for grad in tensors[1])
+    columns = tensors if is_plain else [list(map(reals, column)) for column in tensors]
     params, grads, means, squares, *maxima = columns
     foreach, fused = group.get("foreach"), group.get("fused")
     if fused is None:

@@ -46,7 +46,7 @@ def _lines(numbers: Array) -> Array:
     """An entry that was never observed is NaN, and has no part in the extremes."""
     if len(numbers) > _LINES:
         numbers = np.array([np.fmax.reduce(numbers), np.fmin.reduce(numbers)])
-    return np.nan_to_num(numbers)
+    return np.where(np.isnan(numbers), 0, numbers)
 
 
 def drawn(traces: Mapping[str, Trace], sizes: Mapping[str, int]) -> Figure:
