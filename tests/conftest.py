@@ -20,8 +20,7 @@ os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", os.path.join(tempfile.gettempdi
 
 @pytest.fixture(autouse=True, scope="module")
 def _frozen_heap():
-    """Or each walk over the heap goes through all the libraries that are imported so far."""
-    gc.collect()
+    """Or each full collection goes through all the libraries that are imported so far."""
     gc.freeze()
 
 

@@ -77,7 +77,8 @@ def with_strides(
         first = s.first_stride or stride
         s = s._replace(stride=stride, strides=each, most_strides=most, first_stride=first)
         s = s._replace(has_grown=s.has_grown or stride > 1.9 * first)
-    calm = math.sqrt(s.load_square) / (load + TINY)  # an unusually small gradient moves less
+    # A small gradient moves less. Gains are sized for ∇f, which stays when ∇L vanishes.
+    calm = max(math.sqrt(s.load_square), s.pull) / (load + TINY)
     hidden = (1 + momentum) / (1 - momentum) * (calm if calm > 1 else 1)
     return s._replace(steps=s.steps + 1, hidden_stride=hidden)
 

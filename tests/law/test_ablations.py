@@ -1,0 +1,140 @@
+"""Each part of the law has a plant on which the law does much worse without it."""
+
+import numpy as np
+import pytest
+from problems import generated
+from robustness import ABLATIONS
+
+from tests.shared.plants import Batch, on_generated, pulled_to, simulate
+from torch_fl._law.tuning import Tuning
+
+
+def saddle(x, rng, chance=1):
+    loss, gradient = (x[0] - 1) ** 2 - x[1] ** 2 + x[1], np.array([2 * x[0] - 2, 1 - 2 * x[1]])
+    return Batch(loss, gradient, x[1], [0, 1], rng.random() < chance)
+
+
+def not_convex(**law):
+    return abs(simulate(saddle, [0.1, 0.1], 400, equality=True, decay=True, **law).end[1])
+
+
+def far_start(**law):
+    def plant(x, _):
+        gradient = np.array([2 * x[0] + x[1], 2 * x[1] - 2 + x[0]])
+        return Batch(x[0] ** 2 + (x[1] - 1) ** 2 + x[0] * x[1], gradient, x.sum() - 2, 1)
+
+    end = simulate(plant, [0.1, -0.1], 1500, 0.006, equality=True, decay=True, **law).end
+    return np.abs(end - [0, 2]).max()
+
+
+def mean_square(**law):
+    plant = pulled_to(1, lambda x: x[0] ** 2, lambda x: [2 * x[0], 0])
+    return abs(simulate(plant, [0.3, 0], 500, equality=True, decay=True, **law).end[0])
+
+
+def alike_rows(**law):
+    rows = 1 + 0.1 * np.random.default_rng(0).normal(size=(100, 4))
+    course = simulate(pulled_to(1, lambda x: rows @ x, rows), [0] * 4, 300, equality=True, **law)
+    return np.abs(course.path[100:].sum(1)).mean()
+
+
+def through_a_saddle(**law):
+    """x shrinks to where its product has no gradient, and λ winds up before it escapes."""
+    plant = pulled_to(0, lambda x: x.prod() - 1, lambda x: x.prod() / x)
+    end = simulate(plant, [0.01] * 6, 500, 0.02, equality=True, decay=True, **law).end
+    return np.abs(np.abs(end) - 1).max()
+
+
+def impossible_at_first(**law):
+    offsets = iter([1.2] * 400 + [0] * 400)
+    plant = pulled_to(
+        1, lambda x: np.tanh(x[0]) + next(offsets), lambda x: [np.cosh(x[0]) ** -2, 0]
+    )
+    return np.abs(simulate(plant, [0, 0], 800, 0.02, equality=True, **law).path[-100:, 0]).max()
+
+
+def wound_up(**law):
+    sides = iter([2] * 700 + [-2] * 15)
+    plant = pulled_to(1, lambda x: np.sin(x) + next(sides), np.cos)
+    return abs(simulate(plant, [0], 715, equality=True, **law).multipliers[-1, 0])
+
+
+def steep_under_sgd(**law):
+    plant = pulled_to(3, lambda x: x @ x - 1e-4, lambda x: 2 * x)
+    return np.abs(simulate(plant, [1, 2], 800, 0.03, sgd=True, **law).path[400:]).max()
+
+
+def _noisy(size, noise):
+    return lambda x, rng: pulled_to(1, x + noise * rng.normal(size=size), np.eye(size))(x, rng)
+
+
+def noisy_rows(**law):
+    return simulate(
+        _noisy(50, 0.1), [0] * 50, 600, 0.02, equality=True, decay=True, **law
+    ).end.std()
+
+
+def noisy_caps(**law):
+    """The share that end outside."""
+    return (simulate(_noisy(50, 0.1), [0] * 50, 400, 0.02, decay=True, **law).end > 0).mean()
+
+
+def noisy_slack(**law):
+    """Bounds that are one deviation away should leave x at its target."""
+    plant = lambda x, rng: pulled_to(1, x - 2 + rng.normal(size=50), np.eye(50))(x, rng)
+    return abs(simulate(plant, [0] * 50, 400, 0.02, **law).path[200:].mean() - 1)
+
+
+def impossible(**law):
+    plant = pulled_to(1, lambda x: np.tanh(x) + 2, lambda x: np.cosh(x) ** -2)
+    return simulate(plant, [0], 1200, **law).multipliers.max()
+
+
+def first_step(**law):
+    return 0.02 + simulate(pulled_to(1, lambda x: x + 0.02, 1), [0], 1, **law).end[0]
+
+
+def zero_gradient(**law):
+    plant = pulled_to([1, 2], lambda x: x.sum() ** 2, lambda x: 2 * x.sum())
+    end = simulate(plant, [1e-9, 1e-9], 600, equality=True, decay=True, **law).end
+    return np.abs(end - [-0.5, 0.5]).max()
+
+
+def accumulation(**law):
+    parts = [pulled_to(1, lambda x, s=s: x[0] + s * (x[1] + 1), [1, s]) for s in (-1, 1)]
+    plant = lambda x, rng: [part(x, rng) for part in parts]
+    return np.abs(simulate(plant, [0, 0], 600, equality=True, decay=True, **law).end - [0, 1]).max()
+
+
+def generated_miss(*which):
+    return lambda **law: (p := generated.generate(*which)).miss(on_generated(p, **law).end)
+
+
+CASES = {
+    "proportional term": not_convex,
+    "saturation": far_start,
+    "own unit": mean_square,
+    "coupling": alike_rows,
+    "leak": impossible_at_first,
+    "release": wound_up,
+    "load": through_a_saddle,
+    "shrinkage": steep_under_sgd,
+    "pace": generated_miss(36, "short run"),
+    "reference": far_start,
+    "clarity": noisy_rows,
+    "soft start": generated_miss(24, "short run"),
+    "margin": noisy_caps,
+    "absence": generated_miss(113),
+    "noise band": noisy_slack,
+    "ceiling": impossible,
+    "opening": first_step,
+    "second probe": zero_gradient,
+    "forecast": accumulation,
+}
+
+
+@pytest.mark.parametrize("part", ABLATIONS)
+def test_the_law_is_worse_without(part):
+    with np.errstate(all="ignore"):
+        without = CASES[part](tuning=Tuning(**ABLATIONS[part][0]))
+    assert 1.2 * CASES[part]() < np.nan_to_num(without, nan=np.inf)

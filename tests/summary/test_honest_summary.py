@@ -1,0 +1,161 @@
+"""`summary()` calls nothing met that training has not shown to be."""
+
+import copy
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from problems.tasks import TASKS
+from torch import nn, optim
+from torch.nn import functional as F
+
+from helpers import adult
+from tests.shared.support import close, cosine, run, tensor, variable
+from torch_fl import Constraint, FLAdam, FLGaussNewton, Lagrangian, check, enforce, fairness
+
+
+def test_at_a_constant_rate_the_best_score_is_inside_and_the_error_covers_the_truth():
+    train, test = adult.load()
+    sex = train.group % 2
+    model = nn.Sequential(nn.Linear(107, 64), nn.ReLU(), nn.Linear(64, 1), nn.Flatten(0))
+    lagrangian = Lagrangian(optimizer := optim.Adam(model.parameters(), 5e-3))
+    gap = lambda s, g: fairness.demographic_parity(s, g, 0.02, num_groups=2, pairwise=True)
+    epochs, covered = [], []
+    for _ in range(15):
+        for rows in torch.randperm(len(sex)).split(256):
+            optimizer.zero_grad()
+            loss = F.binary_cross_entropy_with_logits(logits := model(train.x[rows]), train.y[rows])
+            lagrangian(loss, ineq=gap(logits, sex[rows])).backward()
+            optimizer.step()
+        summary, truth = lagrangian.summary(), gap(model(train.x), sex).measured
+        loss = F.binary_cross_entropy_with_logits(model(test.x), test.y)
+        epochs.append((summary.score(loss), truth.max(), summary.met))
+        covered.append(((truth - summary["ineq"].mean).abs() <= 3 * summary["ineq"].error).all())
+    assert min(epochs)[1] <= 0 and sum(covered) >= 14
+    assert not any(met for _, excess, met in epochs if excess > 0)
+
+
+@pytest.mark.parametrize("task", ["loss gap", "class loss"])
+def test_at_a_constant_rate_a_benchmark_task_is_never_met_while_it_is_outside(task):
+    work = TASKS[task]()
+    optimizer, outside = FLAdam(work.groups), 0
+    for step in range(1, 1001):
+        optimizer.zero_grad()
+        loss, values = work.evaluate(work.draw())
+        optimizer.backward(loss, ineq=values)
+        optimizer.step()
+        if step % 50 == 0 and work.evaluate(work.everything)[1].max() > 0:
+            outside += 1
+            assert not optimizer.summary().met and optimizer.summary().score(0) >= 1e10
+    assert outside >= 5
+
+
+@pytest.mark.parametrize("is_decaying", [False, True])
+def test_samples_that_were_last_seen_outside_are_not_met(is_decaying):
+    x, model = torch.randn(640, 5), nn.Linear(5, 1)
+    y, optimizer = x.sum(1) + 0.5 * torch.randn(640), FLAdam(model.parameters(), 0.1)
+    schedule = optim.lr_scheduler.CosineAnnealingLR(optimizer, 60, 0 if is_decaying else 0.1)
+    for ids in torch.cat([torch.randperm(640) for _ in range(3)]).split(32):
+        optimizer.zero_grad()
+        errors = (model(x[ids])[:, 0] - y[ids]).abs()
+        optimizer.backward(errors.mean(), ineq=Constraint(errors - 0.5, index=ids, size=640))
+        optimizer.step(), schedule.step()
+    assert ((model(x)[:, 0] - y).abs() > 0.5).sum() > 100 and not optimizer.summary().met
+
+
+def test_a_seldom_bound_stays_in_the_summary_and_a_dropped_one_goes():
+    optimizer = FLAdam([x := variable([0.0])], 1e-4)
+    for step in range(450):
+        given = {"seldom": 4 - x} if step % 150 == 0 else {}
+        run(optimizer, lambda: x @ x, ineq=lambda: given | ({"early": x - 9} if step < 50 else {}))  # noqa: B023
+        assert not optimizer.summary().met
+    assert list(optimizer.summary()) == ["seldom"] and optimizer.summary().violation > 3.9
+
+
+@pytest.mark.parametrize("outlier, age", [(100, 300), (100, 3), (-100, 3), (-100, 60)])
+@pytest.mark.parametrize("lr", [1e-3, 1e-12])
+def test_an_outlier_excuses_nothing(outlier, age, lr):
+    optimizer = FLAdam([x := variable([0.0])], lr)
+    for step in range(400, 0, -1):
+        value = tensor([outlier if step == age else 0.3]) + 0.03 * torch.randn(1)
+        with warnings.catch_warnings(action="ignore"):
+            run(optimizer, lambda: x @ x, ineq=lambda: Constraint(x, measured=value))  # noqa: B023
+    assert not optimizer.summary().met
+
+
+@pytest.mark.parametrize("start", [90.0, 9000.0])
+def test_a_start_far_outside_excuses_nothing(start):
+    optimizer = FLGaussNewton([x := torch.tensor([start], requires_grad=True)])
+
+    def closure():
+        optimizer.zero_grad()
+        return optimizer.backward(x - 1, ineq=x @ x + 4.48 - 2)
+
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(40):
+            optimizer.step(closure)
+    assert x.abs() < 0.5 and not optimizer.summary().met
+
+
+def test_rounding_in_large_units_is_no_violation():
+    optimizer = FLGaussNewton([x := torch.tensor([3.0, 1.0], requires_grad=True)])
+
+    def closure():
+        optimizer.zero_grad()
+        return optimizer.backward(x - 2, eq=1e6 * x @ x - 1.1e6)
+
+    for _ in range(20):
+        optimizer.step(closure)
+    assert optimizer.summary().met
+
+
+def test_check_shows_what_dropout_hides_from_training_and_enforce_mends_it():
+    x = torch.randn(4000, 8)
+    model = nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Dropout(0.5), nn.Linear(16, 1))
+    optimizer = FLAdam(model.parameters(), 0.003)
+    cap = lambda logits: fairness.rate_bound("positive_rate", logits, None, at_most=0.25)
+
+    def evaluate():
+        logits = model(batch := x[torch.randint(4000, (512,))])[:, 0]
+        loss = F.binary_cross_entropy_with_logits(
+            logits, (batch[:, 0] + torch.randn(512) > 0) * 1.0
+        )
+        return loss, {"ineq": cap(logits)}
+
+    cosine(optimizer, 600, evaluate)
+    close((model(x.repeat(5, 1)) > 0).double().mean(), 0.25, 0.015)
+    shipped = (copy.deepcopy(model).eval()(x) > 0).double().mean().item()
+    bound = lambda model, batch: cap(model(batch))
+    (row,) = check(model, x.split(999), ineq=bound).rows()
+    assert row["value"] == pytest.approx(shipped, abs=1e-3) and row["status"] == "broken"
+    assert shipped > 0.26 and enforce(model, x.split(999), ineq=bound).met
+
+
+def test_rows_have_the_entries_names_and_a_group_without_positives_is_told_of():
+    optimizer = FLAdam([x := variable([2.0, 2.0])], 1e-3)
+    floor = lambda: fairness.rate_bound(
+        "recall", x, [1, 0], ["old", "young"], at_least=0.5, group_names=["old", "young"]
+    )
+    run(optimizer, lambda: x @ x, ineq=lambda: {"floor": floor()}, steps=20)
+    resumed = FLAdam([x])
+    resumed.load_state_dict(optimizer.state_dict())
+    for summary in (optimizer.summary(), resumed.summary()):
+        _, young, old, last = str(summary).splitlines()
+        assert "recall: floor for young" in young and young.endswith("never observed")
+        assert "recall: floor for old" in old and old.endswith("inside")
+        assert last == "Violated: 0 of 2. Never observed: 1." and not summary.met
+        assert 1e10 < summary.score(1) < summary.score(2) < 2e10
+
+
+def test_the_table_tells_inside_from_cannot_tell_and_from_the_bound():
+    optimizer = FLAdam([x := variable([0.0, 0.0])], 0.03)
+    values = lambda: x - tensor([1, 9]) + 0.3 * torch.randn(2)
+    verdicts = lambda: [
+        line.split("  ")[-1].strip() for line in str(optimizer.summary()).split("\n")
+    ]
+    run(optimizer, lambda: (x - 2).square().sum(), ineq=values, steps=400)
+    assert verdicts()[1:3] == ["cannot tell", "inside"] and not optimizer.summary().met
+    cosine(optimizer, 400, lambda: ((x - 2).square().sum(), {"ineq": values()}))
+    assert verdicts()[1] in ("at the bound", "inside") and optimizer.summary().met
+    assert np.isclose(optimizer.summary().score(3), 3)
