@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -34,7 +34,7 @@ except ModuleNotFoundError as error:
 __all__ = ["FLTrainer"]
 
 _Function = Callable[..., Constraints]
-_KINDS = ("ineq", "eq")
+_ARGUMENTS = ("ineq", "eq", "probes")
 _OUR_METRICS = re.compile(r"_(violation|constrained_loss|constraint/.*)$")
 
 
@@ -45,6 +45,7 @@ class FLTrainer(Trainer):
         ineq: a function of the model and of a micro-batch's inputs, which returns constraints in
             any form. A third argument, `outputs`, gets those of the loss's forward pass.
         eq: the same for equalities.
+        probes: whether to take extra backward passes, as in `Lagrangian`.
 
     The other arguments are `Trainer`'s. Its logs gain `violation`, and `multiplier/<name>` with
     each constraint's largest multiplier. Evaluations gain `violation`, `constraint/<name>` and
@@ -58,9 +59,15 @@ class FLTrainer(Trainer):
     _rank: float | None = None  # the worst of the evaluations since the last checkpoint was ranked
 
     def __init__(
-        self, *args: Any, ineq: _Function | None = None, eq: _Function | None = None, **kwargs: Any
+        self,
+        *args: Any,
+        ineq: _Function | None = None,
+        eq: _Function | None = None,
+        probes: bool | Literal["auto"] = "auto",
+        **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
+        self._probes = probes
         if self.is_deepspeed_enabled:
             raise ValueError(
                 "FLTrainer does not drive DeepSpeed. Use DDP or FSDP2, or Lagrangian in a loop."
@@ -71,17 +78,18 @@ class FLTrainer(Trainer):
         self.training_step = self._constrained_training_step  # type: ignore[method-assign]
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A trainer that comes before this one in the bases would refuse `ineq` and `eq`."""
+        """A trainer that comes before this one in the bases would refuse our arguments."""
         super().__init_subclass__(**options)
         earlier, init = cls.__mro__[: cls.__mro__.index(FLTrainer)], cls.__init__
         if all(issubclass(base, FLTrainer) for base in earlier):
             return
-        kinds = [kind for kind in _KINDS if kind not in inspect.signature(init).parameters]
+        kinds = [kind for kind in _ARGUMENTS if kind not in inspect.signature(init).parameters]
 
         @functools.wraps(init)
         def __init__(self: FLTrainer, *args: Any, **kwargs: Any) -> None:
             given = {kind: f for kind in kinds if (f := kwargs.pop(kind, None)) is not None}
             init(self, *args, **kwargs)
+            self._probes = given.pop("probes", self._probes)
             self._constraints |= given
 
         cls.__init__ = __init__  # type: ignore[method-assign]
@@ -239,7 +247,8 @@ class FLTrainer(Trainer):
         if isinstance(optimizer, FLOptimizer):
             return optimizer
         if optimizer is not self._served:
-            self.lagrangian, self._served = Lagrangian(optimizer, nonfinite="skip"), optimizer
+            self.lagrangian = Lagrangian(optimizer, nonfinite="skip", probes=self._probes)
+            self._served = optimizer
         return self.lagrangian
 
     def _warn_of_skips(self, holder: Any) -> None:
@@ -266,6 +275,14 @@ def _called(function: _Function, model: nn.Module, batch: Any, passes: list[Any]
             "This trainer computes its loss without calling the whole model, so there are no "
             "outputs to pass. Drop that argument, and call the model in the constraint."
         )
-    if "outputs" in inspect.signature(function).parameters:
-        return function(model, batch, outputs=passes[0])
-    return function(model, batch, passes[0])
+    try:
+        if "outputs" in inspect.signature(function).parameters:
+            return function(model, batch, outputs=passes[0])
+        return function(model, batch, passes[0])
+    except AttributeError as error:
+        if error.obj is passes[0] and error.name == "logits" and isinstance(passes[0], Mapping):
+            raise AttributeError(
+                "This trainer's forward pass makes no logits. Use its outputs "
+                f"{[*passes[0]]}, or call the model in the constraint."
+            ) from error
+        raise

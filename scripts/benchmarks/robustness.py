@@ -81,6 +81,7 @@ ABLATIONS: dict[str, tuple[dict[str, Any], str]] = {
     "release": ({"release": 0}, "overshoot"),
     "load": ({"follow": 0}, "three points"),
     "shrinkage": ({"longest_step": NEVER, "long_move": NEVER}, "minority error under SGD"),
+    "stability limit": ({"stiffest": NEVER}, "exact under SGD"),
     "pace": ({"slowest": 1, "fastest": (1, 1, 1)}, "PINN, mean square"),
     "reference": ({"lead": -NEVER}, "far start"),
     "clarity": ({"significance": 0}, "noisy rows"),

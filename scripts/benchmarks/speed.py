@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +17,7 @@ from problems.tasks import TASKS, Batch, Task, Workload, group_means, mlp
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+import torch_fl
 from torch_fl._solve.multipliers import MultiplierProblem
 
 proximal = partial(ours, method="FLProximal", gain=1e-3)
@@ -101,14 +103,11 @@ def against_adam() -> str:
         "CNN, 1.0M": ((1, 28, 28), cnn, 64),
         "transformer, 2.4M": ((16, 256), transformer, 32),
     }
-    races = {
-        f"{name}, m = {m}": race(
-            classification(shape, network, m, size), (with_lagrangian, plain_adam), 300
-        )
-        for name, (shape, network, size) in models.items()
-        for m in (10, 100)
-    }
-    return timings(["model", "Lagrangian", "Adam"], races)
+    trainers, rows = (with_lagrangian, partial(with_lagrangian, probes=False), ours, plain_adam), []
+    for (name, (shape, network, size)), m in product(models.items(), (10, 100)):
+        *own, adam = 1e3 * race(classification(shape, network, m, size), trainers, 300)
+        rows.append([f"{name}, m = {m}", f"{adam:.1f}", *(f"{each / adam:.2f}" for each in own)])
+    return common.table(["model", "Adam, ms", "Lagrangian", "without probes", "FLAdam"], rows)
 
 
 def upgrad(work: Workload) -> Started:
@@ -181,28 +180,43 @@ def multiplier_solve() -> str:
     return timings(["problem", "our solve", "cold nnls"], races)
 
 
-def peak(trainer: Trainer, width: int, m: int) -> tuple[int, int]:
-    """The process's peak resident bytes during 20 steps, and the number of parameters."""
+def peak(is_constrained: bool, method: str, width: int, m: int, parts: int) -> tuple[int, int]:
+    """The process's peak resident bytes during 20 steps, and those of the parameters."""
     work = wide(width, m, max(32, m))()
-    step = trainer(work)[1]
+    params = work.groups[0]["params"]
+    if method == "FLProximal":
+        step = (proximal if is_constrained else plain_adam)(work)[1]
+        for _ in range(20):
+            step(work.draw())
+        return common.peak_bytes(), sum(p.nbytes for p in params)
+    dtype = torch.bfloat16 if parts > 1 else torch.float32
+    for p in params:
+        p.data = p.data.to(dtype)
+    optimizer = torch.optim.Adam(work.groups)
+    wrap = torch_fl.Lagrangian(optimizer) if is_constrained else lambda loss, ineq: loss
     for _ in range(20):
-        step(work.draw())
-    return common.peak_bytes(), sum(p.numel() for p in work.groups[0]["params"])
+        optimizer.zero_grad()
+        for x, *rest in (work.draw() for _ in range(parts)):
+            loss, values = work.evaluate((x.to(dtype), *rest))
+            wrap(loss, ineq=values).backward()
+        optimizer.step()
+    return common.peak_bytes(), sum(p.nbytes for p in params)
 
 
 def memory() -> str:
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"  # freed tensors go back to the system at once
     cases = [
-        ("Lagrangian", with_lagrangian, 3950, 30),
-        ("Lagrangian", with_lagrangian, 3950, 300),
-        ("FLProximal", proximal, 950, 10),
+        ("Lagrangian", 3950, 30, 1),
+        ("Lagrangian", 3950, 300, 1),
+        ("Lagrangian, bfloat16, 4 micro-batches", 3950, 30, 4),
+        ("FLProximal", 950, 10, 1),
     ]
     rows = []
-    for name, trainer, width, m in cases:
-        (base, n), (top, _) = (
-            common.in_new_process(peak, t, width, m) for t in (plain_adam, trainer)
+    for name, width, m, parts in cases:
+        (base, size), (top, _) = (
+            common.in_new_process(peak, own, name, width, m, parts) for own in (False, True)
         )
-        rows.append([name, f"{n / 1e6:.0f}M", m, f"{(top - base) / (4 * n):.1f}"])
+        rows.append([name, f"{size / 1e6:.0f} MB", m, f"{(top - base) / size:.1f}"])
     del os.environ["MALLOC_MMAP_THRESHOLD_"]
     return common.table(["optimizer", "parameters", "m", "copies above Adam's peak"], rows)
 

@@ -3,7 +3,7 @@
 import json
 import os
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -86,11 +86,34 @@ def against_tuned() -> str:
     return common.table(["task", OURS, "tuned peer", "its result", "our score"], rows)
 
 
+def run_mode(task: str, probes: bool, seed: int) -> Run:
+    return train(EVERY[task], partial(ours, probes=probes), seed)
+
+
+def without_probes() -> str:
+    jobs = [(task, probes, seed) for task in EVERY for probes in (True, False) for seed in SEEDS]
+    results = common.run_all("modes", run_mode, jobs)
+    choices = json.loads(CHOICES.read_text())
+    peers = runs([(task, choices[task], seed) for task in EVERY for seed in SEEDS])
+    rows, counts = [], np.zeros(2, int)
+    for task in EVERY:
+        theirs = summary([peers[task, choices[task], seed] for seed in SEEDS])[0]
+        both = [summary([results[task, mode, seed] for seed in SEEDS]) for mode in (True, False)]
+        counts += (levels := [is_level(task, own, theirs) for own in both])
+        if not all(levels):
+            rows.append([task, *(f"{own[0] / theirs - 1:+.1%} / {own[1]:.2f}" for own in both)])
+    rows.append([f"**level, of {len(EVERY)}**", *counts])
+    return common.table(["task", "with probes", "without"], rows).replace("-0.00", "0.00")
+
+
+def is_level(task: str, own: np.ndarray, peers_score: float) -> bool:
+    return own[1] <= FEASIBLE and own[0] <= (1.5 if task.startswith("PINN") else 1.02) * peers_score
+
+
 def single_settings() -> str:
     def serves(setting: str, task: str) -> bool:
-        score, violation, _ = result(task, setting, SEEDS[:1])
-        slack = 1.5 if task.startswith("PINN") else 1.02
-        return violation <= FEASIBLE and score <= slack * result(task, tuned()[task], SEEDS[:1])[0]
+        theirs = result(task, tuned()[task], SEEDS[:1])[0]
+        return is_level(task, result(task, setting, SEEDS[:1]), theirs)
 
     counts = [sum(serves(setting, task) for task in EVERY) for setting in (OURS, *SINGLE)]
     return common.table(["", OURS, *SINGLE], [[f"tasks, of {len(EVERY)}", *counts]])
@@ -141,4 +164,5 @@ def units() -> str:
 
 
 if __name__ == "__main__":
-    common.main("benchmarks.md", [against_tuned, single_settings, rates_and_schedules, units])
+    parts = [against_tuned, without_probes, single_settings, rates_and_schedules, units]
+    common.main("benchmarks.md", parts)

@@ -30,7 +30,9 @@ from tests.shared.every_optimizer import (
 from tests.shared.support import close, tensor, variable
 from tests.step.test_precision import Autocast
 from torch_fl import Constraint, FLAdam, Lagrangian
+from torch_fl._driver.driver import Driver
 from torch_fl._driver.optimizers import Ruler
+from torch_fl._law.tuning import Tuning
 
 SAVED = Path(__file__).parents[1] / "checkpoints" / "format_4_lagrangian.pt"
 ADAM, SGD = partial(optim.AdamW, lr=0.01, weight_decay=0), partial(optim.SGD, lr=0.02, momentum=0.9)
@@ -387,7 +389,9 @@ def test_another_models_checkpoint_is_refused_with_nothing_changed():
 
 
 @pytest.mark.parametrize("version", [3, 4])
-def test_the_saved_checkpoint_and_pickle_load_whole(version):
+def test_the_saved_checkpoint_and_pickle_load_whole(version, monkeypatch):
+    if version == 3:  # its next steps were taken with no stability limit
+        monkeypatch.setattr(Driver, "tuning", Tuning(stiffest=1e300))
     saved, run = torch.load(SAVED.with_name(f"format_{version}_lagrangian.pt")), start()
     run[0].load_state_dict(saved["model"]), run[1].load_state_dict(saved["optimizer"])
     for each in (run, pickle.loads(saved["pickle"])):

@@ -154,6 +154,16 @@ def test_a_run_without_probes_resumes_bit_for_bit(probes, way):
     assert_same(loop(*other, parts=2), loop(*whole, parts=2))
 
 
+def test_a_run_that_had_no_probes_can_resume_with_them():
+    loop(*(first := start(ADAM, probes=False)))
+    passes = counted(first[0])
+    second = start(ADAM, first[0], probes=True)
+    second[1].load_state_dict(first[1].state_dict())
+    loop(*second, 1)
+    assert len(passes) > 1
+    assert_same(second[2].multipliers, first[2].multipliers)
+
+
 def test_fabric_in_mixed_precision():
     fabric = lightning.Fabric(accelerator="cpu", precision="bf16-mixed")
     model = network(torch.float32)

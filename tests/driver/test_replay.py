@@ -1,6 +1,6 @@
 """Whole runs against recorded ones, so that no change to the law's code goes unnoticed.
 
-After a change that is meant, run this file as a script to record them anew.
+After a change that is meant, run this file as a module to record them anew.
 """
 
 import json

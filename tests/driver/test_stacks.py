@@ -153,10 +153,10 @@ class Talks(torch.autograd.Function):
         return grad
 
 
-def talking():
+def talking(probes="auto"):
     """The first process has no graph for the constraint."""
     model, is_last = wrapped(network()), not dist.is_initialized() or dist.get_rank() == 1
-    lagrangian = Lagrangian(optimizer := ADAM(model.parameters()))
+    lagrangian = Lagrangian(optimizer := ADAM(model.parameters()), probes=probes)
     for _ in range(STEPS):
         optimizer.zero_grad()
         out = Talks.apply(model(half(batch()[0])[0]))
@@ -197,4 +197,4 @@ def test_it_ends_where_one_process_does_without_probes(ranks, stack):
 
 
 def test_a_layer_that_communicates_in_backward(ranks):
-    close(agreed(ranks, "talking"), talking(), 1e-6)
+    close(agreed(ranks, "talking"), talking(probes=False), 1e-6)

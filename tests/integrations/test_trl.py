@@ -81,3 +81,14 @@ def test_slack_it_is_trls_own_and_a_bound_holds_in_either_order(name, tmp_path):
     ]
     close(*map(weights, bounded), 1e-6)
     assert size(bounded[0]) - limit < 0.5 * (size(plain) - limit)
+
+
+def test_a_fused_loss_goes_without_probes_unless_asked_and_names_its_outputs(tmp_path, caplog):
+    kind = type("B", (trl.SFTTrainer, FLTrainer), {})
+    floor = lambda model, _, outputs: 1.9 + outputs.log_probs.mean()
+    trained("SFT", kind, tmp_path, ineq=floor, probes=True)
+    assert "extra backward" not in caplog.text
+    trained("SFT", kind, tmp_path, ineq=floor)
+    assert caplog.text.count("no extra backward passes") == 1
+    with pytest.raises(AttributeError, match="no logits.*log_probs"):
+        trained("SFT", kind, tmp_path, ineq=lambda model, _, outputs: outputs.logits.mean())

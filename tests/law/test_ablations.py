@@ -59,9 +59,21 @@ def wound_up(**law):
     return abs(simulate(plant, [0], 715, equality=True, **law).multipliers[-1, 0])
 
 
-def steep_under_sgd(**law):
-    plant = pulled_to(3, lambda x: x @ x - 1e-4, lambda x: 2 * x)
-    return np.abs(simulate(plant, [1, 2], 800, 0.03, sgd=True, **law).path[400:]).max()
+def noisy_under_sgd(**law):
+    """The constraint's gradient is far larger than the loss's, for which lr was chosen."""
+
+    def plant(x, rng):
+        value, row = (x[0] - 1) ** 2 - 0.01 + 0.1 * rng.normal(), [2 * x[0] - 2, 0]
+        return Batch(0.01 * x @ x, 0.02 * x, value, row + rng.normal(size=2))
+
+    return np.abs(simulate(plant, [0.1, 0.1], 800, 3, sgd=True, **law).path[400:] - [1, 0]).max()
+
+
+def exact_under_sgd(**law):
+    plant = pulled_to(1, lambda x: x - 0.5, np.eye(2))
+    return np.abs(
+        simulate(plant, [0, 0], 600, 0.1, sgd=True, momentum=0, **law).path[400:] - 0.5
+    ).max()
 
 
 def _noisy(size, noise):
@@ -118,7 +130,8 @@ CASES = {
     "leak": impossible_at_first,
     "release": wound_up,
     "load": through_a_saddle,
-    "shrinkage": steep_under_sgd,
+    "shrinkage": noisy_under_sgd,
+    "stability limit": exact_under_sgd,
     "pace": generated_miss(36, "short run"),
     "reference": far_start,
     "clarity": noisy_rows,

@@ -156,6 +156,16 @@ def test_ill_conditioned_linear_equalities():
     close(simulate(plant, [0] * 3, 2000, equality=True, decay=True).end, [0, 0, 1], 1e-3)
 
 
+@settings(max_examples=12)
+@given(st.floats(0, 0.9), st.floats(0.02, 0.6))
+def test_sgd_settles_on_a_quadratic_and_stays(momentum, share):
+    """At that share of the highest rate at which plain SGD is stable."""
+    plant, answer = pulled_to(1, lambda x: x - answer, np.eye(3)), np.array([0.5, 0.5, -1])
+    options = {"equality": [False, False, True], "sgd": True, "momentum": momentum}
+    path = simulate(plant, [0] * 3, 2000, share * (1 + momentum), **options).path
+    assert np.abs(path[1200:] - answer).max() < 0.01
+
+
 def test_a_first_gradient_that_is_only_rounding():
     plant = pulled_to([1, 2], lambda x: x.sum() ** 2, lambda x: 2 * x.sum())
     close(simulate(plant, [1e-9] * 2, 1000, equality=True, decay=True).end, [-0.5, 0.5], 0.05)

@@ -272,7 +272,7 @@ def scenarios(_):
         "no_sync": accumulating_without_sync,
         "one rank": seen_by_one_rank,
         **{("reduced", n): partial(reduced_by_fsdp, n) for n in ("FLAdam", "FLProximal")},
-        "static": partial(ddp, "FLAdam", static_graph=True),
+        "static": partial(ddp, "FLProximal", static_graph=True),
     }
 
 

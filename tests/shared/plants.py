@@ -63,7 +63,7 @@ def simulate(
         rate *= min(step / warm_up, 1)
         calls = calls if isinstance(calls := plant(x, rng), list) else [calls]
         s = s or _started(np.size(calls[0].values), equality, probes, t)
-        s, gradient = _step(s, calls, stride, rate, momentum, gain, every, t)
+        s, gradient = _step(s, calls, stride, conditions(s, rate, momentum, t, sgd), gain, every, t)
         if sgd:
             direction = mean = momentum * mean + gradient
         else:
@@ -84,9 +84,9 @@ def _started(size, equality, probes, t):
     return s if probes else without_probes(s)
 
 
-def _step(s, calls, stride, rate, momentum, gain, every, t):
+def _step(s, calls, stride, now, gain, every, t):
     """The next state, and the gradient for the optimizer."""
-    now, size, count = conditions(s, rate, momentum, t), len(calls[0].gradient), len(calls)
+    size, count = len(calls[0].gradient), len(calls)
     used, seen = gains(s, now, t), np.ones(len(s.cohort), bool) & calls[0].seen
     due = schedule.due(s, ["h"], 2**16 // size, every, t) if s.is_probing else []
     running, gradient, rows = np.zeros((count, len(seen))), 0, dict.fromkeys(due, 0)
@@ -102,7 +102,7 @@ def _step(s, calls, stride, rate, momentum, gain, every, t):
     length, sizes = np.sqrt(gradient @ gradient), np.array([size])
     load, loss = length if s.is_probing else np.nan, sum(call.loss for call in calls) / count
     o = Observation(loss, running, seen, s.cohorts.age >= 0, gain, [], load, 1000)
-    before = with_strides(s, stride, sizes, load, momentum, t)
+    before = with_strides(s, stride, sizes, load, now.momentum, t)
     s, _ = advance(before, used, o, now, t)
     if found := {p: np.array([[np.abs(row).sum()], [row @ row]]) for p, row in rows.items()}:
         if turns := measures.opening(before, found, o, sizes, t):

@@ -67,6 +67,8 @@ class Driver(Run):
             self._space, self.is_hidden = stacks.stand_in(loss), True
         space, history, self.groups = self.space(groups), self.history, groups
         evaluation = self.recorder.check(loss, ineq, eq, space, history, False, self.is_hidden)
+        if self.prober.mode is True and not self.law.is_probing:  # it was saved without probes
+            self._law, self._places = State(), {}
         if new := [own for own in evaluation.kinds() if own[0] not in self.law.slots]:
             known = [(n, history.multipliers(n, size), a, b) for n, size, a, b in new]
             self._law, self._places = extended(self.law, known, self.tuning), {}
@@ -215,7 +217,8 @@ class Driver(Run):
         return self._places[layout]
 
     def _conditions(self, groups: Groups) -> Conditions:
-        return conditions(self.law, max(rates_of(groups)), momentum_of(groups), self.tuning)
+        is_sgd = all("dampening" in group for group in groups)
+        return conditions(self.law, max(rates_of(groups)), momentum_of(groups), self.tuning, is_sgd)
 
     def _scales(self, name: str) -> tuple[Any, Any] | None:
         if name not in (s := self.law).slots:

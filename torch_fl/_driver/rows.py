@@ -42,7 +42,8 @@ class Rows:
         found |= {probe: self._norms(row) for probe, row in self._rows.items()}
         for probe, own in found.items():
             found[probe] = table = own / abs(divisor * self._scale)
-            self._space.summed(table[0]), self._space.summed(table[1].square_())
+            table[1].square_()
+            self._space.summed(table)
         return found
 
     @torch.no_grad()

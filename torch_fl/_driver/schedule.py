@@ -22,19 +22,20 @@ class Probe(NamedTuple):
 _SHARED = [Probe(OBJECTIVE), Probe(COUPLING)]
 
 
-def is_routine(time: int, longest: int, first: int = 8) -> bool:
+def is_routine(s: State, time: int, first: int, t: Tuning) -> bool:
     """Each of the `first` steps is, and then ever fewer."""
+    longest = t.probe_gap if s.is_like_adam else t.close_gap
     return time % min(1 << (time // first).bit_length(), longest) == 0
 
 
 def is_stride_due(s: State, t: Tuning) -> bool:
-    return s.is_probing and is_routine(s.steps, t.probe_gap)
+    return s.is_probing and is_routine(s, s.steps, 8, t)
 
 
 def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> list[Probe]:
     """The `room` latest, or with `every` all that are so old."""
     c, time = s.cohorts, s.time + 1
-    is_time = is_routine(time, t.probe_gap, 8 if room > 1 else 2)
+    is_time = is_routine(s, time, 8 if room > 1 else 2, t)
     if not (every or is_time or c.probes.min(initial=t.sightings) < t.sightings):
         return []
     slots = {name: s.slots[name].cohorts for name in names}

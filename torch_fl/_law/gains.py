@@ -25,6 +25,7 @@ class Conditions(NamedTuple):
     leak: float
     margin: float
     shrinkage: float  # what the whole gradient is divided by
+    stiffest: float  # kp ‖J‖², where the metric is known to be lr
 
 
 class Gains(NamedTuple):
@@ -44,7 +45,7 @@ class Gains(NamedTuple):
         return xp.maximum(self.multiplier + push, self.floor)
 
 
-def conditions(s: State, lr: float, momentum: float, t: Tuning) -> Conditions:
+def conditions(s: State, lr: float, momentum: float, t: Tuning, is_sgd: bool = False) -> Conditions:
     time, peak, active = s.time + 1, max(s.peak_lr, lr, 1e-30), max(s.active, 1)
     decay = lr / peak if lr < (1 - 1e-6) * peak else 1.0  # less than that may be rounding
     # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
@@ -55,6 +56,8 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning) -> Conditions:
     overload = max(s.load / max(t.heavy_load * scale, t.sudden_load * rms), 1)
     allowed = min(max(t.long_move / move, 1), t.longest_step) * scale
     coupling = min(max(s.coupling, 1), max(active, t.stale_coupling)) if s.coupling else active
+    shrinkage = max(s.load * decay**t.easing / allowed, 1) if s.has_grown and s.active else 1
+    is_known = is_sgd and s.is_probing and lr > 0
     return Conditions(
         *(lr, move, decay, pace, coupling**t.coupled, active, momentum),
         restraint=max(t.low_momentum * pace / t.steps * (1 - momentum) / (1 + momentum), 1),
@@ -62,7 +65,10 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning) -> Conditions:
         ceiling=(t.ceiling if s.is_probing else t.value_ceiling) * scale,
         leak=min(t.leak * decay**2 * math.log(overload), 0.5),
         margin=t.margin * (1 - decay) * (1 + t.margin_growth * math.log(active)) / math.sqrt(time),
-        shrinkage=max(s.load * decay**t.easing / allowed, 1) if s.has_grown and s.active else 1,
+        shrinkage=shrinkage,
+        stiffest=t.stiffest * (1 + momentum) * shrinkage / (lr * coupling)
+        if is_known
+        else math.inf,
     )
 
 
@@ -84,6 +90,8 @@ def gains(s: State, now: Conditions, t: Tuning) -> Gains:
     noise, inverse, is_inequality = np.sqrt(e.variance), c.inverse[at], ~s.equality
     own = np.maximum(np.abs(e.multiplier), s.force * inverse) * (t.own * (inverse > 0))
     kp, limit = _proportional(c.reach[at], c.unit[at] * (now.pull * gap), own, noise, now, t)
+    if now.stiffest < math.inf:
+        kp = np.minimum(kp, now.stiffest * inverse**2)
     band = s.band * noise * kp
     noise *= is_inequality
     setpoint = e.setpoint - now.margin * noise * np.sqrt(gap) if now.margin else e.setpoint

@@ -99,6 +99,11 @@ class State(NamedTuple):
     has_grown: bool = False  # as strides do where steps grow with the gradient
     steps: int = 0  # with constraints or without
 
+    @property
+    def is_like_adam(self) -> bool:
+        """Whether more force gives no longer a step."""
+        return round(self.stride) == 1 and not self.has_grown
+
 
 def extended(state: State, new: Iterable[tuple[str, Array, bool, bool]], t: Tuning) -> State:
     """With more constraints: each one's name, its λ, and whether it is an equality and indexed."""

@@ -20,6 +20,7 @@ class Tuning:
     saturation: float = 2.2  # of the proportional term, in units of force
     crowding: float = 0.2  # the power of the active entries by which that falls
     low_momentum: float = 0.5  # the loop's gain that is safe with no momentum at all
+    stiffest: float = 0.3  # kp G under SGD, over 1 + β. At 2 it is unstable, or 2/3 by Nesterov
     stale_coupling: float = 16  # beyond it, the rows have grown since they were measured
     # The integral term.
     integral: float = 0.36  # its gain, as a share of `gain`
@@ -81,7 +82,8 @@ class Tuning:
     stride_fade: float = 0.7
     opening: int = 2  # steps before there are gains, in which probes turn the gradient
     near: float = 1e-3  # there, a violation that this move would undo gets less
-    probe_gap: int = 32  # steps between passes, and between readings of the stride, at most
+    probe_gap: int = 32  # the most steps between passes, and between readings of the stride
+    close_gap: int = 8  # where steps grow with the gradient, as there stale scales can diverge
     probe_waits: tuple[int, int, int] = (32, 64, 256)  # shared probes, active and idle entries
     # Scales from the values alone.
     value_units: tuple[float, float] = (0.12, 0.4)  # of Δf / Δh, for inequalities and equalities

@@ -110,7 +110,7 @@ def _led_in(s: State, e: Entries, o: Observation, now: Conditions, t: Tuning) ->
     pace = (now.pace + t.haste * (1 - now.decay)) / now.active**t.sharing
     speed = s.cohorts.reach[s.cohort] * (t.speed * now.move * pace)
     fall = t.integral * math.sqrt(now.pace) * o.gain * size
-    if round(s.stride) == 1 and not s.has_grown:  # as under Adam: more force is no longer a step
+    if s.is_like_adam:
         fall = np.minimum(fall, speed)
     lowered = np.minimum(size - fall, side * e.last + t.lead * np.sqrt(e.variance))
     reference = np.where(moves, side * lowered * (lowered > 1e-5 * speed), e.reference)

@@ -32,8 +32,10 @@ def ours(work: Workload, method: str = "FLAdam", **options: Any) -> Started:
     return optimizer, step
 
 
-def with_lagrangian(work: Workload, make: Callable[..., Any] = torch.optim.Adam) -> Started:
-    lagrangian = torch_fl.Lagrangian(optimizer := make(work.groups))
+def with_lagrangian(
+    work: Workload, make: Callable[..., Any] = torch.optim.Adam, **options: Any
+) -> Started:
+    lagrangian = torch_fl.Lagrangian(optimizer := make(work.groups), **options)
 
     def step(batch: Batch) -> None:
         optimizer.zero_grad()

@@ -116,6 +116,17 @@ def under_sgd(seed: int) -> float:
     return other_optimizers.run("minority error", "SGD", None, seed)[0]
 
 
+def exact_under_sgd(seed: int) -> float:
+    x, errors = _variable(2), []
+    lagrangian = torch_fl.Lagrangian(optimizer := torch.optim.SGD([x], 0.1))
+    for _ in range(600):
+        optimizer.zero_grad()
+        lagrangian((x - 1).square().sum(), ineq=x - 0.5).backward()
+        optimizer.step()
+        errors.append(float((x.detach() - 0.5).abs().max()))
+    return max(errors[400:])
+
+
 CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "not convex": (not_convex, "violation"),
     "far start": (far_start, "error in x"),
@@ -127,6 +138,7 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "impossible": (impossible, "the largest multiplier"),
     "zero gradient": (zero_gradient, "error in x"),
     "accumulation": (accumulation, "error in x"),
+    "exact under SGD": (exact_under_sgd, "error in x"),
     "minority error under SGD": (under_sgd, "score"),
     **{
         task: (partial(_end, task, "scores"), "score")
