@@ -1,6 +1,9 @@
 """The law on simulated plants whose answers are known."""
 
+import re
+import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +14,7 @@ from problems import generated
 
 from tests.shared.plants import DEFAULTS, Batch, on_generated, pulled_to, simulate
 from tests.shared.support import close, variable
-from torch_fl import Lagrangian
+from torch_fl import Lagrangian, _law
 from torch_fl._law.gains import conditions, integral_gain
 from torch_fl._law.state import State, extended
 from torch_fl._law.update import Observation, advance
@@ -43,6 +46,12 @@ def test_the_linear_loop_is_stable_however_low_the_slope(momentum, stiffness, ga
     g, z = stiffness * 2 * (1 + momentum) / (1 - momentum), np.polynomial.Polynomial([0, 1])
     loop = (z - 1) ** 2 * (z - momentum) + (1 - momentum) * g * z * (z - 1 + rate)
     assert np.abs(loop.roots()).max() < 1
+
+
+def test_the_law_needs_numpy_alone():
+    sources = "".join(path.read_text() for path in Path(_law.__file__).parent.glob("*.py"))
+    imported = set(re.findall(r"^(?:from|import) (\.\.|\w+)", sources, re.M))
+    assert imported - sys.stdlib_module_names == {"numpy"}
 
 
 def test_a_step_leaves_the_state_that_it_was_given(monkeypatch):
@@ -182,6 +191,13 @@ def test_each_entry_may_have_its_own_units(probes, seed):
         slopes = partial(lambda u, x: (u / np.cosh(rows @ x) ** 2)[:, None] * rows, units)
         ends.append(simulate(pulled_to(1, values, slopes), [0] * 6, 40, probes=probes).end)
     close(*ends, 1e-9)
+
+
+@pytest.mark.parametrize("at", [0, 50])
+def test_without_probes_a_loss_that_is_once_infinite_does_no_harm(at):
+    sound, losses = pulled_to(1, lambda x: x - 0.2, 1), iter(np.insert(np.zeros(600), at, np.inf))
+    plant = lambda x, rng: (own := sound(x, rng))._replace(loss=own.loss + next(losses))
+    close(simulate(plant, [0], 600, probes=False, decay=True).end, [0.2], 0.01)
 
 
 def test_without_probes_a_warm_up_does_not_weaken_the_law():

@@ -110,10 +110,8 @@ class Driver(Run):
 
     def before_update(self, groups: Groups, settings: Settings, is_scaled: bool = False) -> bool:
         """Move the multipliers, and say whether to step. If `is_scaled`, overflows are expected."""
-        space, replicas = (
-            self.calls.space if self.calls else self.space(groups),
-            self.recorder.replicas,
-        )
+        space = self.calls.space if self.calls else self.space(groups)
+        replicas = self.recorder.replicas
         has_gradients = any(p.grad is not None for group in groups for p in group["params"])
         self.misuse.note_step(self.calls is None and has_gradients)
         if self.calls is not None and self.law.slots and not self.is_hidden:
@@ -135,26 +133,21 @@ class Driver(Run):
         return True
 
     def _advance(self, calls: Calls, reading: Reading, groups: Groups, gain: float) -> None:
-        space, history, t, before = calls.space, self.history, self.tuning, self.law
+        space, history, t, s = calls.space, self.history, self.tuning, self.law
         rates, method = rates_of(groups), history.method | {"strides": None}
         now = calls.now if calls.now and calls.now.lr == max(rates) else self._conditions(groups)
-        load = (
-            self.recorder.replicas.mean(reading.load, space.device)
-            if before.is_probing
-            else math.nan
-        )
-        s = before = scales.with_strides(
-            before, reading.strides, space.whole_sizes, load, now.momentum, t
-        )
+        load = self.recorder.replicas.mean(reading.load, space.device) if s.is_probing else math.nan
+        sizes = np.array(space.whole_sizes)
+        s = before = scales.with_strides(s, reading.strides, sizes, load, now.momentum, t)
         if now.decay and (calls.layout.size or reading.samples):
             o = calls.observation(s, reading, gain, load, memory_of(groups))
             used = calls.gains if len(calls.gains.kp) == len(s.cohort) else gains(s, now, t)
             s, moves = advance(s, used, o, now, t)
             if reading.probes and s.is_probing:
-                sizes, shares = np.array(space.whole_sizes), np.array(rates)[space.group_numbers]
+                shares = np.array(rates)[space.group_numbers] / max(rates)
                 calls.rows.turn_gradient(measures.opening(before, reading.probes, o, sizes, t))
                 o = o._replace(load=load * calls.constrained_share)
-                s = measures.absorbed(s, before, reading.probes, o, shares / max(rates), sizes, t)
+                s = measures.absorbed(s, before, reading.probes, o, shares, sizes, t)
             for name, (ids, multipliers) in moves.items():
                 s.samplers[name].multiplier[ids] = multipliers
             method |= calls.for_the_next_step(method, reading)
@@ -165,9 +158,8 @@ class Driver(Run):
             record["multiplier"] = s.samplers[part.name].multiplier
         at, e = self._placed(calls.layout), s.entries
         norm = reading.load if calls.is_averaged else reading.gradient_norm
-        outcome = Outcome(
-            e.multiplier[at], math.nan if self.is_hidden else norm, e.strikes[at] >= t.patience
-        )
+        is_unmet = e.strikes[at] >= t.patience
+        outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet)
         values = reading.loss, reading.running[-1, at], reading.seen[at]
         history.watch.note_pace(now.decay)
         self.commit(space, calls.layout, *values, outcome, reading.samples)
@@ -181,9 +173,8 @@ class Driver(Run):
                 self._restarts = self._restarts + 1 if law.steps < _RESTLESS else 0
                 self._law, self._places, history.method = State(), {}, {}
                 if self._restarts > 2:
-                    self._law = self.prober.stopped(
-                        State(), "the trainable parameters keep changing"
-                    )
+                    reason = "the trainable parameters keep changing"
+                    self._law = self.prober.stopped(State(), reason)
         return self._space
 
     def read(self, groups: Groups) -> tuple[Calls, Reading]:

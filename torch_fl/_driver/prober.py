@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -49,13 +50,16 @@ class Prober:
             call.rows = self._rows(s, due, call, space)
             return s
         reason = stacks.why_unrepeatable([evaluation.loss, *evaluation.all_sources])
-        if self._recorder.replicas.any(bool(reason), space.device):
-            return self.stopped(s, reason or "another process's graph allows one pass only")
-        try:
-            call.rows = self._rows(s, due, call, space)
-        except (ValueError, RuntimeError) as error:
-            return self.stopped(s, f"an extra backward pass failed with {error!r}")
-        return s
+        any_has = partial(self._recorder.replicas.any, device=space.device)
+        if not any_has(bool(reason)):
+            try:
+                rows = self._rows(s, due, call, space)
+            except (ValueError, RuntimeError) as error:
+                reason = f"an extra backward pass failed with {error!r}"
+            if not any_has(bool(reason)):
+                call.rows = rows
+                return s
+        return self.stopped(s, reason or "another process's graph allows one pass only")
 
     def stopped(self, s: State, reason: str) -> State:
         if self.mode is True:
@@ -86,9 +90,8 @@ class Prober:
             matrix = torch.from_numpy(tables[k][span] * (factors[k] * call.probe_scale))
             if share is None or not 0 < k <= len(evaluation.sources):
                 return matrix
-            return (
-                matrix.to(share.device, sources[k].dtype) * share[evaluation.layout.entries[k - 1]]
-            )
+            at = evaluation.layout.entries[k - 1]
+            return matrix.to(share.device, sources[k].dtype) * share[at]
 
         with torch.autocast(space.device.type, enabled=False):
             rows = self._recorder.differentiator.gradients(

@@ -35,10 +35,8 @@ class Rows:
 
     def norms(self, calls: int, divisor: int) -> dict[Probe, Tensor]:
         """Σ |x| and Σ x² in each tensor, of the rows' sums over that divisor."""
-        found, self._count = (
-            {} if self._first is None else {Probe(OBJECTIVE): self._first * calls},
-            divisor,
-        )
+        self._count = divisor
+        found = {} if self._first is None else {Probe(OBJECTIVE): self._first * calls}
         found |= {probe: self._norms(row) for probe, row in self._rows.items()}
         for probe, own in found.items():
             found[probe] = table = own / abs(divisor * self._scale)

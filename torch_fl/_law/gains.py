@@ -57,7 +57,7 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning, is_sgd: bool = F
     allowed = min(max(t.long_move / move, 1), t.longest_step) * scale
     coupling = min(max(s.coupling, 1), max(active, t.stale_coupling)) if s.coupling else active
     shrinkage = max(s.load * decay**t.easing / allowed, 1) if s.has_grown and s.active else 1
-    is_known = is_sgd and s.is_probing and lr > 0
+    metric = lr * coupling / shrinkage if is_sgd and s.is_probing else 0  # or else it is unknown
     return Conditions(
         *(lr, move, decay, pace, coupling**t.coupled, active, momentum),
         restraint=max(t.low_momentum * pace / t.steps * (1 - momentum) / (1 + momentum), 1),
@@ -66,9 +66,7 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning, is_sgd: bool = F
         leak=min(t.leak * decay**2 * math.log(overload), 0.5),
         margin=t.margin * (1 - decay) * (1 + t.margin_growth * math.log(active)) / math.sqrt(time),
         shrinkage=shrinkage,
-        stiffest=t.stiffest * (1 + momentum) * shrinkage / (lr * coupling)
-        if is_known
-        else math.inf,
+        stiffest=t.stiffest * (1 + momentum) / metric if metric else math.inf,
     )
 
 

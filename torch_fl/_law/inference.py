@@ -21,8 +21,9 @@ def without_probes(s: State) -> State:
 
 def inferred(s: State, o: Any, now: Conditions, t: Tuning) -> State:
     """h's largest recent changes stand for its reach, and f's changes over those for the unit."""
-    last, change, *means = s.losses or (o.loss, 0.0, 0.0, 0.0, 0.0)
-    latest = o.loss, o.loss - last, o.loss - last - change
+    last, change, *means = s.losses or (np.nan_to_num(o.loss, posinf=0, neginf=0), 0, 0, 0, 0)
+    loss = o.loss if math.isfinite(o.loss) else last  # its gradient may be sound all the same
+    latest = loss, loss - last, loss - last - change
     rate = 1 / min(max(s.time - 1, 1), t.scale_memory)
     size, swing, bend = (m + rate * (abs(x) - m) for m, x in zip(means, latest, strict=True))
 
@@ -42,13 +43,11 @@ def inferred(s: State, o: Any, now: Conditions, t: Tuning) -> State:
     ratio = np.minimum((swing or t.flat) / (step + TINY), (size or 1) / (largest + TINY))
     # Too much force pins an equality down before it has shown its range, and nothing shows that.
     # So it starts low, as far as f's changes are noise, which says nothing of f's pull.
-    trust = np.minimum(found * now.pace / t.trust_steps, 1) ** (
-        2 * min(bend / (swing + TINY), 1) ** 2
-    )
+    noisiness = min(bend / (swing + TINY), 1) ** 2
+    trust = np.minimum(found * now.pace / t.trust_steps, 1) ** (2 * noisiness)
     share = np.where(is_equality, t.value_units[1] * trust, t.value_units[0])
     unit = np.where(is_seen, share * ratio * (step > 0) / math.sqrt(now.active), c.unit)
-    c = c._replace(
-        reach=step / now.move, energy=(unit > 0) / (unit**2 + TINY), unit=unit, inverse=unit
-    )
+    c = c._replace(reach=step / now.move, unit=unit, inverse=unit)
+    c = c._replace(energy=(unit > 0) / (unit**2 + TINY))
     c = c._replace(found=found, swing=swings, step=step, largest=largest)
     return s._replace(cohorts=c, losses=(*latest[:2], size, swing, bend))

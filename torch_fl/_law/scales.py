@@ -59,7 +59,7 @@ def with_row(s: State, name: str, cohort: int | None, lengths: Array, t: Tuning)
 
 
 def with_strides(
-    s: State, seen: Array | None, sizes: Any, load: float, momentum: float, t: Tuning
+    s: State, seen: Array | None, sizes: Array, load: float, momentum: float, t: Tuning
 ) -> State:
     """A step shows the least that a stride can be, and the most that momentum can have hidden."""
     if s.is_probing and seen is not None and (moved := np.isfinite(seen) & (seen > 0)).any():
@@ -71,9 +71,8 @@ def with_strides(
         each = np.where(is_off, 2 ** np.ceil(np.log2(wanted / 1.3)), each)
         stride = float(np.average(each, weights=(each > 0) * sizes))
         if not s.strides.any() and np.any(each[moved] != stride):  # probes took them for equal
-            s = s._replace(
-                cohorts=s.cohorts._replace(measured_at=0 * s.cohorts.age, energy=0 * s.cohorts.age)
-            )
+            zeros = 0 * s.cohorts.age
+            s = s._replace(cohorts=s.cohorts._replace(measured_at=zeros, energy=zeros))
         first = s.first_stride or stride
         s = s._replace(stride=stride, strides=each, most_strides=most, first_stride=first)
         s = s._replace(has_grown=s.has_grown or stride > 1.9 * first)

@@ -109,11 +109,8 @@ def extended(state: State, new: Iterable[tuple[str, Array, bool, bool]], t: Tuni
     """With more constraints: each one's name, its λ, and whether it is an equality and indexed."""
     for name, multiplier, equality, is_indexed in new:
         size = 0 if is_indexed else len(multiplier)
-        count, end, last = (
-            is_indexed or min(size, t.cohorts),
-            len(state.cohort),
-            len(state.cohorts.age),
-        )
+        count = 1 if is_indexed else min(size, t.cohorts)
+        end, last = len(state.cohort), len(state.cohorts.age)
         entries = [multiplier[:size], *np.zeros((len(Entries._fields) - 1, size))]
         # Where tails are heavy, the farthest of m entries lies out in proportion to log m.
         band = 1 + t.tails * math.log(max(size / t.few, 1))
@@ -123,7 +120,7 @@ def extended(state: State, new: Iterable[tuple[str, Array, bool, bool]], t: Tuni
             equality=np.append(state.equality, np.full(size, equality)),
             band=np.append(state.band, np.full(size, band)),
             entries=Entries(*map(np.append, state.entries, entries)),
-            cohorts=Cohorts(*(np.append(each, np.zeros(+count)) for each in state.cohorts)),
+            cohorts=Cohorts(*(np.append(each, np.zeros(count)) for each in state.cohorts)),
             samplers=state.samplers | ({name: Sampler(multiplier)} if is_indexed else {}),
         )
     return state

@@ -137,9 +137,8 @@ def _sampled(s: State, part: Any, now: Conditions, t: Tuning) -> tuple[Any, Arra
     visits = max(part.size / len(values), 1)  # an entry is seen once in this many steps
     rate = integral_gain(part.gains, math.sqrt(now.pace), now, t) * visits
     # Those that gave way exert no force, so their λ is free to rank them by their violation.
-    push = np.minimum(rate, t.sample_integral) * within(
-        used.kp * values, np.where(holds, used.limit, np.inf)
-    )
+    limit = np.where(holds, used.limit, np.inf)
+    push = np.minimum(rate, t.sample_integral) * within(used.kp * values, limit)
     places = np.searchsorted(np.sort(part.ids), part.ids)  # an entry may occur twice
     after = np.maximum(used.multiplier + np.bincount(places, push)[places], used.floor)
     ceiling, threshold = now.ceiling * float(s.cohorts.inverse[at]) or math.inf, math.inf
@@ -151,9 +150,8 @@ def _sampled(s: State, part: Any, now: Conditions, t: Tuning) -> tuple[Any, Arra
         excess = min(float((np.abs(after) > own.threshold).mean()) / part.may_miss - 1, 10)
         least = t.sample_force * float(s.cohorts.unit[at]) * now.pull
         threshold = min(max(own.threshold * math.exp(t.threshold_rate * excess), least), ceiling)
-    sizes = np.sort(
-        np.abs(values[holds & ((np.maximum(used.multiplier, values) > 0) | part.equality)])
-    )
+    counts = holds & ((np.maximum(used.multiplier, values) > 0) | part.equality)
+    sizes = np.sort(np.abs(values[counts]))
     gap = float(sizes[len(sizes) // 2]) - own.spread if len(sizes) else 0
     spread = own.spread + gap / min(s.cohorts.age[at], t.noise_memory)
     return own._replace(spread=spread, threshold=threshold), after, len(sizes)

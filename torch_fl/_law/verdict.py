@@ -16,26 +16,18 @@ def noted(s: State, o: Any, now: Conditions, t: Tuning) -> State:
     total, count = e.window_sum + o.running[-1], e.window_count + o.seen
     peak, level, strikes = e.peak, e.level, e.strikes
     if elapsed.max() >= t.window:
-        is_due, noise, step = (
-            elapsed[s.cohort] >= t.window,
-            np.sqrt(e.variance),
-            c.reach[s.cohort] * now.move,
-        )
+        is_due, noise = elapsed[s.cohort] >= t.window, np.sqrt(e.variance)
+        step = c.reach[s.cohort] * now.move
         mean, error = total / count.clip(1), t.sure * noise / np.sqrt(count.clip(1))
         violation = np.where(s.equality, np.abs(mean), mean.clip(0))
         highest, stand = np.maximum(peak, violation), np.where(strikes > 0, level, mean)
         side, size, span = np.sign(stand), np.abs(stand), t.window * step
         # A value that can only tend to zero, such as a mean square, is met once it is negligible.
-        is_stuck = violation > np.maximum(
-            error, np.maximum(t.progress[0] * highest, noise).clip(max=step)
-        )
+        negligible = np.maximum(t.progress[0] * highest, noise).clip(max=step)
+        is_stuck, gained = violation > np.maximum(error, negligible), size - mean * side
         is_stuck &= e.multiplier * np.sign(e.mean) >= t.wound_up * now.ceiling * c.inverse[s.cohort]
-        is_stuck &= (
-            size - mean * side <= np.minimum(t.progress[0] * size, t.progress[1] * span) + error
-        )
-        is_stuck &= (
-            mean * side - size <= np.maximum(t.creep[0] * size, t.creep[1] * span * strikes) + error
-        )
+        is_stuck &= gained <= np.minimum(t.progress[0] * size, t.progress[1] * span) + error
+        is_stuck &= -gained <= np.maximum(t.creep[0] * size, t.creep[1] * span * strikes) + error
         is_stuck &= e.last * side + t.late_exit[0] * noise >= t.late_exit[1] * size
         judged = 0, 0, highest, stand * is_stuck, (strikes + 1) * is_stuck
         pairs = zip(judged, (total, count, peak, level, strikes), strict=True)
