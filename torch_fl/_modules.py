@@ -48,19 +48,16 @@ def _parts(holder: Any) -> list[object]:
 @contextmanager
 def on_each_call(note: Callable[[nn.Module], None]) -> Iterator[None]:
     """Tell of each module that this thread calls, except from inside compiled code."""
-    is_ours = this_threads_work()
+    owner = threading.get_ident()
 
     def hook(module: nn.Module, _: object) -> None:
-        if not torch.compiler.is_compiling() and is_ours():
+        if torch.compiler.is_compiling():
+            return
+        # All threads share the hook. On a GPU, torch's own threads run the passes.
+        if threading.get_ident() == owner or internals.is_engine_thread():
             note(module)
 
     with nn.modules.module.register_module_forward_pre_hook(hook), warnings.catch_warnings():
         # This hook does not mind being called once more for a compiled wrapper.
         warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are")
         yield
-
-
-def this_threads_work() -> Callable[[], bool]:
-    """A test for hooks that all threads share. On a GPU, torch's own threads run the passes."""
-    owner = threading.get_ident()
-    return lambda: threading.get_ident() == owner or internals.is_engine_thread()

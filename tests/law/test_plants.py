@@ -114,10 +114,11 @@ def test_an_impossible_constraint_stays_bounded_and_is_reported(kind):
     value, slope = IMPOSSIBLE[kind]
 
     def plant(x, rng):
-        return pulled_to(1 + rng.normal(size=5), value(x) + 0.02 * rng.normal(), slope)(x, rng)
+        errors = x - 1 - rng.normal(size=5)
+        return Batch(np.mean(errors**2), 2 * errors / 5, value(x) + 0.02 * rng.normal(), slope(x))
 
     course = simulate(plant, [1] * 5, 3000)
-    assert course.is_infeasible and np.abs(course.end).max() < 20 and course.multipliers.max() < 1e7
+    assert course.is_infeasible and np.abs(course.end).max() < 20 and course.multipliers.max() < 1e6
 
 
 @pytest.mark.parametrize(("mean", "is_unmet"), [(0.5, False), (2, True)])

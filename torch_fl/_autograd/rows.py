@@ -87,13 +87,10 @@ class Differentiator:
                     cotangents = [cotangent[0] for cotangent in cotangents]
                 try:
                     with self._repeats.protected(survey):
-                        nothing = [None] * len(space.params)
-                        take(
-                            span,
-                            gradients(outputs, cotangents, space, survey, batched)
-                            if outputs
-                            else nothing,
-                        )
+                        if outputs:
+                            take(span, gradients(outputs, cotangents, space, survey, batched))
+                        else:
+                            take(span, [None] * len(space.params))
                     start += chunk
                 except Exception as error:  # a custom backward may fail in any way under vmap
                     if chunk == 1:

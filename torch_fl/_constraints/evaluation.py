@@ -40,10 +40,10 @@ class Evaluation:
         self.names = self.layout.names + [part.name for part in self.samples]
         self.observations: list[Observations] = [part.observations() for part in self.samples]
 
-    def kinds(self) -> list[tuple[str, int, bool, bool]]:
-        """Each constraint's name and size, and whether it is an equality and indexed."""
-        dense = [(block.name, block.size, block.equality, False) for block in self.layout.blocks]
-        return dense + [(part.name, part.size, part.equality, True) for part in self.samples]
+    def kinds(self) -> list[tuple[str, tuple[int, ...], bool, bool]]:
+        """Each constraint's name and shape, and whether it is an equality and indexed."""
+        dense = [(block.name, block.shape, block.equality, False) for block in self.layout.blocks]
+        return dense + [(part.name, (part.size,), part.equality, True) for part in self.samples]
 
     @property
     def all_sources(self) -> list[Tensor]:

@@ -19,7 +19,7 @@ from .._law.state import State, extended
 from .._law.tuning import Tuning
 from .._law.update import advance
 from .._parameters.replicas import ProcessGroup
-from .._parameters.space import Groups, Space
+from .._parameters.space import Groups, Space, any_gradient
 from .._step.base import warn_of_no_gradients
 from .._step.history import History
 from .._step.point import Outcome
@@ -62,15 +62,17 @@ class Driver(Run):
     ) -> Call:  # fmt: skip
         """Check the arguments, and take the probes that are due. `scale` is the caller's."""
         self.prober.mode = settings.get("probes", "auto")
-        if self._space is None and (reason := stacks.why_hidden(groups, loss, self.recorder)):
-            self._law = self.prober.stopped(self.law, reason)
-            self._space, self.is_hidden = stacks.stand_in(loss), True
+        if self._space is None:
+            self.recorder.replicas.leave_the_pipeline_out()
+            if reason := stacks.why_hidden(groups, loss):
+                self._law = self.prober.stopped(self.law, reason)
+                self._space, self.is_hidden = stacks.stand_in(loss), True
         space, history, self.groups = self.space(groups), self.history, groups
         evaluation = self.recorder.check(loss, ineq, eq, space, history, False, self.is_hidden)
         if self.prober.mode is True and not self.law.is_probing:  # it was saved without probes
             self._law, self._places = State(), {}
         if new := [own for own in evaluation.kinds() if own[0] not in self.law.slots]:
-            known = [(n, history.multipliers(n, size), a, b) for n, size, a, b in new]
+            known = [(n, history.multipliers(n, math.prod(shape)), a, b) for n, shape, a, b in new]
             self._law, self._places = extended(self.law, known, self.tuning), {}
         call = Call(evaluation, self._placed(evaluation.layout), is_averaged)
         call.sign = sign_of(groups) if self.law.slots else 1
@@ -112,7 +114,7 @@ class Driver(Run):
         """Move the multipliers, and say whether to step. If `is_scaled`, overflows are expected."""
         space = self.calls.space if self.calls else self.space(groups)
         replicas = self.recorder.replicas
-        has_gradients = any(p.grad is not None for group in groups for p in group["params"])
+        has_gradients = any_gradient(groups)
         self.misuse.note_step(self.calls is None and has_gradients)
         if self.calls is not None and self.law.slots and not self.is_hidden:
             replicas.reconcile(space)

@@ -9,12 +9,10 @@ from torch import Tensor
 from .. import _torch_internals as internals
 from .._autograd.graph import nodes, reaches
 from .._parameters.space import Groups, Space
-from .._step.recorder import Recorder
 
 
-def why_hidden(groups: Groups, loss: Tensor, recorder: Recorder) -> str | None:
+def why_hidden(groups: Groups, loss: Tensor) -> str | None:
     """Some stacks give the optimizer other tensors than the graph's, or only some of them."""
-    recorder.replicas.leave_the_pipeline_out()
     if not (isinstance(loss, Tensor) and loss.requires_grad):  # it is refused soon
         return None
     params = [p for group in groups for p in group["params"]]

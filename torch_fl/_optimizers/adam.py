@@ -11,6 +11,7 @@ from .._constraints.constraint import Constraints
 from .._constraints.layout import gradient_fault
 from .._driver.driver import Driver
 from .._parameters.settings import if_given
+from .._parameters.space import any_gradient
 from .._step.base import ConstrainedOptimizer, Options
 from .._step.report import Report, Status
 from .._torch_internals import local, never_compiled
@@ -97,8 +98,7 @@ class FLAdam(ConstrainedOptimizer):
         with torch.enable_grad():
             call = driver.call(groups, groups[0], loss, ineq, eq, is_averaged=False, scale=scale)
             # A NaN could not be taken out of earlier gradients again.
-            has_earlier = any(p.grad is not None for group in groups for p in group["params"])
-            if is_strict and has_earlier and (fault := call.evaluation.fault()):
+            if is_strict and any_gradient(groups) and (fault := call.evaluation.fault()):
                 raise fault
             scalar = driver.scalar(call)
             (scalar if scaler is None else scaler.scale(scalar)).backward()

@@ -28,6 +28,10 @@ def first_parameter(groups: Groups) -> Tensor:
     return next((p for group in groups for p in group["params"]), torch.empty(0))
 
 
+def any_gradient(groups: Groups) -> bool:
+    return any(p.grad is not None for group in groups for p in group["params"])
+
+
 class Space:
     """Under FSDP2 the vector is this process's shard, and `total` sums over the shards."""
 

@@ -34,9 +34,7 @@ class History:
         return vars(self) | {"watch": asdict(self.watch)}
 
     def check(self, evaluation: Evaluation) -> None:
-        kinds = [(block.name, block.shape, block.equality) for block in evaluation.layout.blocks]
-        kinds += [(part.name, (part.size,), part.equality) for part in evaluation.samples]
-        for name, shape, equality in kinds:
+        for name, shape, equality, _ in evaluation.kinds():
             if (known := self.constraints.get(name)) is None:
                 continue
             if tuple(known["shape"]) != shape:

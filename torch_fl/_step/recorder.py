@@ -64,9 +64,8 @@ class Recorder:
                     "takes, or Lagrangian. Use these, or pass all its entries, with observed=."
                 )
             history.check(checked)
-            if not (
-                space.sharded or is_hidden
-            ):  # FSDP2's graph ends at gathered copies of the parameters
+            # FSDP2's graph ends at gathered copies of the parameters.
+            if not (space.sharded or is_hidden):
                 _check_connected(checked, space, history)
             if self.replicas.count > 1:
                 checked.read()

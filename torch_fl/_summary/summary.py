@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -43,10 +43,6 @@ class Standing:
     violated: Tensor
 
 
-def largest_violation(findings: Iterable[Finding]) -> float:
-    return max((own.violation() for own in findings), default=0.0)
-
-
 class Summary(Mapping[str, Standing]):
     """Where each constraint stands, by name. It prints as a table of the worst entries.
 
@@ -62,7 +58,7 @@ class Summary(Mapping[str, Standing]):
     ) -> None:
         self._findings, self._traces, self._like = findings, traces, like
         self.objective = objective
-        self.violation = largest_violation(findings.values())
+        self.violation = max((own.violation() for own in findings.values()), default=0.0)
 
     @property
     def met(self) -> bool:
