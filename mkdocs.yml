@@ -36,7 +36,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start here: [tutorial.md, patterns.md, choosing.md, examples.md]
+  - Start here: [tutorial.md, patterns.md, bounds.md, choosing.md, examples.md]
   - Guides:
       - interface.md
       - check.md

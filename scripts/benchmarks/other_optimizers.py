@@ -3,19 +3,23 @@
 import os
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 import torch
 from harness import common
-from problems.tasks import TASKS, Workload
+from harness.peers import Setting
+from harness.trainers import Shipped, enforced
+from problems.tasks import TASKS
 from torch import Tensor, optim
-from training import FEASIBLE, rank
+from training import CHOICES, FAR, LEVEL, SEEDS, cell, gap, tuned
 
 import torch_fl
 
-OURS, STEPS, SEEDS = "Lagrangian", 800, (10, 11, 12)  # the law was tried on seeds below 10
+OURS, STEPS = "Lagrangian", 800
 NAMES = ["parity", "class loss", "weight norm", "minority error"]
-PEERS = [(10.0**power, ratio) for power in range(-5, 1) for ratio in (0, 30)]  # α, and ρ / α
+PENALTIES = {"ascent": 0, "augmented": 30}  # ρ over α
+GRID = [str(Setting(kind, (10.0**power,))) for kind in PENALTIES for power in range(-5, 1)]
 
 
 def muon_and_adamw(params: list[Tensor]) -> list[optim.Optimizer]:
@@ -56,70 +60,65 @@ OPTIMIZERS: dict[str, Callable[[list[Tensor]], list[optim.Optimizer]]] = {
 
 
 class Augmented:
-    def __init__(self, rate: float, ratio: float) -> None:
-        self.rate, self.penalty, self.multipliers = rate, ratio * rate, torch.zeros(())
+    def __init__(self, name: str) -> None:
+        kind, (self.rate,) = Setting.named(name)
+        self.penalty, self.multipliers = PENALTIES[kind] * self.rate, torch.zeros(())
 
     def __call__(self, loss: Tensor, ineq: Tensor) -> Tensor:
         self.multipliers = (self.multipliers + self.rate * ineq.detach()).relu()
         return loss + (self.multipliers + self.penalty * ineq.detach()).relu() @ ineq
 
 
-def run(task: str, name: str, peer: int | None, seed: int) -> tuple[float, float]:
-    """The final score and violation. `peer` is a place in PEERS, or None for ours."""
+def run(case: str, setting: str, seed: int) -> Shipped:
+    """A case is `optimizer: task`."""
     torch.manual_seed(seed)
-    work: Workload = TASKS[task]()
+    name, task = case.split(": ")
+    work = TASKS[task]()
     unit = 1e4 if task == "minority error" else 1  # SGD's rate is for a loss near 1
     optimizers = OPTIMIZERS[name](work.groups[0]["params"])
-    merit = torch_fl.Lagrangian(optimizers) if peer is None else Augmented(*PEERS[peer])
+    merit = torch_fl.Lagrangian(optimizers) if setting == OURS else Augmented(setting)
     decay = partial(optim.lr_scheduler.CosineAnnealingLR, T_max=STEPS)
     schedulers = [] if name == "schedule-free" else list(map(decay, optimizers))
     for _ in range(STEPS):
         loss, values = work.evaluate(work.draw())
         if not (loss + values.sum()).isfinite():
-            return np.inf, np.inf
+            return Shipped(np.inf, np.inf)
         merit(loss / unit, ineq=values / unit).backward()
         for optimizer in optimizers:
             try:
                 optimizer.step()
             except ValueError:  # ours has found a NaN in the gradient
-                return np.inf, np.inf
+                return Shipped(np.inf, np.inf)
             optimizer.zero_grad()
         for scheduler in schedulers:
             scheduler.step()
     if name == "schedule-free":
         optimizers[0].eval()
-    with torch.no_grad():
-        return work.judge()
+    return enforced(work, optimizers)
+
+
+CASES = [f"{name}: {task}" for name in OPTIMIZERS for task in NAMES]
+
+
+def theirs() -> dict:
+    return tuned(CHOICES.with_name("tuned_ascents.json"), CASES, run, GRID, finalists=2)
 
 
 def other_optimizers() -> str:
-    """Every peer on one seed, and each pair's best two on all. REUSE_PEERS=1 keeps their runs."""
-    reuse = os.environ.get("REUSE_PEERS") == "1"
-    pairs = [(task, name) for name in OPTIMIZERS for task in NAMES]
-    jobs = [(*pair, peer, SEEDS[0]) for pair in pairs for peer in range(len(PEERS))]
-    runs = common.run_all("optimizers", run, jobs, lambda job: reuse and job[2] is not None)
-    finalists = {
-        pair: sorted(range(len(PEERS)), key=lambda k, p=pair: rank(*runs[*p, k, SEEDS[0]]))[:2]
-        for pair in pairs
-    }
-    jobs += [(*p, k, seed) for p in pairs for k in [*finalists[p], None] for seed in SEEDS]
-    runs = common.run_all("optimizers", run, [*dict.fromkeys(jobs)], lambda job: job[2] is not None)
-    rows, is_near = [], []
-    for task, name in pairs:
-        medians = {
-            k: np.median([runs[task, name, k, seed] for seed in SEEDS], 0)
-            for k in [*finalists[task, name], None]
-        }
-        own, best = medians.pop(None), min(medians, key=lambda k, m=medians: rank(*m[k]))
-        theirs, (rate, ratio) = medians[best], PEERS[best]
-        if theirs[1] <= FEASIBLE:
-            is_near.append(own[1] <= FEASIBLE and own[0] <= 1.03 * theirs[0])
-        cells = ["{:.4g} / {:.2f}".format(*each).replace("-0.00", "0.00") for each in (own, theirs)]
-        setting = f"{rate:g}, {rate * ratio:g}"
-        rows.append([name, task, cells[0], setting, cells[1], f"{own[0] / theirs[0] - 1:+.1%}"])
-    header = ["optimizer", "task", OURS, "tuned α, ρ", "its result", "our score"]
-    summary = f"Of the {len(is_near)} pairs with a feasible peer, `Lagrangian` is feasible and"
-    return f"{common.table(header, rows)}\n\n{summary} within 3% of it on {sum(is_near)}."
+    peers, runs = theirs(), common.run_all("optimizers", run, [*product(CASES, [OURS], SEEDS)])
+    rows, ratios = [], []
+    for case in CASES:
+        own = np.median([runs[case, OURS, seed] for seed in SEEDS], 0)
+        peer = np.median(peers[case]["runs"], 0)
+        ratios.append(own[0] / peer[0])
+        result = cell(own), peers[case]["best"], cell(peer), gap(own[0], peer[0])
+        rows.append([*case.split(": "), *result])
+    header = ["optimizer", "task", OURS, "tuned peer, α", "its result", "our score"]
+    level, far = sum(r <= LEVEL for r in ratios), sum(not r <= FAR for r in ratios)
+    summary = (
+        f"Of these {len(CASES)}, {level} are within 2% of the peer, and {far} over 10% behind."
+    )
+    return f"{common.table(header, rows)}\n\n{summary}"
 
 
 if __name__ == "__main__":

@@ -1,134 +1,130 @@
-"""FLAdam against the best of the peers' 28 settings, and under other rates, schedules and units."""
+"""FLAdam against each task's tuned peer, with all scores taken after `enforce`."""
 
 import json
-import os
+import re
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from harness import common
-from harness.trainers import PEERS, Run, ours, train
-from problems.hard_tasks import HARD, HELD_OUT
+from harness import common, peers
+from harness.trainers import Shipped, ours, ship
+from problems import applications, hard_tasks
 from problems.tasks import TASKS
 from problems.workloads import WORKLOADS
 
-OURS, FEASIBLE = "FLAdam", 0.1
 SEEDS = (10, 11, 12)  # the defaults were chosen on seeds below 10
-EVERY = TASKS | WORKLOADS | HARD | HELD_OUT
+TUNED_ON = TASKS | WORKLOADS | hard_tasks.HARD | applications.APPLICATIONS
+HELD_OUT = hard_tasks.HELD_OUT | applications.HELD_OUT
+EVERY = TUNED_ON | HELD_OUT
+MODES = {"default": ours, "no probes": partial(ours, probes=False)}
 FIVE = list(TASKS)[:5]
-CHOICES = Path(__file__).parent / "harness" / "tuned_peers.json"  # a new task is tuned anew
-# The setting of each family that serves the most of TASKS and WORKLOADS.
-SINGLE = ["Cooper nuPI 0.1", "ALM 0.1, 1", "PBM 0.9, 0.9", "penalty 1"]
+LEVEL, FAR = 1.02, 1.1  # of the tuned peer's score
+CHOICES = Path(__file__).parent / "harness" / "tuned_peers.json"
 
 
-def run(task: str, setting: str, seed: int) -> Run:
-    return train(EVERY[task], PEERS.get(setting, ours), seed)
+def run(task: str, setting: str, seed: int) -> Shipped:
+    return ship(EVERY[task], MODES.get(setting) or peers.peer(setting), seed)
 
 
-def rank(score: float, violation: float) -> tuple[float, float]:
-    """Feasible results come first, by their score, and then the least violated."""
-    return max(violation, FEASIBLE), score
+def tuned(path: Path, cases: list[str], function: Any, grid: list[str], **search: int) -> dict:
+    """Each case's best setting, its runs, and each setting's first score. New cases are tuned."""
+    choices = json.loads(path.read_text()) if path.exists() else {}
+    for case in (case for case in cases if case not in choices):
 
+        def runs(pairs: list[tuple[str, int]], case: str = case) -> dict:
+            jobs = [(case, *pair) for pair in pairs]
+            found = common.run_all(path.stem, function, jobs, lambda job: job[0] == case)
+            return {job[1:]: found[job] for job in jobs}
 
-def runs(jobs: list[tuple], is_fresh: bool = False) -> dict[tuple, Run]:
-    """`is_fresh` drops earlier runs. REUSE_PEERS=1 keeps those of the peers."""
-    reuse = os.environ.get("REUSE_PEERS") == "1"
-    keep = lambda job: not is_fresh or (reuse and job[1] != OURS)  # noqa: E731
-    return common.run_all("training", run, [*dict.fromkeys(jobs)], keep)
-
-
-def summary(runs: list[Run]) -> np.ndarray:
-    """Medians over seeds: final score, final violation, mean violation."""
-    return np.median([(scores[-1], h[-1], np.maximum(h, 0).mean()) for scores, h, _ in runs], 0)
-
-
-def tune(task: str) -> str:
-    """Every setting runs on one seed, and the best four on all."""
-    settings = list(PEERS)
-    for seeds in (SEEDS[:1], SEEDS):
-        found = runs([(task, setting, seed) for setting in settings for seed in seeds])
-        ranks = {s: rank(*summary([found[task, s, seed] for seed in seeds])[:2]) for s in settings}
-        settings = sorted(ranks, key=ranks.get)[:4]
-    return settings[0]
-
-
-@cache
-def tuned() -> dict[str, str]:
-    runs([], is_fresh=True)
-    choices = json.loads(CHOICES.read_text())
-    for task in [task for task in EVERY if task not in choices]:
-        choices[task] = tune(task)
-        CHOICES.write_text(json.dumps(choices, indent=2) + "\n")
+        best, each = peers.search(runs, grid, SEEDS, **search)
+        grid_scores = {name: _rounded(own[0][0]) for name, own in each.items()}
+        choices[case] = {"best": best, "runs": _rounded(each[best]), "grid": grid_scores}
+        lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in choices.items())
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     return choices
 
 
+def _rounded(numbers: Any) -> Any:
+    return np.vectorize(lambda number: float(f"{number:.5g}"))(numbers).tolist()
+
+
 @cache
-def grid() -> dict[tuple, Run]:
-    jobs = [(task, s, seed) for task in EVERY for s in (OURS, tuned()[task]) for seed in SEEDS]
-    return runs(jobs + [(task, setting, SEEDS[0]) for task in EVERY for setting in SINGLE])
+def theirs() -> dict[str, Any]:
+    return tuned(CHOICES, list(EVERY), run, peers.FIRST_GRID)
 
 
-def result(task: str, setting: str, seeds: tuple[int, ...] = SEEDS) -> np.ndarray:
-    return summary([grid()[task, setting, seed] for seed in seeds])
+@cache
+def mine() -> dict[tuple, Shipped]:
+    jobs = [(task, mode, seed) for task in EVERY for mode in MODES for seed in SEEDS]
+    return common.run_all("training", run, jobs)
 
 
-def cell(numbers: np.ndarray) -> str:
-    return "{:.4g} / {:.2f} / {:.2f}".format(*numbers).replace("-0.00", "0.00")
+def median(task: str, mode: str | None = None) -> np.ndarray:
+    """Over seeds, of our runs in that mode or of the tuned peer's."""
+    return np.median([mine()[task, mode, s] for s in SEEDS] if mode else theirs()[task]["runs"], 0)
 
 
-def against_tuned() -> str:
+def cell(numbers: Any) -> str:
+    return "{:.4g} / {:.2f}".format(*numbers).replace("-0.00", "0.00")
+
+
+def gap(score: float, peers_score: float) -> str:
+    """A score is infinite where `enforce` could not meet the bounds."""
+    if np.isinf([score, peers_score]).any():
+        return "fails" if np.isinf(score) else "no peer is feasible"
+    return re.sub(r"^[+-](?=0\.0%)", "", f"{score / peers_score - 1:+.1%}")
+
+
+def _against_tuned(tasks: dict) -> str:
     rows = []
-    for task in EVERY:
-        mine, theirs = result(task, OURS), result(task, peer := tuned()[task])
-        name = f"{task} (held out)" if task in HELD_OUT else task
-        rows.append([name, cell(mine), peer, cell(theirs), f"{mine[0] / theirs[0] - 1:+.1%}"])
-    return common.table(["task", OURS, "tuned peer", "its result", "our score"], rows)
+    for task in tasks:
+        gaps = (gap(median(task, mode)[0], median(task)[0]) for mode in MODES)
+        peer = theirs()[task]["best"], cell(median(task))
+        rows.append([task, cell(median(task, "default")), *peer, *gaps])
+    header = ["task", "FLAdam", "tuned peer", "its result", "our score", "without probes"]
+    return common.table(header, rows)
 
 
-def run_mode(task: str, probes: bool, seed: int) -> Run:
-    return train(EVERY[task], partial(ours, probes=probes), seed)
+def tuned_on() -> str:
+    return _against_tuned(TUNED_ON)
 
 
-def without_probes() -> str:
-    jobs = [(task, probes, seed) for task in EVERY for probes in (True, False) for seed in SEEDS]
-    results = common.run_all("modes", run_mode, jobs)
-    choices = json.loads(CHOICES.read_text())
-    peers = runs([(task, choices[task], seed) for task in EVERY for seed in SEEDS])
-    rows, counts = [], np.zeros(2, int)
-    for task in EVERY:
-        theirs = summary([peers[task, choices[task], seed] for seed in SEEDS])[0]
-        both = [summary([results[task, mode, seed] for seed in SEEDS]) for mode in (True, False)]
-        counts += (levels := [is_level(task, own, theirs) for own in both])
-        if not all(levels):
-            rows.append([task, *(f"{own[0] / theirs - 1:+.1%} / {own[1]:.2f}" for own in both)])
-    rows.append([f"**level, of {len(EVERY)}**", *counts])
-    return common.table(["task", "with probes", "without"], rows).replace("-0.00", "0.00")
+def held_out() -> str:
+    return _against_tuned(HELD_OUT)
 
 
-def is_level(task: str, own: np.ndarray, peers_score: float) -> bool:
-    return own[1] <= FEASIBLE and own[0] <= (1.5 if task.startswith("PINN") else 1.02) * peers_score
+def counts() -> str:
+    def first_scores(setting: str) -> dict[str, float]:
+        return {task: theirs()[task]["grid"][setting] for task in EVERY}
 
+    def row(label: str, scores: dict[str, float], marks: dict[str, float]) -> list[Any]:
+        level = {task for task, own in scores.items() if own <= LEVEL * marks[task] and own < 1e300}
+        far = sum(not (own <= FAR * marks[task] and own < 1e300) for task, own in scores.items())
+        return [label, *(len(level & set(own)) for own in (TUNED_ON, HELD_OUT, EVERY)), far]
 
-def single_settings() -> str:
-    def serves(setting: str, task: str) -> bool:
-        theirs = result(task, tuned()[task], SEEDS[:1])[0]
-        return is_level(task, result(task, setting, SEEDS[:1]), theirs)
-
-    counts = [sum(serves(setting, task) for task in EVERY) for setting in (OURS, *SINGLE)]
-    return common.table(["", OURS, *SINGLE], [[f"tasks, of {len(EVERY)}", *counts]])
+    marks = {task: median(task)[0] for task in EVERY}
+    rows = [row(f"ours, {m}", {task: median(task, m)[0] for task in EVERY}, marks) for m in MODES]
+    marks = {task: theirs()[task]["runs"][0][0] for task in EVERY}
+    singles = [row(f"{name}, one seed", first_scores(name), marks) for name in peers.FIRST_GRID]
+    for family in ("Cooper", "ALM", "PBM", "penalty"):
+        rows.append(max((r for r in singles if r[0].startswith(family)), key=lambda r: r[3]))
+    sets = {"tuned on": TUNED_ON, "held out": HELD_OUT, "all": EVERY}
+    header = [f"within 2%: {name}, of {len(own)}" for name, own in sets.items()]
+    return common.table(["one setting for all tasks", *header, "over 10%, or fails"], rows)
 
 
 def run_varied(
     name: str, lr: float, schedule: str, loss_unit: float, unit: float, seed: int
-) -> Run:
+) -> Shipped:
     task = TASKS[name]
 
     def scaled(*arguments: object) -> tuple:
         loss, ineq = (task.for_torch_fl or task.evaluate)(*arguments)
         return loss * loss_unit, ineq / (1 / unit)
 
-    return train(replace(task, for_torch_fl=scaled, lr=lr), ours, seed, schedule)
+    return ship(replace(task, for_torch_fl=scaled, lr=lr, schedule=schedule), ours, seed)
 
 
 def rates_and_schedules() -> str:
@@ -138,8 +134,8 @@ def rates_and_schedules() -> str:
     results = common.run_all("rates", run_varied, sum(jobs.values(), []))
     rows = []
     for variation, own in jobs.items():
-        scores = [results[job][0][-1] / result(job[0], tuned()[job[0]])[0] for job in own]
-        violations = [results[job][1][-1] for job in own]
+        scores = [results[job][0] / median(job[0])[0] for job in own]
+        violations = [results[job][1] for job in own]
         spreads = (f"{np.median(v):.2f}, {np.max(v):.2f}" for v in (scores, violations))
         rows.append([*variation, *spreads])
     header = ["lr", "schedule", "score over the tuned peer's: median, worst"]
@@ -147,22 +143,16 @@ def rates_and_schedules() -> str:
 
 
 def units() -> str:
-    variations = {"constraints × 1e-3": (1, 1e-3), "constraints × 1e3, loss × 256": (256, 1e3)}
-    jobs = [
-        (task, 3e-3, "cosine", *pair, SEEDS[0]) for task in FIVE for pair in variations.values()
-    ]
+    variations = {
+        "as stated": (1, 1),
+        "constraints × 1e-3": (1, 1e-3),
+        "constraints × 1e3, loss × 256": (256, 1e3),
+    }
+    jobs = [(task, 3e-3, "cosine", *v, SEEDS[0]) for task in FIVE for v in variations.values()]
     results = common.run_all("units", run_varied, jobs)
-    rows = (
-        [
-            task,
-            cell(result(task, OURS, SEEDS[:1])),
-            *(cell(summary([results[job]])) for job in jobs if job[0] == task),
-        ]
-        for task in FIVE
-    )
-    return common.table(["task", "as stated", *variations], rows)
+    rows = ([task, *(cell(results[job]) for job in jobs if job[0] == task)] for task in FIVE)
+    return common.table(["task", *variations], rows)
 
 
 if __name__ == "__main__":
-    parts = [against_tuned, without_probes, single_settings, rates_and_schedules, units]
-    common.main("benchmarks.md", parts)
+    common.main("benchmarks.md", [counts, tuned_on, held_out, rates_and_schedules, units])

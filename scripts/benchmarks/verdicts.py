@@ -1,14 +1,13 @@
 """How often `enforce` succeeds and at what cost, and how honest and quick `check` is."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from harness import common
-from harness.trainers import ours, scheduled
+from harness.trainers import ours, scheduled, under_the_judges_noise
 from problems.tasks import Batch, census, digits, mlp, small_cnn
 from scipy import stats
 from torch import nn
@@ -43,16 +42,11 @@ def enforced(task: str, schedule: str, seed: int) -> dict[str, Any]:
 
     def bounds(_: nn.Module, batch: Batch) -> Any:
         calls.append(torch.is_grad_enabled())
-        return (work.for_torch_fl or work.evaluate)(batch)[1]
-
-    def under_the_judges_noise(function: Callable[[], Any]) -> Any:
-        torch.manual_seed(0)
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            return function()
+        return work.exact() if work.exact else (work.for_torch_fl or work.evaluate)(batch)[1]
 
     model = nn.ParameterList(p for group in work.groups for p in group["params"])
     before = under_the_judges_noise(work.judge)
-    truth = under_the_judges_noise(lambda: work.evaluate(work.everything)[1])
+    truth = under_the_judges_noise(work.exact or (lambda: work.evaluate(work.everything)[1]))
     own = summary["ineq"]
     is_covered = ((truth - own.mean).abs() <= 3 * own.error)[own.multiplier > 0]
     under_the_judges_noise(

@@ -390,8 +390,9 @@ def test_another_models_checkpoint_is_refused_with_nothing_changed():
 
 @pytest.mark.parametrize("version", [3, 4])
 def test_the_saved_checkpoint_and_pickle_load_whole(version, monkeypatch):
-    if version == 3:  # its next steps were taken with no stability limit
-        monkeypatch.setattr(Driver, "tuning", Tuning(stiffest=1e300))
+    if version == 3:  # its next steps were taken under these constants
+        earlier = Tuning(stiffest=float("inf"), own_deviations=1, calm=1)
+        monkeypatch.setattr(Driver, "tuning", earlier)
     saved, run = torch.load(SAVED.with_name(f"format_{version}_lagrangian.pt")), start()
     run[0].load_state_dict(saved["model"]), run[1].load_state_dict(saved["optimizer"])
     for each in (run, pickle.loads(saved["pickle"])):

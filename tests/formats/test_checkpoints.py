@@ -106,7 +106,7 @@ def test_foreign_checkpoints_are_refused_with_nothing_changed(name):
 
 def continuation(name, version):
     """FLAdam's law was another. Two steps under the same moments differ by little."""
-    return 5e-3 if name == "FLAdam" and version < 3 else drift(name)
+    return 5e-3 if name == "FLAdam" and version < 4 else drift(name)
 
 
 def released(version):

@@ -45,12 +45,14 @@ def through_a_saddle(**law):
     return np.abs(np.abs(end) - 1).max()
 
 
-def impossible_at_first(**law):
-    offsets = iter([1.2] * 400 + [0] * 400)
-    plant = pulled_to(
-        1, lambda x: np.tanh(x[0]) + next(offsets), lambda x: [np.cosh(x[0]) ** -2, 0]
-    )
-    return np.abs(simulate(plant, [0, 0], 800, 0.02, equality=True, **law).path[-100:, 0]).max()
+def out_of_reach(**law):
+    """The bound's noisy gradient soon drowns the loss's, and more force only raises the loss."""
+
+    def plant(x, rng):
+        errors = x - 1 - np.linspace(-1, 1, 5) - rng.normal(size=5)
+        return Batch(0.01 * x @ x, 0.02 * x, np.mean(errors**2) - 0.5, 2 * errors / 5)
+
+    return simulate(plant, [0] * 5, 500, 0.02, **law).multipliers.max()
 
 
 def wound_up(**law):
@@ -118,6 +120,22 @@ def accumulation(**law):
     return np.abs(simulate(plant, [0, 0], 600, equality=True, decay=True, **law).end - [0, 1]).max()
 
 
+def noise_that_follows_x(**law):
+    """Weights that follow the noise would hold back x[1], though the mean is free of it."""
+
+    def plant(x, rng):
+        row = np.array([1, rng.normal()])
+        return pulled_to(1, row @ x, row)(x, rng)
+
+    return abs(simulate(plant, [0, 0], 1500, **law).path[700:, 1].mean() - 1)
+
+
+def awakening(**law):
+    rate = lambda x: (1 + np.tanh(5 * (x - 3))) / 2
+    plant = pulled_to(6, lambda x: rate(x) - 0.3, lambda x: 2.5 / np.cosh(5 * (x - 3)) ** 2)
+    return np.abs(rate(simulate(plant, [0], 400, 0.02, **law).path[300:]) - 0.3).mean()
+
+
 def generated_miss(*which):
     return lambda **law: (p := generated.generate(*which)).miss(on_generated(p, **law).end)
 
@@ -127,7 +145,7 @@ CASES = {
     "saturation": far_start,
     "own unit": mean_square,
     "coupling": alike_rows,
-    "leak": impossible_at_first,
+    "leak": out_of_reach,
     "release": wound_up,
     "load": through_a_saddle,
     "shrinkage": noisy_under_sgd,
@@ -135,7 +153,8 @@ CASES = {
     "pace": generated_miss(36, "short run"),
     "reference": far_start,
     "clarity": noisy_rows,
-    "soft start": generated_miss(24, "short run"),
+    "calm": noise_that_follows_x,
+    "surprise": awakening,
     "margin": noisy_caps,
     "absence": generated_miss(113),
     "noise band": noisy_slack,

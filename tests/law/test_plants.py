@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from problems import generated
 
 from tests.shared.plants import DEFAULTS, Batch, on_generated, pulled_to, simulate
 from tests.shared.support import close, variable
 from torch_fl import Lagrangian, _law
-from torch_fl._law.gains import conditions, integral_gain
+from torch_fl._law.gains import conditions, gains, integral_gain, shrinkage
 from torch_fl._law.state import State, extended
 from torch_fl._law.update import Observation, advance
 from torch_fl._law.verdict import noted
@@ -167,13 +167,30 @@ def test_ill_conditioned_linear_equalities():
 
 
 @settings(max_examples=12)
-@given(st.floats(0, 0.9), st.floats(0.02, 0.6))
+@example(0, 0.999)
+@example(0.9, 0.99)
+@given(st.floats(0, 0.95), st.floats(0.02, 0.99))
 def test_sgd_settles_on_a_quadratic_and_stays(momentum, share):
     """At that share of the highest rate at which plain SGD is stable."""
     plant, answer = pulled_to(1, lambda x: x - answer, np.eye(3)), np.array([0.5, 0.5, -1])
     options = {"equality": [False, False, True], "sgd": True, "momentum": momentum}
-    path = simulate(plant, [0] * 3, 2000, share * (1 + momentum), **options).path
-    assert np.abs(path[1200:] - answer).max() < 0.01
+    path = simulate(plant, [0] * 3, 2400, share * (1 + momentum), **options).path
+    earlier, later = (np.abs(part - answer).max() for part in (path[800:1600], path[1600:]))
+    assert later < max(earlier / 2, 1e-9) and later < (0.01 if share < 0.6 else 0.1)
+
+
+@given(st.floats(0, 0.999), st.floats(1e-3, 0.9999), st.floats(1e-3, 1), st.floats(0.01, 2))
+def test_the_loop_under_sgd_is_stable_wherever_sgd_is(momentum, share, stiffness, error):
+    """The polynomial of docs/method.md, where ‖J‖² may be up to twice what the probes say."""
+    t, edge, one = DEFAULTS, 2 * (1 + momentum), np.ones(1)
+    s = extended(State(active=1), [("h", one, True, False)], t)
+    s = s._replace(cohorts=s.cohorts._replace(energy=one))
+    now = conditions(s, 1, momentum, t, edge)._replace(pace=2)
+    used = gains(s, now, t)._replace(kp=stiffness * now.stiffest * one)
+    a, g = np.array([share * edge, error * used.kp[0]]) / shrinkage(s, used, 0, now, t)
+    z, rate = np.polynomial.Polynomial([0, 1]), integral_gain(1, 1, now, t)
+    loop = (z - 1) * ((z - 1) * (z - momentum) + (a + g) * z) + rate * g * z
+    assert np.abs(loop.roots()).max() < 1 + 1e-9
 
 
 def test_a_first_gradient_that_is_only_rounding():

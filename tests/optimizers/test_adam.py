@@ -118,11 +118,11 @@ def test_a_long_step_on_an_unbounded_lagrangian_does_not_run_away():
 
 
 def test_a_warm_up_far_from_the_bounds_is_not_taken_for_a_short_run():
-    task = replace(tasks.TASKS["class loss"], lr=1e-3)
-    assert trainers.train(task, trainers.ours, seed=0, schedule="warm-up").scores[-1] < 0.5
+    task = replace(tasks.TASKS["class loss"], lr=1e-3, schedule="warm-up")
+    assert trainers.train(task, trainers.ours, seed=0).scores[-1] < 0.5
 
 
 def test_a_small_learning_rate_does_not_wind_the_multipliers_up():
-    task = replace(tasks.TASKS["parity"], batch_size=64, lr=1e-4)
-    result = trainers.train(task, trainers.ours, seed=0, schedule="warm-up")
+    task = replace(tasks.TASKS["parity"], batch_size=64, lr=1e-4, schedule="warm-up")
+    result = trainers.train(task, trainers.ours, seed=0)
     assert result.violations[-1] <= 0.3 and result.scores[-1] < 0.48

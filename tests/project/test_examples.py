@@ -65,3 +65,11 @@ def test_the_pinn_keeps_its_boundary_better_than_a_plain_sum(example, tmp_path):
 def test_the_gates_keep_as_many_features_as_asked(example):
     words = example("sparsity.py", "--features", "10", "--steps", "1000").split()
     assert 9 < float(words[3]) <= 10.2 and float(words[-1]) > 0.82
+
+
+def test_the_curve_from_warm_starts_agrees_with_whole_runs(example, tmp_path):
+    output = example("tradeoff.py", "--cold", "--output", tmp_path / "curve.png")
+    gaps, losses = np.array(re.findall(r"^gap (\S+) +loss (\S+)", output, re.M), float).T
+    cold = np.array(re.findall(r"cold: gap (\S+) +loss (\S+)", output), float)
+    assert (np.diff(gaps) < 0).all() and gaps[-1] < gaps[0] / 8 and losses[-1] > 1.1 * losses[0]
+    assert np.interp(cold[:, 0], gaps[::-1], losses[::-1]) == pytest.approx(cold[:, 1], rel=0.02)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_fl._driver import measures, schedule
-from torch_fl._law.gains import conditions, forecast, gains
+from torch_fl._law.gains import conditions, forecast, gains, shrinkage
 from torch_fl._law.inference import without_probes
 from torch_fl._law.scales import with_strides
 from torch_fl._law.state import State, extended
@@ -63,7 +63,8 @@ def simulate(
         rate *= min(step / warm_up, 1)
         calls = calls if isinstance(calls := plant(x, rng), list) else [calls]
         s = s or _started(np.size(calls[0].values), equality, probes, t)
-        s, gradient = _step(s, calls, stride, conditions(s, rate, momentum, t, sgd), gain, every, t)
+        now = conditions(s, rate, momentum, t, 2 * (1 + momentum) * sgd)
+        s, gradient = _step(s, calls, stride, now, gain, every, t)
         if sgd:
             direction = mean = momentum * mean + gradient
         else:
@@ -104,12 +105,13 @@ def _step(s, calls, stride, now, gain, every, t):
     o = Observation(loss, running, seen, s.cohorts.age >= 0, gain, [], load, 1000)
     before = with_strides(s, stride, sizes, load, now.momentum, t)
     s, _ = advance(before, used, o, now, t)
+    divisor = shrinkage(s, used, load, now, t)
     if found := {p: np.array([[np.abs(row).sum()], [row @ row]]) for p, row in rows.items()}:
         if turns := measures.opening(before, found, o, sizes, t):
             gradient = gradient + length * sum(w * rows[probe] for probe, w in turns.items())
             gradient *= length / (np.sqrt(gradient @ gradient) or 1)
         s = measures.absorbed(s, before, found, o, np.ones(1), sizes, t)
-    return s, gradient / now.shrinkage
+    return s, gradient / divisor
 
 
 def on_generated(problem, **options):

@@ -137,7 +137,7 @@ def test_grad_holds_the_lagrangians_gradient_and_clipping_sees_it(name):
     close(train(model, optimizer, between=lambda: clip(1e9)), train(*fresh(name)))
     if name == "FLAdam":  # from here on it aims at 0
         optimizer.param_groups[0]["gain"] = 1.0
-        train(model, optimizer, 1)
+        train(model, optimizer, 20)
     loss, constraints = problem(model, *batch())
     values = constraints["ineq"] | {"eq": constraints["eq"]}
     multipliers = optimizer.multipliers

@@ -1,5 +1,7 @@
 """All the constraints on one data set, while the parameters stand still."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._constraints.constraint import Constraint
@@ -22,6 +24,7 @@ class Audit:
             raise ValueError(f"tolerance must be finite and >= 0, not {tolerance}.")
         self.confidence, self.tolerance = confidence, tolerance
         self.pools: dict[str, Pool] = {}
+        self.soft: set[str] = set()
         self.samples = 0
 
     def note(self, constraints: Listed, size: int) -> None:
@@ -35,6 +38,8 @@ class Audit:
                 )
             if self.pools[name].equality != equality:
                 raise changed(name)
+            if constraint.soft:
+                self.soft.add(name)
             self.pools[name].note(constraint, size)
 
     def finish(self) -> None:
@@ -44,6 +49,7 @@ class Audit:
     def merge(self, other: "Audit") -> None:
         """Take over a finished audit of more data."""
         self.samples += other.samples
+        self.soft |= other.soft
         for name, pool in other.pools.items():
             if (own := self.pools.setdefault(name, pool)) is not pool:
                 if (own.form, own.equality) != (pool.form, pool.equality):
@@ -59,4 +65,5 @@ class Audit:
     def readings(self) -> dict[str, Readings]:
         risk = self.risk
         with np.errstate(all="ignore"):  # empty cells give NaN, which the statuses allow for
-            return {name: pool.readings(risk, self.tolerance) for name, pool in self.pools.items()}
+            each = {name: pool.readings(risk, self.tolerance) for name, pool in self.pools.items()}
+        return {name: replace(own, soft=name in self.soft) for name, own in each.items()}

@@ -29,7 +29,8 @@ def enforce(
     """Move the trainable weights as little as possible, until `check` passes on `batches`.
 
     A model that passes already is left as it is. If no such weights are found, it restores the
-    old ones, warns with the reason, and returns their verdict.
+    old ones, warns with the reason, and returns their verdict. Soft bounds that stand in the way
+    are left out first.
 
     Args:
         batches: read many times, so a list or a `DataLoader`, and not a generator.
@@ -48,18 +49,27 @@ def enforce(
     passes = Passes(model, batches, ineq, eq, process_group)
     passes.progress = progress = Progress()
     with torch.inference_mode(False), torch.no_grad():
-        metric = Metric(passes.params, optimizer)
-        limit = memory_limit or metric.memory_limit
-        projection = Projection(passes, metric, confidence, tolerance, limit)
+
+        def projection() -> Projection:
+            metric = Metric(passes.params, optimizer)
+            limit = memory_limit or metric.memory_limit
+            return Projection(passes, metric, confidence, tolerance, limit)
+
         try:
-            return projection.run()
+            first = projection()
+            try:
+                return first.run()
+            except Stuck:
+                if first.start.audit.soft in (set(), set(first.start.audit.pools)):
+                    raise
+            passes.with_soft = False
+            remark, passes.with_soft = projection().run()._remark, True
+            verdict = projection().start.verdict
+            verdict._remark = f"The soft bounds gave way, and the others are met. {remark}"
+            return verdict
         except Stuck as reason:
-            projection.restore()
-            verdict = projection.start.verdict
+            verdict = first.start.verdict
             verdict._remark = f"enforce has left the weights as they were: {reason}"
-        except BaseException:
-            projection.restore()
-            raise
         finally:
             progress.close()
     warnings.warn(verdict._remark, RuntimeWarning, stacklevel=2)

@@ -51,8 +51,10 @@ def outcome(parts: Iterable[Audit], training: Mapping[str, Finding]) -> Outcome:
         for name, own in rest.items()
         for at in own.worst(1)
     }
-    violation = max((violation for _, violation in judged.values()), default=0.0)
-    doubt = max((own.doubt() for own in rest.values()), default=0.0)
+    soft = audit.soft | {name for name, own in rest.items() if own.soft}
+    violation = max((own[1] for name, own in judged.items() if name not in soft), default=0.0)
+    doubts = [own.doubt() for own in rest.values()] + [judged[n][1] for n in soft & set(judged)]
+    doubt = max(doubts, default=0.0)
     rank = ranked(0, violation, not doubt, doubt)
     return Outcome({name: worst for name, (worst, _) in judged.items()}, violation, rank)
 
@@ -64,7 +66,8 @@ def _masked(name: str, constraint: Constraint) -> Constraint:
     value = whole(constraint.value)
     numbers, observed = flat_numbers(name, constraint, value, value.device)
     is_finite = numbers.isfinite()
-    return Constraint(numbers, observed=is_finite if observed is None else is_finite & observed)
+    observed = is_finite if observed is None else is_finite & observed
+    return Constraint(numbers, observed=observed, soft=constraint.soft)
 
 
 def _judged(name: str, pool: Pool, peak: np.ndarray | float) -> tuple[float, float] | None:

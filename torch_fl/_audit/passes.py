@@ -44,6 +44,7 @@ class Passes:
         self._is_lockstep = any(hasattr(module, "reshard") for module in self._modules)
         self._is_lockstep |= any(map(is_sharded, self.params))
         self.progress: Progress | None = None
+        self.with_soft = True
         self.share = 1.0  # of this process in its data, which others may have too
 
     def announce(self, label: str) -> None:
@@ -78,7 +79,7 @@ class Passes:
 
     def _constraints(self, batch: Any) -> Listed:
         ineq, eq = (f if f is None else f(self._model, batch) for f in self._functions)
-        return listed(ineq, eq)
+        return [own for own in listed(ineq, eq) if self.with_soft or not own[1].soft]
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

@@ -48,6 +48,15 @@ class Projection:
         self._rounding = 100 * space.eps * self._size
 
     def run(self) -> Verdict:
+        """If it raises, the weights are as they were."""
+        try:
+            return self._stepped()
+        except BaseException:
+            if self._has_moved:
+                self._assign(self.start.position)
+            raise
+
+    def _stepped(self) -> Verdict:
         here, idle = self.start, 0
         if here.met:
             return here.verdict
@@ -69,10 +78,6 @@ class Projection:
             f"after {number} steps, {here.worst()}. The bounds may contradict each other, or lie "
             "beyond this model's reach. Loosen them, or train under them first."
         )
-
-    def restore(self) -> None:
-        if self._has_moved:
-            self._assign(self.start.position)
 
     def _direction(self, here: Point) -> Tensor:
         metric, limit = self._metric, self._memory_limit

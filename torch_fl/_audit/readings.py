@@ -22,6 +22,7 @@ class Readings:
     high: Array
     count: Array
     slack: Array  # the excess that passes for rounding, or an equality's tolerance
+    soft: bool = False
 
     @property
     def excess(self) -> Array:

@@ -53,11 +53,15 @@ class Verdict:
     def score(self, loss: Tensor | float) -> float:
         """The number to monitor: `loss` if the bounds are met, and else 1e20 times the violation.
 
-        With a confidence, that is the violation at the worse end of an interval.
+        With a confidence, that is the violation at the worse end of an interval. A model that
+        breaks soft bounds alone comes between, by how far it does.
         """
-        misses = [own.excess[~own.is_met & (own.count > 0)] for own in self._readings.values()]
-        violation = max((float(np.fmin(each, np.inf).max(initial=0)) for each in misses), default=0)
-        return ranked(loss.item() if isinstance(loss, Tensor) else loss, violation, self.met)
+        worst = {False: 0.0, True: 0.0}  # among the hard bounds and the soft
+        for own in self._readings.values():
+            misses = np.fmin(own.excess[~own.is_met & (own.count > 0)], np.inf)
+            worst[own.soft] = float(misses.max(initial=worst[own.soft]))
+        loss = loss.item() if isinstance(loss, Tensor) else loss
+        return ranked(loss, worst[False], self.met, worst[True])
 
     def __bool__(self) -> bool:
         return self.met

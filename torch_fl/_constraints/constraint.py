@@ -27,6 +27,8 @@ class Constraint:
         size: the number of entries in that longer constraint.
         may_miss: the share of an indexed constraint's entries that may give way: those with the
             largest multipliers exert no force. Set it a little above the mislabelled share.
+        soft: meet it if that can be done, but give way to the other bounds, and before the loss
+            is wrecked. Only `Lagrangian` and `FLAdam` take this.
 
     Dividing by a positive number divides `value` and `measured`, for gradient accumulation.
     """
@@ -34,6 +36,8 @@ class Constraint:
     index: Any = None  # pickles of release 0.1.0 lack these
     size: int | None = None
     may_miss: float = 0.0
+    soft: bool = False
+    _margin: Any = None  # the part of each measured value that is a precaution, and may give way
     _labeller: Any = None  # a method that names the entries
 
     def __init__(
@@ -46,6 +50,7 @@ class Constraint:
         index: Tensor | Sequence[int] | None = None,
         size: int | None = None,
         may_miss: float = 0.0,
+        soft: bool = False,
     ) -> None:
         if index is None and (size is not None or may_miss):
             raise ValueError("size= and may_miss= describe an indexed Constraint: pass index= too.")
@@ -56,6 +61,7 @@ class Constraint:
         self.measured = measured
         self.observed = observed
         self.gain = gain
+        self.soft = soft
         self._factors: tuple[Tensor, Tensor] | None = None
 
     @classmethod
@@ -68,6 +74,7 @@ class Constraint:
         measured: Tensor | float | None = None,
         observed: Tensor | bool | None = None,
         gain: Tensor | float | None = None,
+        soft: bool = False,
     ) -> Constraint:
         """The constraint `matrix @ terms - bound`, at one Jacobian row for each of the `terms`.
 
@@ -81,7 +88,7 @@ class Constraint:
         if isinstance(bound, Tensor) and bound.requires_grad:
             raise ValueError("Constraint.linear needs a constant bound: make it one of the terms.")
         value = (matrix.to_dense().to(terms) * terms).sum(1) - bound  # autocast would round `mv`
-        constraint = cls(value, measured=measured, observed=observed, gain=gain)
+        constraint = cls(value, measured=measured, observed=observed, gain=gain, soft=soft)
         constraint._factors = matrix, terms
         return constraint
 
@@ -92,6 +99,8 @@ class Constraint:
         divided.value = self.value / divisor
         if self.measured is not None:
             divided.measured = self.measured / divisor
+        if self._margin is not None:
+            divided._margin = self._margin / divisor
         if self._factors is not None:
             divided._factors = self._factors[0], self._factors[1] / divisor
         return divided

@@ -27,6 +27,7 @@ class Evaluation:
     seen: Tensor | None  # `observed` likewise; None if all are
     samples: list[Samples]  # the indexed constraints, which the layout leaves out
     labellers: dict[str, Callable[[], list[str]]]  # for the constraints whose entries have names
+    gives: dict[str, Any]  # how far some constraints may give way: a soft one without limit
     # `read` sets these.
     objective: float = field(init=False)
     values: Array = field(init=False)  # the measured ones where given; 0 where unobserved
@@ -44,6 +45,10 @@ class Evaluation:
         """Each constraint's name and shape, and whether it is an equality and indexed."""
         dense = [(block.name, block.shape, block.equality, False) for block in self.layout.blocks]
         return dense + [(part.name, (part.size,), part.equality, True) for part in self.samples]
+
+    @property
+    def soft(self) -> list[str]:
+        return [name for name, give in self.gives.items() if give is math.inf]
 
     @property
     def all_sources(self) -> list[Tensor]:
@@ -121,10 +126,12 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
     """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
     blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
-    labellers, has_gains = {}, False
+    labellers, gives, has_gains = {}, {}, False
     for name, constraint, equality in listed(ineq, eq):
         if constraint._labeller is not None:
             labellers[name] = constraint._labeller
+        if constraint.soft or constraint._margin is not None:
+            gives[name] = math.inf if constraint.soft else constraint._margin
         value = whole(constraint.value)
         numbers, observed = flat_numbers(name, constraint, value, loss.device)
         check_gradient(name, value, observed)
@@ -155,6 +162,7 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         _joined_masks(seen, shown),
         samples,
         labellers,
+        gives,
     )
 
 

@@ -21,6 +21,7 @@ class Observations(NamedTuple):
     ids: Indices
     values: Array
     gains: Array  # NaN where the optimizer's applies
+    soft: bool = False
 
 
 def joined(parts: list[Observations]) -> list[Observations]:

@@ -47,6 +47,7 @@ class Reading(NamedTuple):
     load: float  # ‖∇L‖ as the backward passes left it, without that scale
     gradient_norm: float  # of `.grad` as it is now
     strides: Array | None
+    unclipped: float  # the share of `.grad` that clipping has left
 
 
 class Calls:
@@ -56,6 +57,7 @@ class Calls:
         self.is_averaged = self.is_spoilt = self.is_in_a_pass = False
         self.now: Any = None  # the law's conditions and gains, which all calls share
         self.gains: Any = None
+        self.gives: dict[str, Any] = {}
         self._observations: list[Observations] = []
         self._grads: list[tuple[Tensor, int]] = []  # with their versions
         self._norms: Tensor | None = None
@@ -83,6 +85,9 @@ class Calls:
         self.layout = self.layout.union(layout) if self.calls else layout
         self._observations, self.is_averaged, self._reading = observations, call.is_averaged, None
         self.calls.append(call)
+        for name, give in call.evaluation.gives.items():  # FLAdam's calls add up
+            earlier = 0 if call.is_averaged or name not in self.gives else self.gives[name]
+            self.gives[name] = earlier + give
         self.rows.add(call.rows, call.sign * call.probe_scale)
 
     @never_compiled
@@ -130,9 +135,10 @@ class Calls:
         self._reading = Reading(
             float(sum(losses)) / self.count if calls else math.nan,
             *(running, counts[-1] > 0, self._observations, finite, len(finite) < len(found), scale),
-            length * (self.now.shrinkage if calls else 1) / (scale * self.count or math.nan),
+            length / (scale * self.count or math.nan),
             norm if math.isfinite(norm) else space.norm(grads),  # its squares may have overflowed
             measured,
+            min(norm / length * (scale * self.count if scale > 1 else 1), 1) if length else 1,
         )
         return self._reading
 
@@ -154,7 +160,18 @@ class Calls:
             gains, own = np.full(len(s.cohort), gains), call.evaluation.gains
             gains[call.places] = np.where(np.isnan(own), gains[call.places], own)
         samples = [o._replace(gains=np.where(np.isnan(o.gains), gain, o.gains)) for o in r.samples]
-        return Observation(r.loss, r.running, r.seen, given, gains, samples, load, memory)
+        if self.gives:
+            samples = [o._replace(soft=o.name in self.gives) for o in samples]
+        rest = samples, load, memory, self.give(s)
+        return Observation(r.loss, r.running, r.seen, given, gains, *rest)
+
+    def give(self, s: State) -> Array | None:
+        if not self.gives:
+            return None
+        give = np.full(len(s.cohort), -np.inf)
+        for name, own in self.gives.items():
+            give[s.slots[name].entries] = own
+        return give
 
     def for_the_next_step(self, last: dict[str, Any], reading: Reading) -> dict[str, Any]:
         """Its calls' boosts and probe scale. Each occurrence of a sample counts in full."""

@@ -14,7 +14,7 @@ from .._constraints.constraint import Constraints
 from .._constraints.layout import Layout, gradient_fault
 from .._formats import law as formats
 from .._law import scales
-from .._law.gains import Conditions, conditions, gains
+from .._law.gains import Conditions, conditions, gains, shrinkage
 from .._law.state import State, extended
 from .._law.tuning import Tuning
 from .._law.update import advance
@@ -29,7 +29,7 @@ from .._step.wrappers import reaching_all_of_ddp
 from . import measures, stacks
 from .calls import Call, Calls, Reading
 from .misuse import Misuse, warn_of_skip
-from .optimizers import memory_of, momentum_of, rates_of, sign_of
+from .optimizers import density_of, edge_of, memory_of, momentum_of, rates_of, sign_of
 from .prober import Prober
 from .scalar import Scalar, cotangents, weights
 
@@ -47,6 +47,7 @@ class Driver(Run):
         self.calls: Calls | None = None
         self.is_hidden = False  # whether the optimizer's tensors tell nothing of the gradient
         self.groups: Groups = []  # at the last call
+        self.divisor = 1.0  # of the gradient, for the step that `before_update` has allowed
         self._space: Any = None
         self._law: State | None = None  # with the constraints that are new in the coming step
         self._places: dict[Layout, Any] = {}
@@ -94,12 +95,12 @@ class Driver(Run):
             calls = self.calls or Calls(self._space, self.recorder.replicas)
             calls.add(call)
             self.calls, calls.now = calls, calls.now or self._conditions(groups)
-            if calls.gains is None or len(calls.gains.kp) < len(self.law.cohort):
-                calls.gains = gains(self.law, calls.now, self.tuning)
+            if calls.gains is None or len(calls.gains.kp) < len(self.law.cohort) or calls.gives:
+                calls.gains = gains(self.law, calls.now, self.tuning, calls.give(self.law))
             call.weights = weights(call, calls, self.law, self.tuning)
             self.misuse.note_backward(calls)
         if self.calls is None:  # a second pass through a scalar of an earlier step
-            return cotangents(call, scale, 1)
+            return cotangents(call, scale)
         self.calls.is_in_a_pass, then = True, self.calls.note_gradients
         if self.recorder.replicas.count > 1 or self._space.sharded:
             stack = ExitStack()
@@ -108,12 +109,12 @@ class Driver(Run):
             internals.after_backward(stack.close)
             then = partial(internals.after_backward, then)  # behind DDP's and FSDP2's callbacks
         internals.after_backward(then)
-        return cotangents(call, scale, self.calls.now.shrinkage)
+        return cotangents(call, scale)
 
     def before_update(self, groups: Groups, settings: Settings, is_scaled: bool = False) -> bool:
         """Move the multipliers, and say whether to step. If `is_scaled`, overflows are expected."""
         space = self.calls.space if self.calls else self.space(groups)
-        replicas = self.recorder.replicas
+        replicas, self.divisor = self.recorder.replicas, 1.0
         has_gradients = any_gradient(groups)
         self.misuse.note_step(self.calls is None and has_gradients)
         if self.calls is not None and self.law.slots and not self.is_hidden:
@@ -143,8 +144,9 @@ class Driver(Run):
         s = before = scales.with_strides(s, reading.strides, sizes, load, now.momentum, t)
         if now.decay and (calls.layout.size or reading.samples):
             o = calls.observation(s, reading, gain, load, memory_of(groups))
-            used = calls.gains if len(calls.gains.kp) == len(s.cohort) else gains(s, now, t)
+            used = calls.gains if len(calls.gains.kp) == len(s.cohort) else gains(s, now, t, o.give)
             s, moves = advance(s, used, o, now, t)
+            self.divisor = max(shrinkage(s, used, load, now, t) * reading.unclipped, 1)
             if reading.probes and s.is_probing:
                 shares = np.array(rates)[space.group_numbers] / max(rates)
                 calls.rows.turn_gradient(measures.opening(before, reading.probes, o, sizes, t))
@@ -152,6 +154,8 @@ class Driver(Run):
                 s = measures.absorbed(s, before, reading.probes, o, shares, sizes, t)
             for name, (ids, multipliers) in moves.items():
                 s.samplers[name].multiplier[ids] = multipliers
+            if density := density_of(groups):
+                method["density"] = density
             method |= calls.for_the_next_step(method, reading)
         history.method, self._law = method | {"law": s}, None
         history.trainable = history.trainable if self.is_hidden else space.trainable
@@ -160,8 +164,13 @@ class Driver(Run):
             record["multiplier"] = s.samplers[part.name].multiplier
         at, e = self._placed(calls.layout), s.entries
         norm = reading.load if calls.is_averaged else reading.gradient_norm
-        is_unmet = e.strikes[at] >= t.patience
-        outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet)
+        is_unmet = e.strikes >= t.patience
+        if calls.gives or history.watch.soft:
+            soft = [name for name, give in calls.gives.items() if np.all(give == math.inf)]
+            history.watch.soft = [n for n in history.watch.soft if n not in calls.names] + soft
+            for name in soft:
+                is_unmet[s.slots[name].entries] = False
+        outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet[at])
         values = reading.loss, reading.running[-1, at], reading.seen[at]
         history.watch.note_pace(now.decay)
         self.commit(space, calls.layout, *values, outcome, reading.samples)
@@ -210,8 +219,9 @@ class Driver(Run):
         return self._places[layout]
 
     def _conditions(self, groups: Groups) -> Conditions:
-        is_sgd = all("dampening" in group for group in groups)
-        return conditions(self.law, max(rates_of(groups)), momentum_of(groups), self.tuning, is_sgd)
+        lr, density = max(rates_of(groups)), self.history.method.get("density", 1.0)
+        momentum = momentum_of(groups, density)
+        return conditions(self.law, lr, momentum, self.tuning, min(map(edge_of, groups)))
 
     def _scales(self, name: str) -> tuple[Any, Any] | None:
         if name not in (s := self.law).slots:
@@ -219,6 +229,14 @@ class Driver(Run):
         at = s.slots[name].cohorts if name in s.samplers else s.cohort[s.slots[name].entries]
         length = np.sqrt(s.cohorts.energy[at]) * (s.cohorts.inverse[at] > 0) * s.is_probing
         return s.cohorts.reach[at] * s.peak_lr * s.stride, length
+
+    def _forces(self, name: str) -> Any:
+        if name not in (s := self.law).slots:
+            return super()._forces(name)
+        at = s.slots[name].cohorts if name in s.samplers else s.cohort[s.slots[name].entries]
+        strain = conditions(s, s.peak_lr, 0, self.tuning).strain
+        size = np.abs(self.history.constraints[name]["multiplier"])
+        return size * np.sqrt(s.cohorts.energy[at]) / strain
 
     def _drop_if_cleared(self) -> None:
         if (calls := self.calls) is not None and calls.are_cleared():

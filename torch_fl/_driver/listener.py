@@ -14,7 +14,7 @@ from .._step.history import History
 from .._step.wrappers import refuse_opacus
 from .._torch_internals import never_compiled
 from .driver import Driver, Settings
-from .optimizers import Ruler, rates_of
+from .optimizers import Ruler, rates_of, shrink
 from .schedule import is_stride_due
 
 _LISTENERS: "weakref.WeakKeyDictionary[Optimizer, weakref.ref[Listener]]"
@@ -88,6 +88,8 @@ class Listener:
             # At a low rate a move is mostly rounding.
             if may_step and is_stride_due(law, driver.tuning) and max(rates) > 0.1 * law.peak_lr:
                 self._ruler = Ruler(driver.space(groups), rates)
+        if optimizer in self._verdicts:
+            shrink(optimizer, driver.divisor)
         take = self._verdicts.get if driver.is_hidden else self._verdicts.pop
         if not take(optimizer, True):
             optimizer.zero_grad()  # torch's optimizers leave out what has no gradient

@@ -4,11 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import ASGD, SGD, Adadelta, Adagrad, Adam, Adamax, NAdam, Optimizer, RAdam, RMSprop
 
 from .._parameters.space import Groups, Space, reals
 from .._torch_internals import never_compiled
 
 _SAMPLE = 1024  # elements of each tensor, or up to twice as many
+_COUPLED = (SGD, ASGD, Adam, Adamax, NAdam, RAdam, RMSprop, Adagrad, Adadelta)
 
 
 def rates_of(groups: Groups) -> list[float]:
@@ -27,8 +29,21 @@ def sign_of(groups: Groups) -> int:
     return -1 if ways.pop() else 1
 
 
-def momentum_of(groups: Groups) -> float:
-    return min(max(map(_momentum, groups)), 0.999)
+def momentum_of(groups: Groups, density: float = 1) -> float:
+    """A row that moves on few steps keeps its momentum for so many more."""
+    beta = max(map(_momentum, groups))
+    return min(beta if density == 1 else 1 - (1 - beta) * density, 0.999)
+
+
+def density_of(groups: Groups) -> float | None:
+    """Under SparseAdam, the share of the rows that a step moves."""
+    shares = []
+    for group in groups:
+        for grad in (p.grad for p in group["params"] if p.grad is not None):
+            if not (grad.is_sparse and "betas" in group):
+                return None
+            shares.append(grad.coalesce().values().numel() / grad.numel())
+    return max(shares, default=None)
 
 
 def memory_of(groups: Groups) -> float:
@@ -43,6 +58,28 @@ def _momentum(group: dict[str, Any]) -> float:
         return betas[0]
     # With no eps, nothing is divided by a second moment: each beta is a momentum, as in Lion.
     return 1 - len(betas) / sum(1 / (1 - beta) for beta in betas)
+
+
+def edge_of(group: dict[str, Any]) -> float:
+    """The lr times curvature at which torch's SGD diverges, or 0 for any other optimizer."""
+    if "dampening" not in group:
+        return 0
+    beta = float(group.get("momentum", 0))
+    passed = 1 + 2 * beta if group.get("nesterov") else 1 - group["dampening"] * (beta > 0)
+    return 2 * (1 + beta) / max(passed, 1e-3)
+
+
+@torch.no_grad()
+def shrink(optimizer: Optimizer, divisor: float) -> None:
+    """Divide the gradient, and with it any weight decay that the optimizer is about to add."""
+    for group in optimizer.param_groups if divisor > 1 else ():
+        is_coupled = isinstance(optimizer, _COUPLED) and not group.get("decoupled_weight_decay")
+        decay = group.get("weight_decay", 0) * is_coupled * (-1 if group.get("maximize") else 1)
+        scale = getattr(optimizer, "grad_scale", None)  # which a fused step has yet to undo
+        for p in (p for p in group["params"] if p.grad is not None):
+            p.grad.div_(divisor)
+            if decay:
+                p.grad.add_(p if scale is None else p * scale, alpha=decay / divisor - decay)
 
 
 class Ruler:

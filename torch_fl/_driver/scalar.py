@@ -64,13 +64,12 @@ def _of_entries(call: Call, calls: Calls, s: State, t: Tuning) -> Any:
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def cotangents(call: Call, scale: Tensor, shrinkage: float) -> list[Tensor]:
+def cotangents(call: Call, scale: Tensor) -> list[Tensor]:
     """A caller who negates the scalar has a reward to maximize, so the sign is the loss's alone."""
-    pairs = zip(call.weights, call.evaluation.all_sources, strict=True)
-    shrunk, like = scale if shrinkage == 1 else scale / shrinkage, call.evaluation.shown
+    pairs, like = zip(call.weights, call.evaluation.all_sources, strict=True), call.evaluation.shown
     if is_on_the_host(like):
         call.scale = scale.item()
-        size = abs(call.scale) / shrinkage
-        return [shrunk, *(torch.from_numpy((w * size).reshape(h.shape)) for w, h in pairs)]
-    call.scale, length = scale, shrunk.abs().view(())
-    return [shrunk, *((torch.as_tensor(w).to(like) * length).to(h).view(h.shape) for w, h in pairs)]
+        size = abs(call.scale)
+        return [scale, *(torch.from_numpy((w * size).reshape(h.shape)) for w, h in pairs)]
+    call.scale, length = scale, scale.abs().view(())
+    return [scale, *((torch.as_tensor(w).to(like) * length).to(h).view(h.shape) for w, h in pairs)]

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._law.gains import is_active
 from .._law.state import Array, Indices, State
 from .._law.tuning import Tuning
-from .._law.update import is_active
 
 OBJECTIVE, COUPLING, WHOLE = range(-3, 0)  # a probe of one cohort has its number in the constraint
 
@@ -16,7 +16,7 @@ class Probe(NamedTuple):
     """The gradient of some combination of the loss and the constraints."""
 
     what: int
-    name: str = ""
+    name: str = ""  # without one, WHOLE is of all the constraints that have had no probe
 
 
 _SHARED = [Probe(OBJECTIVE), Probe(COUPLING)]
@@ -35,7 +35,7 @@ def is_stride_due(s: State, t: Tuning) -> bool:
 def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> list[Probe]:
     """The `room` latest, or with `every` all that are so old."""
     c, time = s.cohorts, s.time + 1
-    is_time = is_routine(s, time, 8 if room > 1 else 2, t)
+    is_time = is_routine(s, time, 8 if room > 1 else 2, t) or not c.tried_at.all()
     if not (every or is_time or c.probes.min(initial=t.sightings) < t.sightings):
         return []
     slots = {name: s.slots[name].cohorts for name in names}
@@ -46,6 +46,10 @@ def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> 
         late = [probes[k] for k in np.flatnonzero(~is_known | (waited >= every))]
         return late and _SHARED + late
     first: list[Probe] = []  # a constraint is introduced by cohort if they fit, or else as a whole
+    # Many names would wait long for their turns, so they start from one shared measurement.
+    new = sum((c.probes[at] < t.sightings).any() for at in slots.values())
+    if new > 2 * room and (c.age[ids] < t.sightings).any():
+        return [_SHARED[0], Probe(WHOLE)] if s.pull_at < 2 else [Probe(WHOLE)]
     for name, at in slots.items():
         if (c.probes[at] < t.sightings).any() and len(first) < room:
             count = at.stop - at.start
@@ -75,6 +79,8 @@ def seeds(s: State, probe: Probe) -> Array:
         energy = s.cohorts.energy[s.cohort]
         return is_active(s) * s.entries.change / np.where(energy > 0, energy, np.inf)
     numbers = np.zeros(len(s.cohort))
+    if probe == Probe(WHOLE):
+        return (s.cohorts.probes == 0)[s.cohort] * _scatter(np.arange(len(numbers)), s.time)
     if probe.name:
         entries, cohorts = s.slots[probe.name]
         is_chosen = probe.what == WHOLE or s.cohort[entries] == cohorts.start + probe.what
@@ -89,7 +95,8 @@ def sample_seeds(s: State, probe: Probe, part: Any) -> Array:
         return (
             holds * (part.values if part.equality else part.values.clip(0)) / (energy or math.inf)
         )
-    return (probe.name == part.name) * holds * _scatter(part.ids, s.time)
+    is_new = probe == Probe(WHOLE) and not s.cohorts.probes[s.slots[part.name].cohorts].any()
+    return (probe.name == part.name or is_new) * holds * _scatter(part.ids, s.time)
 
 
 def _scatter(ids: Indices, time: int) -> Array:

@@ -27,7 +27,7 @@ class Margins(NamedTuple):
 
 class Bound(Constraint):
     def __init__(self, statement: Statement, tally: Tally) -> None:
-        self._statement, self._tally = statement, tally
+        self._statement, self._tally, self.soft = statement, tally, tally.soft
         # `check` pools the samples itself, and seldom asks for one batch's entries.
         if torch.is_grad_enabled() or torch.compiler.is_compiling() or not AUDITING.get():
             self._compute()
@@ -56,6 +56,7 @@ class Bound(Constraint):
             table.of(smooth) - statement.offset,
             measured=table.of(firm[0].detach()) - statement.offset if firm else None,
             observed=torch.logical_and(*table.sides(self._counts.flatten() > 0, True)),
+            soft=self.soft,
         )
         self._factors = None if table.matrix is None else (table.matrix, smooth)
 

@@ -37,6 +37,8 @@ class HeldOut:
         batch_size: measure on this many held-out samples in a call, and not on all.
     """
 
+    _margin: np.ndarray | None = None  # the tightening, on the host
+
     def __init__(
         self,
         bound: Callable[..., Constraint] | None = None,
@@ -82,6 +84,7 @@ class HeldOut:
         measured = held.value if held.measured is None else held.measured
         steered.measured = torch.as_tensor(measured).detach() + self._tightening
         steered.observed = torch.as_tensor(batch.observed) & torch.as_tensor(held.observed)
+        steered._margin = self._margin
         return steered
 
     def margins(self) -> dict[str, float]:
@@ -130,9 +133,8 @@ class HeldOut:
         margins = held.margins(self._confidence or 0.5)
         is_short = margins.samples == 0
         if self._confidence is not None:
-            self._tightening = torch.from_numpy(margins.needed.clip(max=margins.room)).to(
-                held.value
-            )
+            self._margin = margins.needed.clip(max=margins.room)
+            self._tightening = torch.from_numpy(self._margin).to(held.value)
             is_short |= margins.is_hopeless
             is_short |= (margins.needed >= margins.room) & (self._calls >= _SETTLED)
         if is_short.any() and not self._has_warned:

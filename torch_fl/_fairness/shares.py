@@ -12,6 +12,7 @@ from .._torch_internals import is_squashed
 from .columns import as_tensor, column, in_range, insist, widened
 
 Rate: TypeAlias = Literal["positive_rate", "recall", "false_positive_rate", "precision", "error"]
+_SLOPED = 4  # logits from the threshold, within which a quarter of the samples are kept
 
 
 class Shares(NamedTuple):
@@ -117,21 +118,32 @@ def _predictions(
     elif is_squashed(logits):
         warn_of_probabilities()
     scores = widened(logits if logits.dim() == 2 else logits.reshape(length, 1))
+    is_stand_in = hard and scores.requires_grad and not probabilities
     if scores.shape[1] > 1 and not multilabel:
         if threshold != 0.5:
             raise ValueError(
                 "With several classes the highest one wins, so drop threshold=. For independent "
                 "labels, pass multilabel=True."
             )
-        smooth = scores if probabilities else scores.softmax(1)
+        warmed = scores / _temperature(-scores.topk(2).values.diff()) if is_stand_in else scores
+        smooth = scores if probabilities else warmed.softmax(1)
         decided = scores.argmax(1, keepdim=True) == torch.arange(scores.shape[1]).to(scores.device)
     elif probabilities:  # the sigmoid below, without a logarithm of 0
         odds = scores * (1 - threshold)
         smooth, decided = odds / (odds + (1 - scores) * threshold), scores > threshold
     else:
         shifted = scores if threshold == 0.5 else scores - math.log(threshold / (1 - threshold))
-        smooth, decided = shifted.sigmoid(), shifted > 0
+        warmed = shifted / _temperature(shifted.abs()) if is_stand_in else shifted
+        smooth, decided = warmed.sigmoid(), shifted > 0
     return torch.stack([smooth, decided.to(smooth)], 1) if hard else smooth[:, None]
+
+
+def _temperature(distances: Tensor) -> Tensor | float:
+    """Over 1 only where a sigmoid would be flat at most samples, as for scores in large units."""
+    if not len(distances):
+        return 1.0
+    near = distances.detach().kthvalue(len(distances) // 4 + 1, 0).values
+    return (near / _SLOPED).nan_to_num(1, 1).clamp(min=1)
 
 
 def _one_hot(labels: Any, predicted: Tensor, multilabel: bool) -> Tensor:

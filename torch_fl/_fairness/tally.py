@@ -22,12 +22,14 @@ class GroupOptions(TypedDict, total=False):
         group_names: all the groups, if they are strings or other numbers. Or else their names.
         sample_weight: as in scikit-learn.
         process_group: as for the optimizers.
+        soft: as for `Constraint`.
     """
 
     num_groups: int | None
     group_names: Iterable[Hashable] | None
     sample_weight: Any
     process_group: ProcessGroup
+    soft: bool
 
 
 class Sums(NamedTuple):
@@ -42,8 +44,10 @@ class Sums(NamedTuple):
 
 
 class Tally:
-    def __init__(self, shares: Shares, groups: Groups, weights: Any, replicas: Replicas) -> None:
-        self.shares, self.groups, self.replicas = shares, groups, replicas
+    def __init__(
+        self, shares: Shares, groups: Groups, weights: Any, replicas: Replicas, soft: bool
+    ) -> None:
+        self.shares, self.groups, self.replicas, self.soft = shares, groups, replicas, soft
         numerator, denominator, counted = shares[1:4]
         self.weights = None
         if weights is not None:
@@ -86,10 +90,11 @@ def tallied(
     group_names: Iterable[Hashable] | None = None,
     sample_weight: Any = None,
     process_group: ProcessGroup = None,
+    soft: bool = False,
 ) -> Tally:
     replicas = Replicas(process_group)
     if replicas.count > 1 and AUDITING.get():  # it joins the processes' sums once, at its end
         replicas = Replicas(False)
     is_whole = is_whole and replicas.count == 1
     members = read(groups, each.numerator, num_groups, group_names, is_whole)
-    return Tally(each, members, sample_weight, replicas)
+    return Tally(each, members, sample_weight, replicas, soft)

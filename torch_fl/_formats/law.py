@@ -52,7 +52,9 @@ def revived(saved: Saved, tuning: Tuning) -> History:
     method: Saved = {}
     if own := saved["method"].get("steering"):
         own = format_2.upgraded(own)
-        method = {key: own[key] for key in ("boosts", "probe_scale", "headroom") if key in own}
+        method = {
+            key: own[key] for key in ("boosts", "probe_scale", "headroom", "density") if key in own
+        }
         method["law"] = _revived(own, saved["constraints"], tuning)
         method["strides"] = own["strides"].get("unread")
     return replace(History.from_dict(saved), method=method)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .state import EMPTY, TINY, Array, Indices, State
+from .state import EMPTY, TINY, Array, Entries, Indices, Mask, State
 from .tuning import Tuning
 
 
@@ -22,9 +22,11 @@ class Conditions(NamedTuple):
     restraint: float  # with little momentum, kp is this many times lower, and ki as much higher
     pull: float  # the objective's
     ceiling: float  # of any entry's force
+    strain: float  # an unusual force
+    soft: float  # the ceiling of those that give way
     leak: float
     margin: float
-    shrinkage: float  # what the whole gradient is divided by
+    allowed: float  # the largest ‖∇L‖ that the optimizer gets to see for long
     stiffest: float  # kp ‖J‖², where the metric is known to be lr
 
 
@@ -35,17 +37,19 @@ class Gains(NamedTuple):
     windup: Any  # and of what the integral takes in
     band: Any  # the part of it that noise explains
     setpoint: Any
-    floor: Any  # 0, or −∞ for an equality
+    floor: Any  # of the weight: 0 for an inequality
+    ceiling: Any = np.inf
 
     def weights(self, values: Any, xp: Any = np) -> Any:
         """`xp` is the module of these arrays. Noise can take at most λ, so it may add no more."""
         push = self.kp * (values - self.setpoint)
         push = xp.minimum(xp.maximum(self.multiplier, push - self.band), push)
         push = xp.minimum(xp.maximum(push, -self.limit), self.limit)
-        return xp.maximum(self.multiplier + push, self.floor)
+        return xp.maximum(xp.minimum(self.multiplier + push, self.ceiling), self.floor)
 
 
-def conditions(s: State, lr: float, momentum: float, t: Tuning, is_sgd: bool = False) -> Conditions:
+def conditions(s: State, lr: float, momentum: float, t: Tuning, edge: float = 0) -> Conditions:
+    """SGD is stable while lr times the curvature is under `edge`. For others it is not known."""
     time, peak, active = s.time + 1, max(s.peak_lr, lr, 1e-30), max(s.active, 1)
     decay = lr / peak if lr < (1 - 1e-6) * peak else 1.0  # less than that may be rounding
     # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
@@ -54,20 +58,44 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning, is_sgd: bool = F
     pace, move = min(max(t.short_run / length, t.slowest), fastest), peak * s.stride
     scale, rms = s.peak_pull if s.peak_pull > t.flat else 1.0, math.sqrt(s.load_square)
     overload = max(s.load / max(t.heavy_load * scale, t.sudden_load * rms), 1)
-    allowed = min(max(t.long_move / move, 1), t.longest_step) * scale
+    longest = min(max(t.long_move / move, 1), t.longest_step) / (decay + TINY) ** t.easing
+    allowed = scale * (longest if s.has_grown else t.longest_step)
     coupling = min(max(s.coupling, 1), max(active, t.stale_coupling)) if s.coupling else active
-    shrinkage = max(s.load * decay**t.easing / allowed, 1) if s.has_grown and s.active else 1
-    metric = lr * coupling / shrinkage if is_sgd and s.is_probing else 0  # or else it is unknown
+    metric = lr * coupling / max(s.load / allowed, 1) if edge and s.is_probing else 0
+    ceiling = t.ceiling if s.is_probing else t.value_ceiling
     return Conditions(
         *(lr, move, decay, pace, coupling**t.coupled, active, momentum),
         restraint=max(t.low_momentum * pace / t.steps * (1 - momentum) / (1 + momentum), 1),
         pull=s.pull if s.has_grown else max(s.pull, t.follow * rms),
-        ceiling=(t.ceiling if s.is_probing else t.value_ceiling) * scale,
+        ceiling=ceiling * scale,
+        strain=t.strain * ceiling / t.ceiling * scale,
+        soft=(t.strain if s.is_probing else t.value_soft) * scale,
         leak=min(t.leak * decay**2 * math.log(overload), 0.5),
         margin=t.margin * (1 - decay) * (1 + t.margin_growth * math.log(active)) / math.sqrt(time),
-        shrinkage=shrinkage,
-        stiffest=t.stiffest * (1 + momentum) / metric if metric else math.inf,
+        allowed=allowed,
+        stiffest=t.stiffest * edge / metric if metric else math.inf,
     )
+
+
+def is_active(s: State) -> Mask:
+    return (np.maximum(s.entries.multiplier, s.entries.last) > 0) | s.equality
+
+
+def shrinkage(s: State, used: Gains, load: float, now: Conditions, t: Tuning) -> float:
+    """What the gradient is divided by, once this step's ‖∇L‖ is in the state."""
+    is_light = max(s.load, load) <= now.allowed and now.stiffest == math.inf
+    if is_light or not (s.is_probing and s.active and s.peak_pull):
+        return 1.0
+    allowed, energy = now.allowed, s.cohorts.energy[s.cohort]
+    if not s.has_grown and (s.entries.multiplier**2 * energy) @ (s.equality - 0.5) > 0:
+        allowed = max(allowed, s.load)  # equalities need their swings, to leave a saddle
+    sudden = t.load_jump * load / max(allowed, t.heavy_load * s.peak_pull)
+    divisor = max(s.load / allowed, sudden, 1)
+    if now.stiffest == math.inf:
+        return divisor
+    # The proportional term adds to the curvature, which f alone may have taken to the edge.
+    added = (used.kp * energy * is_active(s)).max(initial=0) / now.stiffest
+    return divisor * (1 + 2 * t.stiffest * min(float(added), 1))
 
 
 def integral_gain(gain: Any, share: Any, now: Conditions, t: Tuning) -> Any:
@@ -81,21 +109,42 @@ def absence(s: State, t: Tuning) -> Array:
     return 1 / np.maximum(1 - s.entries.missed, 1 / t.presence_memory)
 
 
-def gains(s: State, now: Conditions, t: Tuning) -> Gains:
+def clarity(e: Entries, t: Tuning) -> Array:
+    """From 0 to 1: how far each entry's recent mean stands clear of its noise."""
+    signal = e.mean**2
+    return signal / (signal + e.variance * t.significance + TINY)
+
+
+def gains(s: State, now: Conditions, t: Tuning, give: Array | None = None) -> Gains:
     if not len(s.cohort):
         return Gains(*[EMPTY] * len(Gains._fields))
     e, c, at, gap = s.entries, s.cohorts, s.cohort, absence(s, t)
     noise, inverse, is_inequality = np.sqrt(e.variance), c.inverse[at], ~s.equality
     own = np.maximum(np.abs(e.multiplier), s.force * inverse) * (t.own * (inverse > 0))
-    kp, limit = _proportional(c.reach[at], c.unit[at] * (now.pull * gap), own, noise, now, t)
+    # Weights that follow a batch's noise penalize its variance. Equalities need their stiffness.
+    calming = (1 - t.calm) * min(s.time / t.short_run, 1) * (1 - (1 - now.decay) ** t.rousing)
+    blur = noise / (1 - calming * is_inequality * (1 - clarity(e, t)))
+    kp, limit = _proportional(c.reach[at], c.unit[at] * (now.pull * gap), own, blur, now, t)
     if now.stiffest < math.inf:
         kp = np.minimum(kp, now.stiffest * inverse**2)
     band = s.band * noise * kp
     noise *= is_inequality
     setpoint = e.setpoint - now.margin * noise * np.sqrt(gap) if now.margin else e.setpoint
-    floor = np.where(is_inequality, 0, -np.inf)
+    ceiling = np.where(inverse > 0, now.ceiling * inverse, np.abs(e.multiplier))
+    if give is not None:
+        ceiling = np.where(
+            (e.mean < give) & (inverse > 0), _yielding(e, give, now.soft * inverse), ceiling
+        )
     limits = limit * t.proportional, limit + t.spike * band, t.noise_band * band * is_inequality
-    return Gains(e.multiplier, kp, *limits, setpoint, floor)
+    return Gains(e.multiplier, kp, *limits, setpoint, -ceiling * s.equality, ceiling)
+
+
+def _yielding(e: Entries, give: Array, low: Array) -> Array:
+    """A lower ceiling, which no longer rises once force has stopped helping."""
+    size = np.abs(e.multiplier)
+    low = np.where(e.strikes > 0, np.minimum(low, size), low)
+    # Where only a margin gives way, the bound behind it keeps the force that it has needed.
+    return np.where(give == np.inf, low, np.maximum(low, size))
 
 
 def sample_gains(

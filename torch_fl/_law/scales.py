@@ -41,14 +41,15 @@ def with_coupling(s: State, measured: float | None, t: Tuning) -> State:
 
 
 def with_row(s: State, name: str, cohort: int | None, lengths: Array, t: Tuning) -> State:
-    """`lengths` are a reach, an energy and a pull. A whole constraint's serve cohorts with none."""
-    c, own = Cohorts(*np.array(s.cohorts)), s.slots[name].cohorts
-    at = own.start + (np.flatnonzero(c.measured_at[own] == 0) if cohort is None else cohort)
+    """`lengths` are a reach, an energy and a pull, of a cohort, a name, or all new names."""
+    c = Cohorts(*np.array(s.cohorts))
+    own = np.arange(len(c.age))[s.slots[name].cohorts if name else c.probes == 0]
+    at = own[c.measured_at[own] == 0] if cohort is None else own[cohort]
+    weight = np.where((c.energy[at] > 0) & (c.probes[at] > 0 if name else True), 0.5, 1)
     c.tried_at[at] = c.age[at]
-    c.probes[own] += not cohort
+    c.probes[own] += bool(name) and not cohort
     if lengths[1] > 0:
         c.found[at] += 1
-        weight = np.where(c.energy[at] > 0, 0.5, 1)
         if cohort is not None:
             weight, c.measured_at[at] = _weight(c.age[at], c.measured_at[at], t), c.age[at]
         for field, length in zip((c.reach, c.energy, c.pull), lengths, strict=True):

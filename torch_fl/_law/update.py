@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import scales, verdict
-from .gains import Conditions, Gains, absence, integral_gain, sample_gains
+from .gains import Conditions, Gains, absence, clarity, integral_gain, is_active, sample_gains
 from .inference import inferred
 from .state import TINY, Array, Entries, Indices, Mask, State
 from .tuning import Tuning
@@ -23,6 +23,7 @@ class Observation(NamedTuple):
     samples: list[Any]  # of the indexed constraints, each with its own `gains`
     load: float  # ‖∇L‖, or NaN if it cannot be seen
     load_memory: float  # the optimizer's
+    give: Array | None = None  # the value up to which each entry gives way, if any does
 
 
 def advance(
@@ -31,6 +32,10 @@ def advance(
     """An indexed λ is too long to copy, so its new values come apart, for the caller to write."""
     s = s._replace(cohorts=s.cohorts._replace(age=s.cohorts.age + o.given))
     active, squares, samplers, moves = 0, 0.0, dict(s.samplers), {}
+    usual = t.surprise * max(s.load, t.heavy_load * s.peak_pull)
+    if o.load > usual and s.time > t.opening:  # the scales are stale, so λ waits for their probes
+        s = s._replace(cohorts=s.cohorts._replace(tried_at=0 * s.cohorts.age))
+        o, used = o._replace(load=usual), used._replace(windup=0)
     if len(s.cohort):
         moved, given = verdict.noted(_integrated(s, used, o, now, t), o, now, t), o.given[s.cohort]
         if not given.all():
@@ -48,20 +53,16 @@ def advance(
     return (s if s.is_probing else inferred(s, o, now, t)), moves
 
 
-def is_active(s: State) -> Mask:
-    return (np.maximum(s.entries.multiplier, s.entries.last) > 0) | s.equality
-
-
 def within(numbers: Array, limit: Any) -> Array:
     return np.minimum(np.maximum(numbers, -limit), limit)
 
 
 def _integrated(s: State, used: Gains, o: Observation, now: Conditions, t: Tuning) -> State:
     e, c, at, values, seen = s.entries, s.cohorts, s.cohort, o.running[-1], o.seen
-    age, inverse = c.age[at], c.inverse[at]
+    age = c.age[at]
     distance, multiplier = values + (e.setpoint - used.setpoint), used.multiplier
     if (is_first := e.observations == 0).any():
-        start = np.where(is_first, np.maximum(values, used.floor), e.reference)
+        start = np.where(is_first, np.where(s.equality, values, values.clip(0)), e.reference)
         e = e._replace(last=np.where(is_first, values, e.last), reference=start)
         e = e._replace(setpoint=np.where(is_first, start, e.setpoint))
     error, change = distance, 0.0
@@ -70,21 +71,19 @@ def _integrated(s: State, used: Gains, o: Observation, now: Conditions, t: Tunin
         error = distance - e.reference
         # λ must not hold back an equality that the proportional term hurries.
         error[s.equality & (error * distance < 0) & (multiplier * distance <= 0)] = 0
-        if (is_start := age == t.opening + 1).any():
+        if (is_start := (age == t.opening + 1) & ~s.equality).any():
             steps = is_start * within(e.reference / (c.reach[at] * now.move + TINY), 1)
             change = t.head_start * c.unit[at] * now.pull * steps / math.sqrt(now.active)
     push = within(used.kp * error, used.windup)
-    share = absence(s, t) * np.minimum(age / t.soft_start, 1) ** 2
+    share = absence(s, t)
     if now.decay < 1:  # the gain falls too, to average out the noise, unless h stands clear of it
-        signal = e.mean**2
-        share *= np.maximum(signal / (signal + e.variance * t.significance + TINY), now.decay)
+        share *= np.maximum(clarity(e, t), now.decay)
     change = change + integral_gain(o.gain, share, now, t) * push - now.leak * multiplier
-    if s.force > t.release_from * now.ceiling:
+    if s.force > now.strain:
         side = -np.sign(multiplier)  # one value alone may be a spike
         beyond = np.minimum(side * values, side * e.last) - t.sure * np.sqrt(e.variance)
         change -= t.release * multiplier * (beyond > t.overshoot * now.move * c.reach[at])
-    ceiling = np.where(inverse > 0, now.ceiling * inverse, np.abs(multiplier))
-    multiplier = np.maximum(within(multiplier + change * seen, ceiling), used.floor)
+    multiplier = np.maximum(np.minimum(multiplier + change * seen, used.ceiling), used.floor)
 
     # Noise is read from second differences, which a steady drift does not enter.
     step = (values - e.last) * seen
@@ -107,7 +106,7 @@ def _led_in(s: State, e: Entries, o: Observation, now: Conditions, t: Tuning) ->
     """The reference falls at the integral's rate, within the optimizer's speed, and with h."""
     side, size = np.sign(e.reference), np.abs(e.reference)
     moves = o.seen & (s.cohorts.age[s.cohort] != 2)  # then the reach is known, but not the stride
-    pace = (now.pace + t.haste * (1 - now.decay)) / now.active**t.sharing
+    pace = now.pace + t.haste * (1 - now.decay)
     speed = s.cohorts.reach[s.cohort] * (t.speed * now.move * pace)
     fall = t.integral * math.sqrt(now.pace) * o.gain * size
     if s.is_like_adam:
@@ -142,6 +141,7 @@ def _sampled(s: State, part: Any, now: Conditions, t: Tuning) -> tuple[Any, Arra
     places = np.searchsorted(np.sort(part.ids), part.ids)  # an entry may occur twice
     after = np.maximum(used.multiplier + np.bincount(places, push)[places], used.floor)
     ceiling, threshold = now.ceiling * float(s.cohorts.inverse[at]) or math.inf, math.inf
+    ceiling *= now.soft / now.ceiling if part.soft else 1
     if not part.may_miss:
         after = within(after, ceiling)
     elif own.threshold == math.inf:

@@ -23,12 +23,15 @@ def noted(s: State, o: Any, now: Conditions, t: Tuning) -> State:
         highest, stand = np.maximum(peak, violation), np.where(strikes > 0, level, mean)
         side, size, span = np.sign(stand), np.abs(stand), t.window * step
         # A value that can only tend to zero, such as a mean square, is met once it is negligible.
-        negligible = np.maximum(t.progress[0] * highest, noise).clip(max=step)
+        negligible = np.maximum(t.negligible * highest, noise).clip(max=step)
         is_stuck, gained = violation > np.maximum(error, negligible), size - mean * side
-        is_stuck &= e.multiplier * np.sign(e.mean) >= t.wound_up * now.ceiling * c.inverse[s.cohort]
-        is_stuck &= gained <= np.minimum(t.progress[0] * size, t.progress[1] * span) + error
-        is_stuck &= -gained <= np.maximum(t.creep[0] * size, t.creep[1] * span * strikes) + error
-        is_stuck &= e.last * side + t.late_exit[0] * noise >= t.late_exit[1] * size
+        force: Any = now.strain
+        if o.give is not None:
+            force = np.where(e.mean < o.give, now.soft / 2 * (strikes == 0), force)
+        is_stuck &= e.multiplier * np.sign(e.mean) >= force * c.inverse[s.cohort]
+        is_stuck &= gained <= np.minimum(t.progress * size, t.headway[0] * span) + error
+        is_stuck &= -gained <= np.maximum(t.progress * size, t.headway[1] * span * strikes) + error
+        is_stuck &= e.last * side + t.sure * noise >= t.late_exit * size
         judged = 0, 0, highest, stand * is_stuck, (strikes + 1) * is_stuck
         pairs = zip(judged, (total, count, peak, level, strikes), strict=True)
         total, count, peak, level, strikes = (np.where(is_due, *pair) for pair in pairs)

@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 from .._constraints.constraint import Constraints
 from .._constraints.layout import gradient_fault
 from .._driver.driver import Driver
+from .._driver.optimizers import shrink
 from .._parameters.settings import if_given
 from .._parameters.space import any_gradient
 from .._step.base import ConstrainedOptimizer, Options
@@ -120,6 +121,7 @@ class FLAdam(ConstrainedOptimizer):
             loss = None if closure is None else closure()
         driver, groups = self._run, self.param_groups
         if driver.before_update(groups, groups[0]):
+            shrink(self, driver.divisor)
             with torch.no_grad():  # with no ruler, as Adam's stride is known to be 1
                 for group in groups:
                     moments.step(group, self.state, may_fuse=bool(driver.history.present))

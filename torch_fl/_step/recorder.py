@@ -63,6 +63,11 @@ class Recorder:
                     f"Constraint {checked.samples[0].name!r} has an index, which only FLAdam "
                     "takes, or Lagrangian. Use these, or pass all its entries, with observed=."
                 )
+            if exact and checked.soft:
+                raise ValueError(
+                    f"Constraint {checked.soft[0]!r} is soft, which only Lagrangian and FLAdam "
+                    "take. Use these, or make it a penalty in the loss."
+                )
             history.check(checked)
             # FSDP2's graph ends at gathered copies of the parameters.
             if not (space.sharded or is_hidden):

@@ -16,6 +16,7 @@ from .._constraints.layout import Layout, describe
 from .._constraints.samples import Observations
 from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Groups, Space, first_parameter
+from .._summary.conflict import attained, parties
 from .._summary.finding import Finding
 from .._summary.summary import Summary
 from .._torch_internals import allow_repeated_compiled_backward
@@ -27,6 +28,7 @@ from .report import Record, Report, Status
 
 _A_RUN = 20  # steps; fewer are a trial, whose end needs no comment
 _ENDING, _SETTLED = 0.02, 100  # a run ends once lr is this share of its peak, after so many steps
+_LOOSEN = "loosen each by as much as it is outside, or let one give way with soft=True."
 
 
 class Run:
@@ -87,19 +89,19 @@ class Run:
             if name in history.present or watch.is_current(name):
                 negligible = 0.0 if is_stuck else self._negligible(name, watch.peak(name))
                 step = None if (scales := self._scales(name)) is None else scales[0]
-                findings[name] = watch.finding(name, record, negligible, step)
+                finding = watch.finding(name, record, negligible, step)
+                findings[name] = finding._replace(force=self._forces(name))
         return findings
 
     def complaint(self, far: float = 0.01) -> str | None:
         """Of the constraints that are outside their bounds by `far` times their largest value."""
-        each = {
-            n: own.violation(own.allowed + far * own.peak) for n, own in self.findings().items()
-        }
-        if not (names := [name for name, violation in each.items() if violation]):
+        findings = self.findings()
+        hard = {name: own for name, own in findings.items() if not own.soft}
+        if not any(own.violation(own.allowed + far * own.peak) for own in hard.values()):
             return None
         return (
-            f"{describe(names)} outside its bound, by up to {max(each.values()):.3g}. Train for "
-            "longer or at a higher lr, or loosen the bound. summary() has each entry."
+            f"{describe([name for name in hard if hard[name].violation()])} outside its bound: "
+            f"{attained(findings)}. Train for longer or at a higher lr, or {_LOOSEN}"
         )
 
     def commit(
@@ -132,13 +134,18 @@ class Run:
         self.last = Record(status, objective, outcome.stationarity, *numbers)
         if unmet is not None and not history.warned:
             history.warned = True
-            warnings.warn(
-                f"Infeasible: {layout.describe(unmet)} cannot be met from here, so the steps only "
-                "keep the violation small. Check the bounds, the signs, and that the gradients are "
-                "not zero. This warning appears once; report().status tells of each step.",
-                RuntimeWarning,
-                stacklevel=5,
-            )
+            warnings.warn(self._infeasibility(layout, unmet), RuntimeWarning, stacklevel=5)
+
+    def _infeasibility(self, layout: Layout, unmet: Mask) -> str:
+        findings = self.findings() if self.is_noisy else {}
+        what, remedy = f"{layout.describe(unmet)} cannot be met from here", "loosen a bound."
+        if names := list(parties(findings)):
+            what, remedy = f"{describe(names)} cannot be met: {attained(findings)}", _LOOSEN
+        return (
+            f"Infeasible: {what}. The steps only keep the violation small, whatever that does to "
+            f"the loss. Check the signs and that no gradient is zero, or {remedy} This warning "
+            "appears once; report().status tells of each step."
+        )
 
     def judge_the_end(self, time: int, decay: float) -> None:
         """`decay` is the learning rate's share of its peak."""
@@ -156,6 +163,10 @@ class Run:
     def _scales(self, name: str) -> tuple[Any, Any] | None:
         """If values are samples: what a step at the peak rate can do to each entry, and ‖J‖."""
         return None
+
+    def _forces(self, name: str) -> Any:
+        """Each entry's |λ| ‖J‖, where more than 1 is unusual, or 0 if that is not known."""
+        return 0.0
 
     def _negligible(self, name: str, peak: Array | float) -> Array | float:
         """What rounding explains, given the largest value so far, and a hundredth of a step.

@@ -45,6 +45,8 @@ class Finding(NamedTuple):
     peak: Array | float  # the largest size in training
     may_miss: float = 0.0
     names: Sequence[str] = ()  # of the entries, if they have any
+    soft: bool = False
+    force: Array | float = 0.0  # |λ| ‖J‖, where more than 1 is unusual
 
     @property
     def excess(self) -> Array:
@@ -61,7 +63,8 @@ class Finding(NamedTuple):
     @property
     def verdicts(self) -> list[str]:
         cases = [np.isnan(self.mean), self.violated, self.is_inside, self.is_settled]
-        words = ["never observed", "VIOLATED", "inside", "at the bound"]
+        words = ["never observed", "gave way" if self.soft else "VIOLATED"]
+        words += ["inside", "at the bound"]
         return np.select(cases, words, "cannot tell").tolist()
 
     def violation(self, tolerance: Array | float = 0.0) -> float:
@@ -75,6 +78,11 @@ class Finding(NamedTuple):
         reach = np.where(self.is_inside | self.is_settled, 0, self.excess + _SURE * self.error)
         furthest_first = -np.sort(-np.fmax(reach, 0))
         return float(furthest_first[int(self.may_miss * len(reach)) :].max(initial=0))
+
+    def label(self, name: str, at: int) -> str:
+        if self.names:
+            return f"{name}: {self.names[at]}"
+        return name + str(list(map(int, np.unravel_index(at, self.shape)))) * (len(self.mean) > 1)
 
     def worst(self, count: int) -> list[int]:
         is_fine = self.is_inside | self.is_settled

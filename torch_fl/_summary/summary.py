@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .conflict import attained, parties
 from .finding import Finding
 from .ranking import ranked
 from .table import aligned
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS = 3  # of each constraint, in the table
-_OPEN = ("cannot tell", "at the bound", "never observed")
+_OPEN = ("gave way", "cannot tell", "at the bound", "never observed")
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Summary(Mapping[str, Standing]):
 
     Attributes:
         objective: a mean of the recent losses.
-        violation: the largest among the violated entries, or 0 if there are none.
+        violation: the largest among the violated entries, or 0. Soft bounds do not count.
     """
 
     def __init__(
@@ -58,7 +59,8 @@ class Summary(Mapping[str, Standing]):
     ) -> None:
         self._findings, self._traces, self._like = findings, traces, like
         self.objective = objective
-        self.violation = max((own.violation() for own in findings.values()), default=0.0)
+        hard = (own for own in findings.values() if not own.soft)
+        self.violation = max((own.violation() for own in hard), default=0.0)
 
     @property
     def met(self) -> bool:
@@ -72,6 +74,7 @@ class Summary(Mapping[str, Standing]):
         """The number to monitor: `loss` if `met`, and 1e20 times the violation if there is one.
 
         Between the two it lies from 1e10 to 2e10, and grows with how far outside an entry may be.
+        A soft bound that has given way counts there.
 
         Args:
             loss: such as a validation loss. The default is `objective`.
@@ -127,13 +130,13 @@ class Summary(Mapping[str, Standing]):
         others = (f" {key.capitalize()}: {counts[key]}." for key in _OPEN if counts[key])
         lines = [*aligned(rows), f"Violated: {counts['VIOLATED']} of {counts.total()}."]
         lines[-1] += "".join(others)
+        if len(parties(self._findings)) > 1:
+            lines.append(f"These may conflict: {attained(self._findings)}.")
         if counts["cannot tell"] or counts["at the bound"]:
             lines.append("Training batches do not show the side of these. torch_fl.check does.")
         return "\n".join(lines)
 
 
 def _cells(name: str, own: Finding, at: int) -> list[str]:
-    place = str(list(map(int, np.unravel_index(at, own.shape)))) * (len(own.mean) > 1)
-    label = f"{name}{place} {'=' if own.equality else '<='} 0"
-    numbers = f"{own.mean[at]:+.3g}", f"{own.error[at]:.1g}", f"{own.multiplier[at]:.3g}"
-    return [f"{name}: {own.names[at]}" if own.names else label, *numbers]
+    label = own.label(name, at) + ("" if own.names else f" {'=' if own.equality else '<='} 0")
+    return [label, f"{own.mean[at]:+.3g}", f"{own.error[at]:.1g}", f"{own.multiplier[at]:.3g}"]

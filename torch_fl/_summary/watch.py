@@ -32,6 +32,7 @@ class Watch:
     # For each constraint: the last step that had it, its longest absence, and how many had it.
     visits: dict[str, list[int]] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)  # of the entries that have any
+    soft: list[str] = field(default_factory=list)  # the constraints that may give way
     pace: float = 1.0  # the last learning rate, as a share of its peak
     recent_pace: float = 1.0
 
@@ -91,7 +92,8 @@ class Watch:
             else:
                 judged = of_batches(own, equality, negligible, motion)
         rest = np.copy(own.peak), getattr(own, "may_miss", 0.0), self.labels.get(name, ())
-        return Finding(tuple(record["shape"]), equality, *judged, multipliers.copy(), *rest)
+        shape = tuple(record["shape"])
+        return Finding(shape, equality, *judged, multipliers.copy(), *rest, name in self.soft)
 
     def is_current(self, name: str) -> bool:
         """A constraint may be given on some steps only. One that is unusually late was dropped."""

@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -30,17 +31,19 @@ def run_all(
     results = {tuple(job): result for job, result in saved if keep(tuple(job))}
     path.write_text(json.dumps(list(results.items())))
     missing = [job for job in jobs if job not in results]
-    context = multiprocessing.get_context("spawn")
-    with (
-        mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),  # for NumPy's BLAS too
-        ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool,
-    ):
-        futures = [pool.submit(function, *job) for job in missing]
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):  # for NumPy's BLAS too
+        futures = [_pool().submit(function, *job) for job in missing]
         for done, (job, future) in enumerate(zip(missing, futures, strict=True), 1):
             results[job] = future.result()
             path.write_text(json.dumps(list(results.items())))
             print(f"{done}/{len(missing)}", *job, flush=True)
     return results
+
+
+@cache
+def _pool() -> ProcessPoolExecutor:
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(None, context, torch.set_num_threads, (1,))
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -121,47 +122,44 @@ def _count(work: Workload) -> int:
         return len(work.evaluate(work.draw())[1])
 
 
-_RATES = [1e-4, 1e-3, 1e-2, 0.1, 1, 10, 100]
-PEERS: dict[str, Trainer] = {
-    **{f"Cooper SGD {r:g}": partial(with_cooper, dual_lr=r) for r in _RATES},
-    **{f"Cooper nuPI {r:g}": partial(with_cooper, dual_lr=r, nupi=True) for r in _RATES[:6]},
-    **{
-        f"ALM {rate:g}, {penalty}": partial(with_alm, dual_lr=rate, penalty=penalty)
-        for rate, penalty in ((1e-3, 1), (1e-2, 1), (0.1, 1), (1, 1), (0.1, 10), (1, 100))
-    },
-    **{
-        f"PBM {gamma}, {mult}" + " Moreau" * moreau: partial(
-            with_pbm, gamma=gamma, penalty_mult=mult, moreau=moreau
-        )
-        for gamma, mult in ((0.1, 0.1), (0.9, 0.9), (0.99, 0.9))
-        for moreau in (False, True)
-    },
-    **{f"penalty {weight:g}": partial(with_penalty, weight=weight) for weight in (1, 100, 1e4)},
-}
-
-
 class Run(NamedTuple):
     scores: list[float]  # every 100 steps; infinite once the run has diverged
     violations: list[float]
     seconds: float  # in steps alone
 
 
+class Shipped(NamedTuple):
+    score: float  # after `enforce`; infinite if that failed, or the run diverged
+    violation: float  # before it
+
+
+SCHEDULES: dict[str, Callable[[float], float]] = {
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+    "warm-up": lambda done: min(done / 0.1, (1 - done) / 0.9),
+    "plateau": lambda done: min(done / 0.05, 1, (1 - done) / 0.2),
+    "constant": lambda done: 1.0,
+}
+
+
 def scheduled(optimizer: torch.optim.Optimizer, schedule: str, steps: int) -> Any:
-    shares: dict[str, Callable[[float], float]] = {
-        "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
-        "warm-up": lambda done: min(done / 0.1, (1 - done) / 0.9),
-        "constant": lambda done: 1.0,
-    }
-    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda t: shares[schedule](t / steps))
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda t: SCHEDULES[schedule](t / steps))
 
 
-def train(
-    build: Callable[[], Workload], trainer: Trainer, seed: int, schedule: str = "cosine"
-) -> Run:
+def under_the_judges_noise(function: Callable[[], Any]) -> Any:
+    with torch.no_grad(), torch.random.fork_rng(), warnings.catch_warnings(action="ignore"):
+        torch.manual_seed(0)
+        return function()
+
+
+def judged(work: Workload) -> list[float]:
+    return [v if math.isfinite(v) else math.inf for v in under_the_judges_noise(work.judge)]
+
+
+def train(build: Callable[[], Workload], trainer: Trainer, seed: int) -> Run:
     torch.manual_seed(seed)
     work = build()
     optimizer, step = trainer(work)
-    scheduler = scheduled(optimizer, schedule, work.steps)
+    scheduler = scheduled(optimizer, work.schedule, work.steps)
     verdicts, seconds = [], 0.0
     for number in range(1, work.steps + 1):
         batch = work.draw()
@@ -170,8 +168,34 @@ def train(
         seconds += time.perf_counter() - start
         scheduler.step()
         if number % 100 == 0 or number == work.steps:
-            with torch.no_grad(), torch.random.fork_rng():
-                torch.manual_seed(0)
-                verdicts.append([v if math.isfinite(v) else math.inf for v in work.judge()])
+            verdicts.append(judged(work))
     scores, violations = map(list, zip(*verdicts, strict=True))
     return Run(scores, violations, seconds)
+
+
+def ship(build: Callable[[], Workload], trainer: Trainer, seed: int) -> Shipped:
+    """Train, then `enforce`, so that no method gains by ending outside."""
+    torch.manual_seed(seed)
+    work = build()
+    optimizer, step = trainer(work)
+    scheduler = scheduled(optimizer, work.schedule, work.steps)
+    try:
+        for _ in range(work.steps):
+            step(work.draw())
+            scheduler.step()
+    except (ValueError, RuntimeError):  # it has met a NaN
+        return Shipped(math.inf, math.inf)
+    return enforced(work, optimizer)
+
+
+def enforced(work: Workload, optimizer: Any) -> Shipped:
+    score, violation = judged(work)
+    if math.inf in (score, violation):
+        return Shipped(math.inf, math.inf)
+    if work.kind == "eq" and work.tolerance is None:
+        return Shipped(score, violation)
+    model = torch.nn.ParameterList(p for group in work.groups for p in group["params"])
+    bounds = {work.kind: lambda _, batch: work.exact() if work.exact else work.evaluate(batch)[1]}
+    options = {"optimizer": optimizer, "tolerance": work.tolerance, **bounds}
+    verdict = under_the_judges_noise(partial(torch_fl.enforce, model, [work.everything], **options))
+    return Shipped(judged(work)[0] if verdict.met else math.inf, violation)

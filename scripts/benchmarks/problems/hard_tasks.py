@@ -16,7 +16,7 @@ Force = Callable[[Tensor, Tensor], Tensor]  # of a place and a speed
 
 
 @cache
-def _classifier() -> nn.Module:
+def classifier() -> nn.Module:
     images, labels = small_digits()
     with torch.random.fork_rng(), torch.enable_grad():
         torch.manual_seed(0)
@@ -45,7 +45,8 @@ def _steering(ends: tuple[float, float], count: int, force: Force, lr: float) ->
         effort, defects = evaluate(())
         return float(effort), float(defects.abs().max()) / 0.01
 
-    return Workload([{"params": variables, "lr": lr}], tuple, evaluate, judge, 3000, "eq")
+    groups = [{"params": variables, "lr": lr}]
+    return Workload(groups, tuple, evaluate, judge, 3000, "eq", tolerance=1e-4)
 
 
 def swing_up() -> Workload:
@@ -92,7 +93,7 @@ def _portfolio() -> nn.Module:
 
 
 def unlearning() -> Workload:
-    model, (images, labels) = copy.deepcopy(_classifier()), small_digits()
+    model, (images, labels) = copy.deepcopy(classifier()), small_digits()
     is_kept = torch.arange(len(images)) % 25 > 0
     everything = images[~is_kept], images[is_kept], labels[is_kept]
     with torch.no_grad():
@@ -161,8 +162,8 @@ class Codec(nn.Module):
 
 
 @cache
-def _few_threes() -> Batch:
-    images, labels = small_digits()
+def with_few_threes(data: Callable[[], Batch] = small_digits) -> Batch:
+    images, labels = data()
     kept = (labels != 3) | (torch.arange(len(labels)) % 10 == 0)
     return images[kept], labels[kept]
 
@@ -176,14 +177,14 @@ def _rare_class(model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
 def _mirrored_and_drift(model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
     images, labels = batch
     with torch.no_grad():
-        before = _classifier()(images).softmax(1)
+        before = classifier()(images).softmax(1)
     drift = F.kl_div(model(images).log_softmax(1), before, reduction="batchmean")
     mirrored = images.view(-1, 14, 14).flip(2).flatten(1)
     return F.cross_entropy(model(mirrored), labels), drift[None] - 0.05
 
 
 def mirroring() -> Workload:
-    task = Task(small_digits, lambda: copy.deepcopy(_classifier()), _mirrored_and_drift, 64, 0.05)
+    task = Task(small_digits, lambda: copy.deepcopy(classifier()), _mirrored_and_drift, 64, 0.05)
     return replace(task(), steps=200)
 
 
@@ -203,7 +204,7 @@ def _of_equalities(task: Task) -> Workload:
         replace(task, network=lambda: model, evaluate=each)()
         for each in (task.evaluate, both_sides)
     )
-    return replace(work, judge=judged.judge, kind="eq")
+    return replace(work, judge=judged.judge, kind="eq", tolerance=0.01 * task.bound)
 
 
 def whitening(batch_size: int = 128, lr: float = 3e-3) -> Workload:
@@ -236,7 +237,7 @@ HARD = {
 }
 HELD_OUT = {
     "oscillator": oscillator,
-    "rare class": Task(_few_threes, partial(mlp, 196, 48, 10), _rare_class, 128, 0.3),
+    "rare class": Task(with_few_threes, partial(mlp, 196, 48, 10), _rare_class, 128, 0.3),
     "mirroring": mirroring,
     "decorrelation": decorrelation,
 }

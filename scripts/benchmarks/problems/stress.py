@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import other_optimizers
 import torch
 from harness.trainers import ours, train
 from torch import Tensor, nn
@@ -112,8 +111,20 @@ def _end(task: str, field: str, seed: int) -> float:
     return getattr(train((EVERY | {"9,900 pairs": class_pairs})[task], ours, seed), field)[-1]
 
 
-def under_sgd(seed: int) -> float:
-    return other_optimizers.run("minority error", "SGD", None, seed)[0]
+def loosened(seed: int) -> Tensor:
+    x = _variable(4)
+    for step, optimizer in enumerate(_steps([x], 0.02, 2000, decay=False)):
+        optimizer.backward((x - 1).square().sum(), ineq=x @ x - (-0.1 if step < 1000 else 1))
+    return (x.detach() - 0.5).abs().max()
+
+
+def awakening(seed: int) -> Tensor:
+    x = _variable(4, 0.01)
+    for optimizer in _steps([x], 0.02, 400, decay=False):
+        optimizer.backward(
+            (x - 6).square().sum(), ineq=(h := (10 * (x - 3)).sigmoid().mean() - 0.3)
+        )
+    return h.detach().abs()
 
 
 def exact_under_sgd(seed: int) -> float:
@@ -139,10 +150,18 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
     "zero gradient": (zero_gradient, "error in x"),
     "accumulation": (accumulation, "error in x"),
     "exact under SGD": (exact_under_sgd, "error in x"),
-    "minority error under SGD": (under_sgd, "score"),
+    "loosened": (loosened, "error in x"),
+    "awakening": (awakening, "distance from the bound"),
     **{
         task: (partial(_end, task, "scores"), "score")
-        for task in ("PINN, points", "PINN, mean square", "9,900 pairs", "class loss", *HARD)
+        for task in (
+            "PINN, points",
+            "PINN, mean square",
+            "9,900 pairs",
+            "class loss",
+            "radio",
+            *HARD,
+        )
     },
     **{task: (partial(_end, task, "violations"), "violation") for task in ("swing-up", "pairwise")},
 }

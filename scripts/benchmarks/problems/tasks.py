@@ -1,4 +1,4 @@
-"""Nine training tasks with bounds on averages. workloads.py and hard_tasks.py have others."""
+"""Nine training tasks with bounds on averages. The neighbouring files have others."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,6 +28,9 @@ class Workload:
     kind: str = "ineq"
     for_torch_fl: Callable[[Batch], tuple[Tensor, Any]] | None = None
     everything: Batch = ()  # what `judge` sees, where that is a batch
+    exact: Callable[[], Tensor] | None = None  # the constraints that it sees, where that is not
+    tolerance: float | None = None  # of equalities; without one, the score accounts for them
+    schedule: str = "cosine"
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Task:
     bound: float | Tensor  # violations are quoted as a share of this
     for_torch_fl: Callable[[Any, Batch], tuple[Tensor, torch_fl.Constraint]] | None = None
     lr: float = 3e-3
+    steps: int = 1500
+    schedule: str = "cosine"
 
     def __call__(self) -> Workload:
         data, model = self.data(), self.network()
@@ -56,7 +61,8 @@ class Task:
         own = self.for_torch_fl and partial(self.for_torch_fl, model)
         groups = [{"params": list(model.parameters()), "lr": self.lr}]
         evaluate = partial(self.evaluate, model)
-        return Workload(groups, draw, evaluate, judge, for_torch_fl=own, everything=data)
+        rest = {"for_torch_fl": own, "everything": data, "schedule": self.schedule}
+        return Workload(groups, draw, evaluate, judge, self.steps, **rest)
 
 
 def mlp(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Module:
