@@ -26,6 +26,7 @@ class Conditions(NamedTuple):
     soft: float  # the ceiling of those that give way
     leak: float
     margin: float
+    heavy: float  # a ‖∇L‖ that f alone does not explain
     allowed: float  # the largest ‖∇L‖ that the optimizer gets to see for long
     stiffest: float  # kp ‖J‖², where the metric is known to be lr
 
@@ -72,6 +73,7 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning, edge: float = 0)
         soft=(t.strain if s.is_probing else t.value_soft) * scale,
         leak=min(t.leak * decay**2 * math.log(overload), 0.5),
         margin=t.margin * (1 - decay) * (1 + t.margin_growth * math.log(active)) / math.sqrt(time),
+        heavy=t.heavy_load * scale,
         allowed=allowed,
         stiffest=t.stiffest * edge / metric if metric else math.inf,
     )
@@ -89,7 +91,7 @@ def shrinkage(s: State, used: Gains, load: float, now: Conditions, t: Tuning) ->
     allowed, energy = now.allowed, s.cohorts.energy[s.cohort]
     if not s.has_grown and (s.entries.multiplier**2 * energy) @ (s.equality - 0.5) > 0:
         allowed = max(allowed, s.load)  # equalities need their swings, to leave a saddle
-    sudden = t.load_jump * load / max(allowed, t.heavy_load * s.peak_pull)
+    sudden = t.load_jump * load / max(allowed, now.heavy)
     divisor = max(s.load / allowed, sudden, 1)
     if now.stiffest == math.inf:
         return divisor
@@ -132,9 +134,8 @@ def gains(s: State, now: Conditions, t: Tuning, give: Array | None = None) -> Ga
     setpoint = e.setpoint - now.margin * noise * np.sqrt(gap) if now.margin else e.setpoint
     ceiling = np.where(inverse > 0, now.ceiling * inverse, np.abs(e.multiplier))
     if give is not None:
-        ceiling = np.where(
-            (e.mean < give) & (inverse > 0), _yielding(e, give, now.soft * inverse), ceiling
-        )
+        is_yielding = (e.mean < give) & (inverse > 0)
+        ceiling = np.where(is_yielding, _yielding(e, give, now.soft * inverse), ceiling)
     limits = limit * t.proportional, limit + t.spike * band, t.noise_band * band * is_inequality
     return Gains(e.multiplier, kp, *limits, setpoint, -ceiling * s.equality, ceiling)
 

@@ -92,7 +92,7 @@ class Tuning:
     least_step: float = 0.03  # of the largest violation, as a step that is not taken shows nothing
     peak_memory: float = 400  # of both, or the gain would rise as the control calms h down
     value_ceiling: float = 1e7  # higher, as the unit is only a guess
-    value_soft: float = 1e3
+    value_soft: float = 1e3  # a soft bound's
     # A verdict of infeasibility: a clear violation that stands still under great force.
     window: float = 100  # steps at the peak lr,
     travel: float = 0.2  # or until a parameter can have moved this far, across a plateau

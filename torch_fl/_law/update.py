@@ -32,7 +32,7 @@ def advance(
     """An indexed λ is too long to copy, so its new values come apart, for the caller to write."""
     s = s._replace(cohorts=s.cohorts._replace(age=s.cohorts.age + o.given))
     active, squares, samplers, moves = 0, 0.0, dict(s.samplers), {}
-    usual = t.surprise * max(s.load, t.heavy_load * s.peak_pull)
+    usual = t.surprise * max(s.load, now.heavy)
     if o.load > usual and s.time > t.opening:  # the scales are stale, so λ waits for their probes
         s = s._replace(cohorts=s.cohorts._replace(tried_at=0 * s.cohorts.age))
         o, used = o._replace(load=usual), used._replace(windup=0)
