@@ -52,6 +52,8 @@ def _rounded(numbers: Any) -> Any:
 
 @cache
 def theirs() -> dict[str, Any]:
+    # Its features die at all the usual rates, and the search cannot cross such a plateau.
+    tuned(CHOICES, ["dictionary"], run, peers.FIRST_GRID + peers.LOW_RATES)
     return tuned(CHOICES, list(EVERY), run, peers.FIRST_GRID)
 
 

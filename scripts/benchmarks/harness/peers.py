@@ -49,6 +49,7 @@ def _next_share(share: float, factor: float) -> float:
 
 
 FIRST_GRID = [str(Setting(family, n)) for family, (_, grid) in _FAMILIES.items() for n in grid]
+LOW_RATES = [f"Cooper {law} {10.0**-k:g}" for law in ("SGD", "nuPI") for k in range(5, 9)]
 
 
 def peer(name: str) -> Trainer:
