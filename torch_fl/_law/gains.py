@@ -137,7 +137,7 @@ def gains(s: State, now: Conditions, t: Tuning, give: Array | None = None) -> Ga
         is_yielding = (e.mean < give) & (inverse > 0)
         ceiling = np.where(is_yielding, _yielding(e, give, now.soft * inverse), ceiling)
     limits = limit * t.proportional, limit + t.spike * band, t.noise_band * band * is_inequality
-    return Gains(e.multiplier, kp, *limits, setpoint, -ceiling * s.equality, ceiling)
+    return Gains(e.multiplier, kp, *limits, setpoint, np.where(s.equality, -ceiling, 0), ceiling)
 
 
 def _yielding(e: Entries, give: Array, low: Array) -> Array:
