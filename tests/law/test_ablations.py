@@ -150,7 +150,7 @@ CASES = {
     "load": through_a_saddle,
     "shrinkage": noisy_under_sgd,
     "stability limit": exact_under_sgd,
-    "pace": generated_miss(36, "short run"),
+    "pace": generated_miss(27, "short run"),
     "reference": far_start,
     "clarity": noisy_rows,
     "calm": noise_that_follows_x,

@@ -183,7 +183,7 @@ def test_sgd_settles_on_a_quadratic_and_stays(momentum, share):
 def test_the_loop_under_sgd_is_stable_wherever_sgd_is(momentum, share, stiffness, error):
     """The polynomial of docs/method.md, where ‖J‖² may be up to twice what the probes say."""
     t, edge, one = DEFAULTS, 2 * (1 + momentum), np.ones(1)
-    s = extended(State(active=1), [("h", one, True, False)], t)
+    s = extended(State(active=1, peak_pull=1), [("h", one, True, False)], t)
     s = s._replace(cohorts=s.cohorts._replace(energy=one))
     now = conditions(s, 1, momentum, t, edge)._replace(pace=2)
     used = gains(s, now, t)._replace(kp=stiffness * now.stiffest * one)
