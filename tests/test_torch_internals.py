@@ -191,6 +191,16 @@ def test_joining(group):
     assert internals.is_joining(model)
 
 
+def test_lending_reaches_a_layer_with_two_names_and_leaves_no_trace(x):
+    layer = nn.Linear(3, 3, bias=False)
+    model, own = nn.Sequential(layer, layer, nn.BatchNorm1d(3)), layer.weight
+    with internals.lending(model, {"0.weight": 2 * torch.eye(3)}):
+        assert model[:2](x).equal(4 * x)
+        model(torch.randn(4, 3))
+        model.note = "assigned in a forward pass"
+    assert layer.weight is own and not model[2].running_mean.any() and not hasattr(model, "note")
+
+
 def test_what_is_never_compiled():
     inner = internals.never_compiled(lambda: torch.compiler.is_compiling())
     assert not torch.compile(lambda: inner(), backend="eager")() and internals.has_compiled()

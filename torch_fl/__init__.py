@@ -7,6 +7,7 @@ from ._audit.verdict import Verdict
 from ._autograd.linearized import linearized
 from ._constraints.constraint import Constraint
 from ._fairness.mean import mean_bound
+from ._fit.driver import LeastSquaresResult, least_squares
 from ._lagrangian import Lagrangian
 from ._least_squares.pointwise import pointwise
 from ._minimize.driver import MinimizeResult, minimize
@@ -23,7 +24,7 @@ from ._optimizers.safe_flow import SafeGradientFlow
 from ._step.report import Report, Status
 from ._summary.summary import Summary
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "FLPI",
@@ -37,6 +38,7 @@ __all__ = [
     "FLProximal",
     "FLQuasiNewton",
     "Lagrangian",
+    "LeastSquaresResult",
     "MinimizeResult",
     "Report",
     "SafeGradientFlow",
@@ -46,6 +48,7 @@ __all__ = [
     "check",
     "enforce",
     "fairness",
+    "least_squares",
     "linearized",
     "mean_bound",
     "minimize",

@@ -319,3 +319,28 @@ def is_squashed(tensor: Tensor) -> bool:
 def incoming(node: Node) -> list[tuple[Sequence[int], torch.dtype]]:
     """The shape and dtype of each gradient that a node receives."""
     return [(meta.shape, meta.dtype) for meta in node._input_metadata if not meta.is_nested_tensor]
+
+
+@contextmanager
+def lending(model: torch.nn.Module, params: dict[str, Tensor]) -> Iterator[None]:
+    """Give the model other parameters and copies of its buffers, and then undo whatever it did.
+
+    `functional_call` keeps what a forward pass assigns, and loses a layer that has two names.
+    """
+    own = dict(model.named_parameters())
+    lent = {id(own[name]): tensor for name, tensor in params.items()}
+    lent |= {id(buffer): buffer.clone() for buffer in model.buffers()}
+    with ExitStack() as stack:
+        for module in model.modules():
+            stack.callback(_reset, vars(module), dict(vars(module)))
+            for store in cast(list[Any], [module._parameters, module._buffers]):
+                for name, tensor in list(store.items()):
+                    stack.callback(store.__setitem__, name, tensor)
+                    store[name] = lent.get(id(tensor), tensor)
+        yield
+
+
+def _reset(attributes: dict[str, Any], saved: dict[str, Any]) -> None:
+    for name in attributes.keys() - saved.keys():
+        del attributes[name]
+    attributes.update(saved)

@@ -17,6 +17,7 @@ from ._fairness import groups as grouping
 from ._fairness import shares
 from ._fairness.bound import Bound
 from ._fairness.columns import as_tensor
+from ._fairness.crossed import crossed
 from ._fairness.held_out import HeldOut
 from ._fairness.mean import level_bound
 from ._fairness.shares import Rate
@@ -26,6 +27,7 @@ from ._types import to_host
 
 __all__ = [
     "HeldOut",
+    "crossed",
     "demographic_parity",
     "equal_opportunity",
     "equalized_odds",
@@ -169,7 +171,7 @@ def equalized_odds(
 def rates(
     rate: Rate, logits: Any, labels: Any, groups: Any = None, **options: Unpack[_RateOptions]
 ) -> dict[Hashable, Any]:
-    """Each group's rate and the "overall" one, for evaluation. A list for classes or labels."""
+    """Each group's rate and the "overall" one. It is a list for strata, classes or labels."""
     device = logits.device if isinstance(logits, Tensor) else torch.device("cpu")
     logits = as_tensor(logits, "logits", device).detach()
     low, high = map(float, logits.aminmax()) if logits.numel() else (0, 0)

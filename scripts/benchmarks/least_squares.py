@@ -4,6 +4,7 @@ import itertools
 import statistics
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from harness import common, levenberg
@@ -55,23 +56,29 @@ def run(name: str, seed: int, weight: float | None = None, seconds: float = 0) -
     return figures | {"seconds": seconds} | {k: v.item() for k, v in problem.unknowns.items()}
 
 
+def peer(seconds: dict[str, float], name: str, weight: float) -> list[float]:
+    figures = run(name, SEEDS[0], weight, seconds[name])
+    return [figures["error"], figures["violation"]]
+
+
 def accuracy() -> str:
     ours = common.run_all("least_squares", run, list(itertools.product(STEPS, SEEDS)))
     first = {name: ours[name, SEEDS[0]] for name in STEPS}
-    jobs = {n: [(n, SEEDS[0], w, first[n]["seconds"]) for w in WEIGHTS] for n in STEPS}
-    peers = common.run_all("least_squares_peers", run, sum(jobs.values(), []))
+    jobs = {name: [(name, weight) for weight in WEIGHTS] for name in STEPS}
+    seconds = {name: own["seconds"] for name, own in first.items()}
+    peers = common.run_once("levenberg_runs", partial(peer, seconds), sum(jobs.values(), []))
     rows = []
     for name, count in STEPS.items():
-        own, errors = [ours[name, seed] for seed in SEEDS], [peers[j]["error"] for j in jobs[name]]
+        own, errors = [ours[name, seed] for seed in SEEDS], [peers[j][0] for j in jobs[name]]
         cells = [f"**{e:.1e}**" if e == min(errors) else f"{e:.1e}" for e in errors]
-        best = peers[jobs[name][errors.index(min(errors))]]
+        _, violation = peers[jobs[name][errors.index(min(errors))]]
         rows.append(
             [
                 name.replace("_", "-").title(),
                 f"{count}, {first[name]['seconds']:.0f} s",
                 ", ".join(f"{each['error']:.1e}" for each in own),
                 ", ".join(cells),
-                f"{first[name]['violation']:.0e} / {best['violation']:.0e}",
+                f"{first[name]['violation']:.0e} / {violation:.0e}",
             ]
         )
     header = ["problem", "steps, time", "our error", "the peer's, by weight", "violations"]

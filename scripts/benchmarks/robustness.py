@@ -1,6 +1,5 @@
 """FLAdam on generated problems, and what fails without each part of its law."""
 
-import os
 import warnings
 from functools import cache
 from typing import Any
@@ -28,10 +27,9 @@ def solve(seed: int, twist: str) -> generated.Result:
 
 @cache
 def solvable() -> dict[tuple, float]:
-    """The first problems that some peer solves. REUSE_PEERS=1 keeps the peers' runs."""
-    reuse = os.environ.get("REUSE_PEERS") == "1"
+    """The first problems that some peer solves."""
     tried = {t: [(FIRST_SEED + k, t) for k in range(3 * n // 2)] for t, n in COUNTS.items()}
-    misses = common.run_all("generated_peers", tuned_miss, sum(tried.values(), []), lambda _: reuse)
+    misses = common.run_once("generated_peers", tuned_miss, sum(tried.values(), []))
     kept = ([job for job in own if misses[job] <= 1][: COUNTS[t]] for t, own in tried.items())
     return {job: misses[job] for job in sum(kept, [])}
 

@@ -39,15 +39,11 @@ def tuned(path: Path, cases: list[str], function: Any, grid: list[str], **search
             return {job[1:]: found[job] for job in jobs}
 
         best, each = peers.search(runs, grid, SEEDS, **search)
-        grid_scores = {name: _rounded(own[0][0]) for name, own in each.items()}
-        choices[case] = {"best": best, "runs": _rounded(each[best]), "grid": grid_scores}
+        grid_scores = {name: common.rounded(own[0][0]) for name, own in each.items()}
+        choices[case] = {"best": best, "runs": common.rounded(each[best]), "grid": grid_scores}
         lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in choices.items())
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     return choices
-
-
-def _rounded(numbers: Any) -> Any:
-    return np.vectorize(lambda number: float(f"{number:.5g}"))(numbers).tolist()
 
 
 @cache

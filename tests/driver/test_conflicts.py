@@ -1,8 +1,10 @@
 """Bounds that cannot all be met: soft ones give way, and the user learns of the others."""
 
+import gc
 import io
 import re
 import warnings
+from itertools import count
 
 import pytest
 import torch
@@ -79,6 +81,32 @@ def test_enforce_meets_the_hard_bounds_and_the_soft_if_it_can(limit, start):
     assert [row["status"] for row in verdict.rows()] == ["met", "met" if limit > 1 else "broken"]
     assert verdict.score(0) < before.score(0) and verdict.score(0) < 2e10
     close(model.weight[0, 0], max(limit, 1), 0.05)
+
+
+def test_an_interrupt_of_the_last_pass_with_soft_bounds_restores_the_weights():
+    def run_until(last):
+        nn.init.constant_(model.weight, 0.7)
+        calls = count(1)
+
+        def bounds(*both):
+            if next(calls) == last:
+                raise KeyboardInterrupt
+            return two_bounds(*both, 0.5)
+
+        enforce(model, [torch.zeros(1)], ineq=bounds)
+        return next(calls) - 1
+
+    model = nn.Linear(1, 1)
+    pytest.raises(KeyboardInterrupt, run_until, run_until(None))
+    assert torch.equal(model.weight, torch.full((1, 1), 0.7))
+
+
+def test_an_exact_method_is_not_told_to_soften_a_bound(caplog):
+    optimizer = FLProximal([x := variable([0])], 0.01, gain=0.001)
+    run(optimizer, lambda: x.square().sum(), ineq=lambda: 1 - x, steps=25)
+    del optimizer
+    gc.collect()
+    assert "loosen each" in caplog.text and "soft" not in caplog.text
 
 
 def autoencoder(soft, decays):

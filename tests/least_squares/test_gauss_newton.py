@@ -11,7 +11,7 @@ from scipy.optimize import least_squares, lsq_linear, minimize
 from torch import nn
 from torch.func import grad
 
-from tests.shared.small_fits import HOCK_SCHITTKOWSKI
+from tests.shared.small_fits import HARD, HOCK_SCHITTKOWSKI, rise
 from tests.shared.support import close, tensor, variable
 from torch_fl import Constraint, FLGaussNewton, pointwise
 
@@ -72,6 +72,49 @@ def test_the_path_is_the_same_in_any_units(number, residuals, constraints):
 
 def test_each_constraint_may_have_its_own_unit():
     close(solved(79, 5, (1, tensor([1e-7, 1, 1e6])))[0], solved(79, 5)[0], 1e-7)
+
+
+@settings(max_examples=8)
+@given(st.sampled_from([6, 14, 27, 77]), st.integers(0, 10**6))
+def test_each_parameter_may_have_its_own_unit(number, seed):
+    problem = HOCK_SCHITTKOWSKI[number]
+    units = tensor(10 ** np.random.default_rng(seed).uniform(-8, 8, len(problem.start)))
+    y = (tensor(problem.start) / units).requires_grad_()
+    at = lambda function: lambda: function and torch.stack(function(*(y * units)))
+    fit([y], at(problem.residuals), 5, eq=at(problem.eq), ineq=at(problem.ineq))
+    close(y * units, solved(number, 5)[0], 1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 100, 1e8])
+def test_a_layer_of_a_network_may_have_its_own_unit(unit):
+    net = nn.Sequential(nn.Linear(1, 40), nn.Tanh(), nn.Linear(40, 1)).double()
+    net[0].weight.data /= unit
+    residuals = lambda: net(unit * TIMES[:, None])[:, 0] - (2 * TIMES).sin()
+    fit(net.parameters(), residuals, 60)
+    assert residuals().abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_badly_scaled_fits_are_solved_and_say_when(case):
+    residuals, start, answer, error = HARD[case]
+    x, is_converged = start.clone().requires_grad_(), []
+    optimizer = FLGaussNewton([x])
+
+    def closure():
+        optimizer.zero_grad()
+        optimizer.backward(residuals(x))
+
+    while len(is_converged) < 100 and not optimizer.converged:
+        optimizer.step(closure)
+        is_converged.append(optimizer.converged)
+    assert is_converged[-1] and not is_converged[0]
+    close(x / tensor(answer), [1] * len(x), error)
+
+
+def test_a_plateau_is_a_stall():
+    x = variable([1, 200])
+    optimizer = fit([x], lambda: rise(x), 8)
+    assert optimizer.report().status == "stalled" and not optimizer.converged
 
 
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.55, 1.9)])

@@ -46,14 +46,27 @@ def test_a_reloaded_or_copied_run_continues_bit_for_bit(dtype):
         assert_same(train(*pair), expected)
 
 
-@pytest.mark.parametrize("version", [3, 4])
-def test_the_released_format_loads_whole(version):
+def loaded(version):
     saved = torch.load(SAVED.with_name(f"format_{version}_gauss_newton.pt"))
     model, optimizer = fresh()
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     assert_same(optimizer.multipliers, saved["multipliers"])
+    return saved, model, optimizer
+
+
+def test_the_present_format_loads_whole():
+    saved, model, optimizer = loaded(4)
     close(train(model, optimizer, 2), saved["two steps later"], drift("FLGaussNewton"))
+
+
+def test_format_3_goes_on_from_its_state_in_the_parameters_own_units():
+    saved, model, optimizer = loaded(3)
+    assert {"damping", "stiffness"} <= optimizer._run.history.method.keys()
+    train(model, optimizer, 1)
+    start = optimizer.report().kkt_gap
+    train(model, optimizer, 20)
+    assert optimizer.report().kkt_gap < start / 20
 
 
 def assert_refused_with_nothing_changed(change, message):

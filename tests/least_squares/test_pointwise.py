@@ -104,6 +104,60 @@ def test_a_function_that_changes_before_backward_gets_the_right_jacobian_slowly(
         close(jacobian_that_a_step_uses(list(net.parameters()), torch.cat(parts)), expected)
 
 
+class Meddling(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(2, 2)
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x):
+        self.calls += 1
+        self.last = self.layer(x)
+        return self.last
+
+
+def twice():
+    layer = nn.Linear(2, 2)
+    return nn.Sequential(layer, nn.Tanh(), layer)
+
+
+def tied():
+    net = nn.Sequential(nn.Linear(2, 2), nn.Tanh(), nn.Linear(2, 2))
+    net[2].weight = net[0].weight
+    return net
+
+
+@pytest.mark.parametrize("build", [twice, tied, Meddling])
+def test_the_model_is_left_as_it_was(build):
+    def contents():
+        held = [*net.parameters(), *net.buffers(), *net.modules()]
+        return list(map(id, held)), [set(vars(module)) for module in net.modules()]
+
+    net = build().double()
+    before, buffers = contents(), [buffer.clone() for buffer in net.buffers()]
+    params = list(net.parameters())
+    ours = jacobian_that_a_step_uses(params, pointwise(first, net, POINTS))
+    with pytest.raises(ZeroDivisionError):
+        pointwise(lambda u, x: u(x) + 1 / 0, net, POINTS)
+    assert contents() == before and all(map(torch.equal, net.buffers(), buffers))
+    close(ours, plain_jacobian(params, looped(first, net, POINTS)), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda k, t: k[0] * torch.sinc(k[1] * t),
+        lambda k, t: (k[0] * t + k[1]).logcumsumexp(0),
+        lambda k, t: (k * t[:, None]).std(1),
+        lambda k, t: (k * t[:, None]).norm(dim=1),
+        lambda k, t: (k[0] + k[1] * t).cumprod(0),
+    ],
+)
+def test_first_derivatives_are_enough(model):
+    k, times = variable([0.3, -0.8]), torch.arange(9).double() / 8
+    close(jacobian_that_a_step_uses([k], model(k, times)), plain_jacobian([k], model(k, times)))
+
+
 def test_mistakes_are_named():
     with pytest.raises(TypeError, match="nn.Module"):
         pointwise(first, torch.sin, POINTS)

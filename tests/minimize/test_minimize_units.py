@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from problems import classic_problems
 
 import power_flow
+from tests.shared.small_fits import HARD
 from tests.shared.support import close, tensor
 from torch_fl import minimize
 from torch_fl._minimize.step_size import _METHODS
@@ -193,3 +194,11 @@ def test_bfgs_is_taught_the_curvature_of_a_large_grid():
     result = power_flow.PowerFlow("case118").solve("fl-quasi-newton")
     assert result.success and result.nit < 100
     assert result.fun * power_flow.COST_UNIT == pytest.approx(129660.69, 1e-6)
+
+
+@pytest.mark.parametrize("case", ["float32", "Unix times", "a bent valley", "a ratio"])
+def test_a_narrow_valley_is_followed_to_its_end(case):
+    residuals, start, answer, error = HARD[case]
+    result = minimize(lambda x: residuals(x).square().mean(), start)
+    assert result.success
+    close(result.x / tensor(answer), [1] * len(start), max(error, 1e-3))

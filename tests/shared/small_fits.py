@@ -122,3 +122,38 @@ HOCK_SCHITTKOWSKI = {
         ],
     ),
 }
+
+
+def exact(model, times, start, answer, error=1e-6, dtype=torch.float64):
+    """Readings without noise, so that the answer is known."""
+    times = torch.linspace(*times, dtype=torch.float64)
+    readings = model(torch.tensor(answer, dtype=torch.float64), times)
+    residuals = lambda x: model(x, times.to(x)) - readings.to(x)
+    return residuals, torch.tensor(start, dtype=dtype), answer, error
+
+
+def rising(x, t):
+    return x[0] * (1 - torch.exp(-x[1] * t))
+
+
+def rational(x, t):
+    return (x[0] + x[1] * t + x[2] * t**2) / (1 + x[3] * t + x[4] * t**2)
+
+
+rise = exact(rising, (1, 10, 8), [1, 1], [200, 0.5])[0]
+HARD = {
+    "float32": exact(rising, (80, 760, 14), [500, 1e-4], [240, 5.5e-4], 2e-2, torch.float32),
+    "Unix times": exact(
+        lambda x, t: x[0] * t + x[1], (1.7e9, 1.7e9 + 5, 50), [1, 1], [1, 3 - 1.7e9], 1e-5
+    ),
+    "a bent valley": exact(
+        lambda x, t: x[0] * torch.exp(x[1] / (t + x[2])),
+        (50, 125, 16),
+        [2, 4e5, 2.5e4],
+        [0.0056, 6200, 345],
+    ),
+    "a ratio": exact(
+        rational, (10, 400, 30), [2, -0.1, 3e-3, -1e-3, 1e-5], [1.7, -0.14, 2.6e-3, -1.7e-3, 2.2e-5]
+    ),
+    "a start near 0": exact(rising, (1, 10, 8), [1e-12, 1], [200, 0.5]),
+}

@@ -124,8 +124,9 @@ class BoundPool:
         if not isinstance(constraint, Bound) or _form(constraint) != self.form:
             raise changed(self._name)
         sums, whole = constraint._tally.sums(), self._moments
-        mean = torch.from_numpy(np.nan_to_num(whole.mean)).to(sums.numerator)
-        shares = np.where(whole.weight > 0, 1 / whole.weight, 0).ravel()
+        with np.errstate(all="ignore"):  # a group may be empty
+            mean = torch.from_numpy(np.nan_to_num(whole.mean)).to(sums.numerator)
+            shares = np.where(whole.weight > 0, 1 / whole.weight, 0).ravel()
         return sums.numerator[0] - mean * sums.denominator[0], sparse.diags_array(shares).tocsr()
 
     def _means(self, risk: float) -> Spread:

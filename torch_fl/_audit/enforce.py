@@ -47,6 +47,20 @@ def enforce(
     if memory_limit is not None and not memory_limit > 0:
         raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit}.")
     passes = Passes(model, batches, ineq, eq, process_group)
+    verdict, is_stuck = moved_inside(passes, confidence, optimizer, tolerance, memory_limit)
+    if is_stuck:
+        warnings.warn(verdict._remark, RuntimeWarning, stacklevel=2)
+    return verdict
+
+
+def moved_inside(
+    passes: Passes,
+    confidence: float | None,
+    optimizer: Any,
+    tolerance: float | None = None,
+    memory_limit: float | None = None,
+) -> tuple[Verdict, bool]:
+    """The verdict, and whether the weights had to be restored."""
     passes.progress = progress = Progress()
     with torch.inference_mode(False), torch.no_grad():
 
@@ -58,19 +72,20 @@ def enforce(
         try:
             first = projection()
             try:
-                return first.run()
+                return first.run(), False
             except Stuck:
                 if first.start.audit.soft in (set(), set(first.start.audit.pools)):
                     raise
             passes.with_soft = False
-            remark, passes.with_soft = projection().run()._remark, True
-            verdict = projection().start.verdict
+            with (second := projection()).undone_on_failure():
+                remark, passes.with_soft = second.run()._remark, True
+                audit = passes.audit(confidence, tolerance)
+            verdict = Verdict(audit.readings(), confidence, audit.samples)
             verdict._remark = f"The soft bounds gave way, and the others are met. {remark}"
-            return verdict
+            return verdict, False
         except Stuck as reason:
             verdict = first.start.verdict
             verdict._remark = f"enforce has left the weights as they were: {reason}"
+            return verdict, True
         finally:
             progress.close()
-    warnings.warn(verdict._remark, RuntimeWarning, stacklevel=2)
-    return verdict

@@ -45,6 +45,7 @@ class Passes:
         self._is_lockstep |= any(map(is_sharded, self.params))
         self.progress: Progress | None = None
         self.with_soft = True
+        self.spares_unobserved = False  # whether to enforce the rest, where some have no sample
         self.share = 1.0  # of this process in its data, which others may have too
 
     def announce(self, label: str) -> None:

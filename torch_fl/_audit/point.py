@@ -14,11 +14,13 @@ _NEAREST = 16  # of a constraint's entries are linearized, however far inside th
 class Point:
     """Its arrays run through the entries of all constraints. An excess of NaN asks for nothing."""
 
-    def __init__(self, position: Tensor, audit: Audit) -> None:
+    def __init__(self, position: Tensor, audit: Audit, spares_unobserved: bool) -> None:
         self.position, self.audit = position, audit
         self.readings = readings = audit.readings()
+        self._counts = {n: (r.count > 0) | (not spares_unobserved) for n, r in readings.items()}
+        self.met = all(own.is_met[self._counts[name]].all() for name, own in readings.items())
         self.verdict = Verdict(readings, audit.confidence, audit.samples)
-        self.met, pools, risk = self.verdict.met, audit.pools, audit.risk
+        pools, risk = audit.pools, audit.risk
         with np.errstate(all="ignore"):
             self._demands = {name: pools[name].demands(readings[name], risk) for name in pools}
         self.excess: Array = np.concatenate([own.excess for own in self._demands.values()])
@@ -26,7 +28,9 @@ class Point:
         self.owners = np.repeat(np.arange(len(sizes)), sizes)  # each entry's constraint
         self.equality = np.repeat([pool.equality for pool in pools.values()], sizes)
         self.outside = np.fmax(np.where(self.equality, np.abs(self.excess), self.excess), 0)
-        self.is_finite = not any(np.isnan(own.value).any() for own in readings.values())
+        self.is_finite = not any(
+            np.isnan(r.value[self._counts[n]]).any() for n, r in readings.items()
+        )
 
     def nearest(self, also: Mask, count: int) -> Indices:
         """At most `count` entries: those that are outside, and then those that a step may break."""
@@ -49,7 +53,10 @@ class Point:
 
     def worst(self) -> str:
         each = self.readings
-        misses = {name: np.where(own.is_met, -np.inf, own.excess) for name, own in each.items()}
+        misses = {
+            name: np.where(own.is_met | (own.count == 0), -np.inf, own.excess)
+            for name, own in each.items()
+        }
         name = max(misses, key=lambda name: misses[name].max(initial=-np.inf))
         at = int(misses[name].argmax())
         return f"{self._named(name, at)} is outside by {misses[name][at]:.3g}"
@@ -62,8 +69,8 @@ class Point:
                 (np.isnan(own.value), "{} is NaN or inf. Mask empty batches with observed=."),
                 (own.excess == np.inf, "{} has too few samples or batches for an interval."),
             ):
-                if marks.any():
-                    return reason.format(self._named(name, int(marks.argmax())))
+                if len(places := np.flatnonzero(marks & self._counts[name])):
+                    return reason.format(self._named(name, int(places[0])))
         return None
 
     def _named(self, constraint: str, at: int) -> str:

@@ -1,6 +1,8 @@
 """FL steps on all the data, with no objective: each is the shortest that the gradients allow."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from torch import Tensor
@@ -37,7 +39,7 @@ class Projection:
         self._passes, self._metric, self._memory_limit = passes, metric, memory_limit
         self._settings, self._has_moved = (confidence, tolerance), False
         passes.announce("enforce, measuring")
-        self.start = Point(metric.space.position(), passes.audit(*self._settings))
+        self.start = self._measured()
         self._was_outside = self.start.outside > 0
         # What a step of length 1 does to each constraint, so that all share one unit.
         self._units = np.zeros(len(self.start.readings))
@@ -48,9 +50,13 @@ class Projection:
         self._rounding = 100 * space.eps * self._size
 
     def run(self) -> Verdict:
-        """If it raises, the weights are as they were."""
-        try:
+        with self.undone_on_failure():
             return self._stepped()
+
+    @contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        try:
+            yield
         except BaseException:
             if self._has_moved:
                 self._assign(self.start.position)
@@ -148,7 +154,7 @@ class Projection:
             position, wanted = position.clamp(*self._metric.box), position
             self._metric.roots[position != wanted] = 0  # the next step will not count on these
         self._assign(position)
-        point = Point(self._metric.space.position(), self._passes.audit(*self._settings))
+        point = self._measured()
         if not np.array_equal(point.owners, here.owners):
             raise ValueError("ineq and eq must give the same constraints in each pass.")
         return point
@@ -163,6 +169,10 @@ class Projection:
     def _assign(self, position: Tensor) -> None:
         self._has_moved = True
         self._metric.space.assign(position)
+
+    def _measured(self) -> Point:
+        audit = self._passes.audit(*self._settings)
+        return Point(self._metric.space.position(), audit, self._passes.spares_unobserved)
 
     def _concluded(self, end: Point, steps: int) -> Verdict:
         step = end.position - self.start.position

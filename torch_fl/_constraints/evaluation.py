@@ -47,10 +47,6 @@ class Evaluation:
         return dense + [(part.name, (part.size,), part.equality, True) for part in self.samples]
 
     @property
-    def soft(self) -> list[str]:
-        return [name for name, give in self.gives.items() if give is math.inf]
-
-    @property
     def all_sources(self) -> list[Tensor]:
         return self.sources + [part.source for part in self.samples]
 
@@ -164,6 +160,10 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         labellers,
         gives,
     )
+
+
+def soft_among(gives: dict[str, Any]) -> list[str]:
+    return [name for name, give in gives.items() if np.all(give == math.inf)]
 
 
 def listed(ineq: Constraints, eq: Constraints) -> list[tuple[str, Constraint, bool]]:

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from .. import _torch_internals as internals
 from .._constraints.constraint import Constraints
+from .._constraints.evaluation import soft_among
 from .._constraints.layout import Layout, gradient_fault
 from .._formats import law as formats
 from .._law import scales
-from .._law.gains import Conditions, conditions, gains, shrinkage
+from .._law.gains import Conditions, conditions, gains, shrinkage, strain
 from .._law.state import State, extended
 from .._law.tuning import Tuning
 from .._law.update import advance
@@ -24,7 +25,7 @@ from .._step.base import warn_of_no_gradients
 from .._step.history import History
 from .._step.point import Outcome
 from .._step.report import Report, Status
-from .._step.run import Run
+from .._step.run import Run, Scales
 from .._step.wrappers import reaching_all_of_ddp
 from . import measures, stacks
 from .calls import Call, Calls, Reading
@@ -40,6 +41,7 @@ _RESTLESS = 16  # steps; parameters that change this soon after a change would n
 
 class Driver(Run):
     is_noisy, tuning = True, Tuning()
+    _remedy = "loosen each by as much as it is outside, or let one give way with soft=True."
 
     def __init__(self, process_group: ProcessGroup) -> None:
         super().__init__(process_group)
@@ -166,14 +168,14 @@ class Driver(Run):
         norm = reading.load if calls.is_averaged else reading.gradient_norm
         is_unmet = e.strikes >= t.patience
         if calls.gives or history.watch.soft:
-            soft = [name for name, give in calls.gives.items() if np.all(give == math.inf)]
+            soft = soft_among(calls.gives)
             history.watch.soft = [n for n in history.watch.soft if n not in calls.names] + soft
             for name in soft:
                 is_unmet[s.slots[name].entries] = False
         outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet[at])
         values = reading.loss, reading.running[-1, at], reading.seen[at]
         history.watch.note_pace(now.decay)
-        self.commit(space, calls.layout, *values, outcome, reading.samples)
+        self.commit(space.eps, calls.layout, *values, outcome, reading.samples)
         self.judge_the_end(s.time, now.decay)
 
     def space(self, groups: Groups) -> Space:
@@ -223,20 +225,14 @@ class Driver(Run):
         momentum = momentum_of(groups, density)
         return conditions(self.law, lr, momentum, self.tuning, min(map(edge_of, groups)))
 
-    def _scales(self, name: str) -> tuple[Any, Any] | None:
+    def _scales(self, name: str) -> Scales:
         if name not in (s := self.law).slots:
-            return 0.0, 0.0
+            return Scales()
         at = s.slots[name].cohorts if name in s.samplers else s.cohort[s.slots[name].entries]
-        length = np.sqrt(s.cohorts.energy[at]) * (s.cohorts.inverse[at] > 0) * s.is_probing
-        return s.cohorts.reach[at] * s.peak_lr * s.stride, length
-
-    def _forces(self, name: str) -> Any:
-        if name not in (s := self.law).slots:
-            return super()._forces(name)
-        at = s.slots[name].cohorts if name in s.samplers else s.cohort[s.slots[name].entries]
-        strain = conditions(s, s.peak_lr, 0, self.tuning).strain
-        size = np.abs(self.history.constraints[name]["multiplier"])
-        return size * np.sqrt(s.cohorts.energy[at]) / strain
+        length, step = np.sqrt(s.cohorts.energy[at]), s.cohorts.reach[at] * s.peak_lr * s.stride
+        force = np.abs(self.history.constraints[name]["multiplier"]) * length
+        is_known = (s.cohorts.inverse[at] > 0) * s.is_probing
+        return Scales(step, length * is_known, force / strain(s, self.tuning))
 
     def _drop_if_cleared(self) -> None:
         if (calls := self.calls) is not None and calls.are_cleared():

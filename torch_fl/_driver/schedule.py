@@ -35,7 +35,9 @@ def is_stride_due(s: State, t: Tuning) -> bool:
 def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> list[Probe]:
     """The `room` latest, or with `every` all that are so old."""
     c, time = s.cohorts, s.time + 1
-    is_time = is_routine(s, time, 8 if room > 1 else 2, t) or not c.tried_at.all()
+    is_time = is_routine(s, time, 8 if room > 1 else 2, t) or not (
+        c.tried_at.all() or all(c.tried_at[s.slots[name].cohorts].all() for name in names)
+    )
     if not (every or is_time or c.probes.min(initial=t.sightings) < t.sightings):
         return []
     slots = {name: s.slots[name].cohorts for name in names}

@@ -1,5 +1,6 @@
 """Who is in which group, from numbers, names or a membership matrix."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -8,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._types import is_on_the_host
 from .columns import as_tensor, column, in_range, insist
 
 EVERYONE = "overall"
+_CROSS = "Join the columns with torch_fl.fairness.crossed, for a group for each combination."
 
 
 class MissingGroup(ValueError):
@@ -53,7 +56,11 @@ def read(
     values = given if isinstance(given, Tensor) else np.asarray(given)
     is_mask = values.dtype in (bool, torch.bool)
     if values.ndim == 2 and (values.shape[1] != 1 or (is_mask and count == 1)):
-        return _overlapping(values, like, count, listed or getattr(given, "columns", None))
+        columns = getattr(given, "columns", None)
+        groups = _overlapping(values, like, count, listed or columns)
+        if listed is None and (columns is not None or not is_mask):
+            _warn_of_traits(values)
+        return groups
     if values.shape not in ((len(like),), (len(like), 1)):
         raise ValueError(
             f"groups must hold one group for each of the {len(like)} samples, but the shape is "
@@ -123,13 +130,25 @@ def _overlapping(values: Any, like: Tensor, count: int | None, names: Any) -> Gr
     advice = "groups with several columns must hold 0 or 1: whether a sample is in each group."
     if not isinstance(values, Tensor) and values.dtype.kind not in "biuf":
         if not all(isinstance(value, (int, float)) for value in values.ravel().tolist()):
-            raise TypeError(f"{advice} Join the columns into one, or use pandas.get_dummies.")
+            raise TypeError(f"{advice} {_CROSS}")
         values = values.astype(float)  # a table with columns of several types
     members = as_tensor(values, "groups", like.device)
     if members.shape != (len(like), count or members.shape[1]):
         raise ValueError(
             f"groups must have a row for each of the {len(like)} samples and a column for each "
-            f"group, but the shape is {tuple(members.shape)}, with num_groups={count}."
+            f"group, but the shape is {tuple(members.shape)}, with num_groups={count}. {_CROSS}"
         )
-    insist((members == 0) | (members == 1), advice)
+    insist((members == 0) | (members == 1), f"{advice} {_CROSS}")
     return Groups(range(members.shape[1]) if names is None else list(names), members)
+
+
+def _warn_of_traits(table: Any) -> None:
+    """Dummies put each sample into equally many groups. Traits coded 0 and 1 do not."""
+    if isinstance(table, Tensor) and (not is_on_the_host(table) or torch.compiler.is_compiling()):
+        return  # reading it would hold up the step
+    if len(set(table.sum(1).tolist())) > 1:
+        warnings.warn(
+            "Each column of groups is read as one group, so those who are coded 0 have no bound. "
+            f"{_CROSS} If the columns are groups that overlap, pass their names as group_names=.",
+            stacklevel=2,
+        )

@@ -18,7 +18,7 @@ from .groups import MissingGroup
 
 _REFRESH = 50  # calls between measurements of the margins
 _SETTLED = 200  # calls; before that, the rates and their noise are far from the last ones
-_FOR_GROUPS = ("group_names", "at_least", "at_most")  # even with as many groups as samples
+_FOR_GROUPS = ("group_names", "strata_names", "at_least", "at_most")  # never one for each sample
 
 
 class HeldOut:

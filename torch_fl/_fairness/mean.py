@@ -28,7 +28,7 @@ def mean_bound(
         at_most: the ceiling: a number, or one for each group.
         at_least: the floor, likewise.
         measured: the hard values, such as 0 or 1, for which `values` is a smooth stand-in.
-        options: `num_groups`, `group_names`, `sample_weight`, `process_group` and `soft`.
+        options: the keywords for groups, such as `num_groups`, `strata` and `sample_weight`.
     """
     tally = tallied(shares.of_values(values, measured), groups, **options)
     return level_bound(tally, at_least, at_most)

@@ -20,6 +20,9 @@ class GroupOptions(TypedDict, total=False):
     Attributes:
         num_groups: how many groups there are, if they are numbered from 0.
         group_names: all the groups, if they are strings or other numbers. Or else their names.
+        strata: each sample's stratum, in any form that `groups` may have. The bound then holds
+            within each, as under Fairlearn's `control_features`.
+        strata_names: all the strata, as `group_names` lists the groups. For numbers, a `range`.
         sample_weight: as in scikit-learn.
         process_group: as for the optimizers.
         soft: as for `Constraint`.
@@ -27,6 +30,8 @@ class GroupOptions(TypedDict, total=False):
 
     num_groups: int | None
     group_names: Iterable[Hashable] | None
+    strata: Any
+    strata_names: Iterable[Hashable] | None
     sample_weight: Any
     process_group: ProcessGroup
     soft: bool
@@ -88,6 +93,8 @@ def tallied(
     *,
     num_groups: int | None = None,
     group_names: Iterable[Hashable] | None = None,
+    strata: Any = None,
+    strata_names: Iterable[Hashable] | None = None,
     sample_weight: Any = None,
     process_group: ProcessGroup = None,
     soft: bool = False,
@@ -97,4 +104,25 @@ def tallied(
         replicas = Replicas(False)
     is_whole = is_whole and replicas.count == 1
     members = read(groups, each.numerator, num_groups, group_names, is_whole)
+    if strata is not None:
+        each = _stratified(each, strata, strata_names, is_whole)
+    elif strata_names is not None:
+        raise ValueError("strata_names needs strata=, with each sample's stratum.")
     return Tally(each, members, sample_weight, replicas, soft)
+
+
+def _stratified(shares: Shares, given: Any, names: Any, is_whole: bool) -> Shares:
+    """Each quantity becomes one for each stratum, which is about that stratum's samples alone."""
+    try:
+        strata = read(given, shares.numerator, None, names, is_whole)
+    except (TypeError, ValueError) as error:
+        error.add_note("This is about strata=, and strata_names= stands for group_names=.")
+        raise
+    members = strata.members
+    if members.dim() == 1:
+        members = torch.nn.functional.one_hot(members, len(strata.names))
+    masks = members.to(shares.numerator)[:, None, :, None]
+    labels = [name if isinstance(name, str) else f"stratum {name}" for name in strata.names]
+    titles = [f"{title} within {label}" for label in labels for title in shares.titles]
+    numerator, denominator, counted = ((masks * p[:, :, None]).flatten(2) for p in shares[1:4])
+    return Shares(titles, numerator, denominator, counted, shares.is_rate)

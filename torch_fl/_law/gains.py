@@ -57,19 +57,18 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning, edge: float = 0)
     length = time / math.sqrt(1 - decay or 1)
     fastest = t.fastest[2 if decay < 1 else 0 if lr > (1 + 1e-6) * s.peak_lr else 1]
     pace, move = min(max(t.short_run / length, t.slowest), fastest), peak * s.stride
-    scale, rms = s.peak_pull if s.peak_pull > t.flat else 1.0, math.sqrt(s.load_square)
+    scale, rms = _scale(s, t), math.sqrt(s.load_square)
     overload = max(s.load / max(t.heavy_load * scale, t.sudden_load * rms), 1)
     longest = min(max(t.long_move / move, 1), t.longest_step) / (decay + TINY) ** t.easing
     allowed = scale * (longest if s.has_grown else t.longest_step)
     coupling = min(max(s.coupling, 1), max(active, t.stale_coupling)) if s.coupling else active
     metric = lr * coupling / max(s.load / allowed, 1) if edge and s.is_probing else 0
-    ceiling = t.ceiling if s.is_probing else t.value_ceiling
     return Conditions(
         *(lr, move, decay, pace, coupling**t.coupled, active, momentum),
         restraint=max(t.low_momentum * pace / t.steps * (1 - momentum) / (1 + momentum), 1),
         pull=s.pull if s.has_grown else max(s.pull, t.follow * rms),
-        ceiling=ceiling * scale,
-        strain=t.strain * ceiling / t.ceiling * scale,
+        ceiling=(t.ceiling if s.is_probing else t.value_ceiling) * scale,
+        strain=strain(s, t),
         soft=(t.strain if s.is_probing else t.value_soft) * scale,
         leak=min(t.leak * decay**2 * math.log(overload), 0.5),
         margin=t.margin * (1 - decay) * (1 + t.margin_growth * math.log(active)) / math.sqrt(time),
@@ -77,6 +76,14 @@ def conditions(s: State, lr: float, momentum: float, t: Tuning, edge: float = 0)
         allowed=allowed,
         stiffest=t.stiffest * edge / metric if metric else math.inf,
     )
+
+
+def _scale(s: State, t: Tuning) -> float:
+    return s.peak_pull if s.peak_pull > t.flat else 1.0
+
+
+def strain(s: State, t: Tuning) -> float:
+    return t.strain * (1 if s.is_probing else t.value_ceiling / t.ceiling) * _scale(s, t)
 
 
 def is_active(s: State) -> Mask:

@@ -32,7 +32,7 @@ class Tuning:
     fastest: tuple[float, float, float] = (0.5, 1.0, 2.0)  # while lr rises, stays and decays
     # The reference, which leads in from a far start no faster than the optimizer can follow.
     speed: float = 0.34  # as a share of the reach
-    haste: float = 5.0  # what the pace gains there as lr decays, so that it arrives in time
+    deadline: float = 15  # it falls at least as this power of a linear decay, to arrive in time
     lead: float = 2.0  # deviations by which it may lie outside the value
     # Anti-windup. Forces are in units of the objective's largest gradient.
     ceiling: float = 1000.0

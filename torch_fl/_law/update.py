@@ -106,11 +106,13 @@ def _led_in(s: State, e: Entries, o: Observation, now: Conditions, t: Tuning) ->
     """The reference falls at the integral's rate, within the optimizer's speed, and with h."""
     side, size = np.sign(e.reference), np.abs(e.reference)
     moves = o.seen & (s.cohorts.age[s.cohort] != 2)  # then the reach is known, but not the stride
-    pace = now.pace + t.haste * (1 - now.decay)
+    # λ grows where a bound is met before the model can afford it, so a run of known length waits.
+    pace = now.pace * np.where(s.equality | (now.decay == 1), 1, min(now.pace, 1))
     speed = s.cohorts.reach[s.cohort] * (t.speed * now.move * pace)
     fall = t.integral * math.sqrt(now.pace) * o.gain * size
     if s.is_like_adam:
         fall = np.minimum(fall, speed)
+    fall = np.maximum(fall, size * min(t.deadline * (1 / now.decay - 1) / (s.time + 1), 1))
     lowered = np.minimum(size - fall, side * e.last + t.lead * np.sqrt(e.variance))
     reference = np.where(moves, side * lowered * (lowered > 1e-5 * speed), e.reference)
     setpoint = within(e.setpoint * (1 - o.gain * moves), np.abs(reference))

@@ -102,13 +102,15 @@ def _pushed(
 ) -> Tensor | None:
     """A column of changes in `source` for each of `count` changes in the `inputs`, if autograd can.
 
-    Jᵀu is linear in u, so its gradient with respect to u, along v, is J v.
+    Jᵀu is linear in u, so its gradient with respect to u, along v, is J v. That takes second
+    derivatives, which can be NaN or wrong where the first are fine. So uᵀ(J v) must match (Jᵀu)ᵀv.
     """
-    if (
-        survey := Survey([source], graph)
-    ).runs_foreign_code():  # it may drop that gradient silently
+    survey = Survey([source], graph)
+    if survey.runs_foreign_code():  # it may drop that gradient silently
         return None
-    u, like = torch.zeros_like(source, requires_grad=True), tangents(slice(0))[0]
+    u = 0.5 + torch.rand(source.shape, generator=torch.Generator().manual_seed(0))
+    u, like = u.to(source).requires_grad_(), tangents(slice(0))[0]
+    tolerance = survey.coarsest_eps() ** 0.5
     columns = like.new_zeros(source.numel(), count)
     chunk = max(1, _CHUNK_ELEMENTS // survey.widest())
     try:
@@ -120,9 +122,19 @@ def _pushed(
             (changes,) = vectorized([pulled[at] for at in used], [u], seeds)
             if changes is not None:
                 columns[:, span] = changes.reshape(len(changes), -1).T
+            terms = [_dots(seed, pulled[at]) for seed, at in zip(seeds, used, strict=True)]
+            terms.append(-columns[:, span].T * u.detach().flatten())
+            joined = torch.cat(terms, 1)
+            if not (joined.sum(1).abs() <= tolerance * joined.abs().sum(1)).all():
+                return None
     except RuntimeError:  # some operation has no second derivative, or cannot be batched
         return None
     return columns
+
+
+def _dots(rows: Tensor, vector: Tensor) -> Tensor:
+    """The terms of each row's product with the vector."""
+    return rows.reshape(len(rows), -1) * vector.detach().flatten()
 
 
 @contextmanager

@@ -3,19 +3,24 @@
     ‖r‖² + Σ (cᵢ hᵢ + λᵢ / 2cᵢ)²,   where an inequality's term counts only if it is positive
 
 c gives all constraints' rows one length, and together `stiffness` times the residuals' curvature.
+The matrix's columns are in the parameters' `units`.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._parameters.bounds import Box
 from .._parameters.space import Space
 from .._step.history import History
 from .._step.point import Point
+from .._step.trials import Attempt
 from .._types import Array, Mask, to_host
+from .units import column_lengths, inverse_units
 
 SOFTEST = 1.0
 _SETTLED = 0.1  # a step that gains less than this share of what the violation costs
@@ -42,24 +47,46 @@ class Residuals(NamedTuple):
         return torch.mv(self.rows.T, 2 * self.values.to(self.rows), out=out)
 
 
+def constraint_rows(point: Point) -> Tensor:
+    """A row for each entry, in float64."""
+    rows, mix = point.rows.double(), point.jacobian.mix
+    return rows if mix is None else torch.from_numpy(mix).to(rows) @ rows
+
+
 class Merit:
-    def __init__(self, point: Point, history: History, state: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        point: Point,
+        attempt: Attempt,
+        box: Box | None,
+        history: History,
+        state: dict[str, Any],
+    ) -> None:
         self._point, self._state, self.eps = point, state, max(point.eps, point.space.eps)
-        layout, rows = point.layout, point.rows
-        if (mix := point.jacobian.mix) is not None:
-            rows = self._tensor(mix) @ rows.double()
+        layout, rows = point.layout, constraint_rows(point)
         parts = [*(part.rows for part in point.extras), rows]
         self.matrix = rows.new_empty(sum(map(len, parts)), rows.shape[1], dtype=torch.float64)
         for target, part in zip(self.matrix.split(list(map(len, parts))), parts, strict=True):
             target.copy_(part)
         self._split = len(self.matrix) - layout.size
 
-        lengths, is_stuck = to_host(self.matrix.norm(dim=1)), state.get("is_stuck", False)
-        size = _steadied(np.linalg.norm(lengths[: self._split]), state.get("size", 0.0), is_stuck)
+        is_stuck, is_known = state.get("is_stuck", False), "columns" in state
+        self._misfit = sum(float(part.values.square().sum()) for part in point.extras) ** 0.5
+        jacobians = self.matrix[: self._split], self.matrix[self._split :]
+        columns = to_host(column_lengths(*jacobians))
+        bends = partial(self._bends, attempt, box)
+        columns = inverse_units(columns, self._misfit, point.space, bends, state)
+        state["columns"] = columns = _steadied(columns, state.get("columns", 0.0), is_stuck)
+        self.units = self._tensor(1 / np.where(columns > 0, columns, 1))
+        self.position = point.space.position() * self._tensor(columns)
+        self.matrix *= self.units
+
+        lengths = to_host(self.matrix.norm(dim=1))
+        # Format 3 has no columns, and its lengths are in the user's units.
+        last = (state["size"], history.recall(layout, "length")) if is_known else (0.0, 0.0)
+        size = _steadied(np.linalg.norm(lengths[: self._split]), last[0], is_stuck)
         self.size = state["size"] = float(size) or 1.0
-        self._lengths = _steadied(
-            lengths[self._split :], history.recall(layout, "length"), is_stuck
-        )
+        self._lengths = _steadied(lengths[self._split :], last[1], is_stuck)
         live = (self._lengths > 0) & point.observed
         share = self.size * (state.get("stiffness", SOFTEST) / max(live.sum(), 1)) ** 0.5
         self._weights = np.divide(share, self._lengths, out=np.zeros(layout.size), where=live)
@@ -96,16 +123,14 @@ class Merit:
         """
         point, state, eps = self._point, self._state, self.eps
         shifts = to_host(terms[self._split :])
-        missed = shifts - self._shifts
-        cost, stiffness = float(missed @ missed), state.get("stiffness", SOFTEST)
-        distance = (cost / stiffness) ** 0.5 / self.size  # from the constraints, as a mean
-        scale = (
-            point.space.norm(point.space.params)
-            + float(self.start[: self._split].norm()) / self.size
-        )
-        is_finishing = gain < _FINISHING * float(terms @ terms) or not is_visible
+        stiffness, distance = state.get("stiffness", SOFTEST), self._distance(terms)
+        cost = stiffness * (distance * self.size) ** 2
+        scale = self._scale()
+        total = float(terms @ terms)
+        is_finishing = gain < _FINISHING * total or not is_visible
+        is_settled = gain < max(_SETTLED * cost, _FINISHING**2 * total) or not is_visible
         stiffest, is_stuck = eps**-0.5, False
-        if is_finishing and (gain < _SETTLED * cost or not is_visible) and distance > eps * scale:
+        if is_finishing and is_settled and distance > eps * scale:
             left, state["distance"] = distance / state.get("distance", 10 * distance), distance
             is_stuck = stiffness == stiffest and left > 0.99 and gain < eps**0.5 * cost
             stiffness = min(10 * stiffness, stiffest) if left > 0.01 else stiffness
@@ -120,13 +145,42 @@ class Merit:
         unmet = is_clear & (is_stuck | (self._lengths == 0))
         return {"carried": self._carried, "length": self._lengths}, unmet
 
+    def is_feasible(self, terms: Tensor, tolerance: float) -> bool:
+        """Whether the constraints hold, and no multiplier acts on one that has room."""
+        allowed = tolerance * self._misfit / self.size + 16 * self.eps * self._scale()
+        return self._distance(terms) <= allowed
+
+    def _bends(self, attempt: Attempt, box: Box | None, at: int, distance: float) -> bool:
+        """Whether moving one parameter downhill does not do what its column says."""
+        point, column = self._point, self.matrix[: self._split, at]
+        start, x = torch.cat([part.values for part in point.extras]), point.space.position()
+        moved = x.clone()
+        moved[at] -= distance * torch.sign(column @ start)
+        moved = moved if box is None else moved.clamp(*box)
+        expected = column * (moved[at] - x[at])
+        if not expected.isfinite().all():
+            return True
+        found = torch.cat([part.values for part in attempt(moved).extras])
+        point.space.assign(x)
+        return (
+            found.shape != start.shape or not (found - start).dist(expected) <= expected.norm() / 2
+        )
+
+    def _distance(self, terms: Tensor) -> float:
+        """From the constraints, as a mean."""
+        missed = np.linalg.norm(to_host(terms[self._split :]) - self._shifts)
+        return float(missed / self._state.get("stiffness", SOFTEST) ** 0.5 / self.size)
+
+    def _scale(self) -> float:
+        return float(self.position.norm()) + self._misfit / self.size
+
     def _has_levelled_off(self, distance: float) -> bool:
         """On points drawn anew, every step gains much and yet the objective stands still.
 
         It says so once in a window, and again only after that has halved the distance.
         """
-        state, residuals = self._state, self.start[: self._split]
-        state["window"] = [*state.get("window", []), [float(residuals @ residuals), distance]]
+        state = self._state
+        state["window"] = [*state.get("window", []), [self._misfit**2, distance]]
         if len(state["window"]) < _WINDOW:
             return False
         objective, distance = np.mean(state.pop("window"), 0).tolist()

@@ -8,6 +8,7 @@ from torch import Tensor
 Solve = Callable[[Tensor], Tensor]  # from b to d
 
 _QR_UP_TO = 3e7  # operations
+_NARROW = 30  # columns, for which QR costs little more than their derivatives did
 _PANEL = 256  # rows
 
 
@@ -28,7 +29,7 @@ class DampedSystem:
             self._last = None  # before the next factor is made
             height, width = self._matrix.shape
             factor = self._in_columns if self._is_tall else self._in_rows
-            if (height + width) * width**2 <= _QR_UP_TO:
+            if (height + width) * width**2 <= _QR_UP_TO or width <= _NARROW:
                 factor = self._by_qr
             self._last = chosen, damping, factor(rows, columns, damping)
         return self._last[2](b * rows) * columns

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, grad, jacrev, vmap
+from torch.func import grad, jacrev, vmap
 
 from .._parameters.space import Space
-from .._torch_internals import Node, never_compiled
+from .._torch_internals import Node, lending, never_compiled
 
 Function = Callable[[Any, Tensor], Tensor | Sequence[Tensor]]
 
@@ -38,11 +38,11 @@ def pointwise(function: Function, model: nn.Module, points: Tensor) -> Tensor:
     if not isinstance(points, Tensor) or not points.dim() or not len(points):
         raise ValueError("pointwise needs its points as a tensor with at least one row.")
     one_point = _OnePoint(function, model)
-    params = {name: p for name, p in one_point.named_parameters() if p.requires_grad}
+    params = {name: p for name, p in model.named_parameters() if p.requires_grad}
     # Through these the graph tells the model's own use of a parameter from any other use.
     aliases = {name: p.view_as(p) for name, p in params.items()}
     try:
-        values = vmap(lambda x: functional_call(one_point, aliases, (x,)))(points)
+        values = vmap(lambda x: one_point(aliases, x))(points)
     except RuntimeError as error:
         error.add_note(
             "pointwise runs its function on one point, under torch.func.vmap. Take derivatives "
@@ -50,22 +50,22 @@ def pointwise(function: Function, model: nn.Module, points: Tensor) -> Tensor:
         )
         raise
     result = values.clone()
-    if result.grad_fn is not None:
+    if (node := cast(Node, result.grad_fn)) is not None:
         entrances = {alias.grad_fn for alias in aliases.values()}
         call = Call(one_point, params, entrances, points.detach().clone(), values)
-        result.grad_fn.metadata[_KEY] = call
+        node.metadata[_KEY] = call
     return result
 
 
-class _OnePoint(nn.Module):
-    """While this runs, the model has the parameters that `functional_call` lends it."""
+@dataclass
+class _OnePoint:
+    function: Function
+    model: nn.Module
 
-    def __init__(self, function: Function, model: nn.Module) -> None:
-        super().__init__()
-        self.function, self.model = function, model
-
-    def forward(self, x: Tensor) -> Tensor:
-        value = self.function(self.model, x)
+    def __call__(self, params: dict[str, Tensor], x: Tensor) -> Tensor:
+        """With these in place of the model's own parameters."""
+        with lending(self.model, params):
+            value = self.function(self.model, x)
         parts: Sequence[Any] = value if isinstance(value, (tuple, list)) else [value]
         if not parts or not all(isinstance(part, Tensor) for part in parts):
             raise TypeError("pointwise's function must return a tensor, or a tuple of tensors.")
@@ -96,7 +96,7 @@ class Call:
         is_scalar = by_point.shape[1] == 1
 
         def twice(params: dict[str, Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-            value = functional_call(self.one_point, params, (x,)).reshape(() if is_scalar else -1)
+            value = self.one_point(params, x).reshape(() if is_scalar else -1)
             return value, value
 
         derivative = vmap((grad if is_scalar else jacrev)(twice, has_aux=True), (None, 0))

@@ -1,5 +1,6 @@
 """One Levenberg-Marquardt step on the merit, bent by the curvature that it meets."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ from .._parameters.bounds import Box
 from .._step.trials import Attempt
 from .linear_model import LinearModel
 from .merit import Merit
+from .spectrum import Spectrum
 
 FIRST_DAMPING = 1e-3  # of the residuals' whole curvature
 _ATTEMPTS = 20
 _CORRECTIONS = 2
 _STRAIGHT = 0.9  # a step that keeps this share of its promise needs no correction
+_CLEAR = 10  # a gain of this many roundings is surely real
 _BEND = 0.75  # of a step: the longest correction that is worth a trial
 
 
@@ -25,23 +28,63 @@ class Result(NamedTuple):
     gain: float  # likewise
     is_visible: bool  # whether that gain stands clear of rounding
     stalled: bool = False
+    remaining: float = math.inf  # the share of the merit that a step with no damping would gain
 
 
 class Search:
-    """It works in moves that are divided by the root of `lr`."""
+    """It works in moves that are in the merit's units, and divided by the root of `lr`."""
 
     def __init__(
         self, merit: Merit, attempt: Attempt, x: Tensor, lr: Tensor, box: Box | None
     ) -> None:
         self._merit, self._attempt, self._box, self._x = merit, attempt, box, x
-        self._scale, self._room = lr.double().sqrt(), None
+        root = lr.double().sqrt()
+        self._scale, self._room = root * merit.units, None
         if box is not None:
             lower, upper = (((side - x) / self._scale).where(lr > 0, 0).double() for side in box)
             self._room = lower, upper
-        matrix = merit.matrix if (lr == 1).all() else merit.matrix * self._scale
+        matrix = merit.matrix if (lr == 1).all() else merit.matrix * root
         self._model = LinearModel(matrix, merit.one_sided, self._room)
 
-    def run(self, damping: float) -> Result:
+    def run(self, damping: float, tolerance: float) -> Result:
+        """A step that gains next to nothing is at the end, unless its damping hides more.
+
+        `remaining` is finite only at the end: within the square of `tolerance`, or rounding.
+        """
+        result, whole = self._descend(damping), self._model.counted(self._merit.start)
+        total = float(whole @ whole)
+        if result.is_visible and result.gain > tolerance**2 * total:
+            return result
+        gain, move = self._undamped()
+        if gain <= max(tolerance**2 * total, _CLEAR * self._rounding):
+            return result._replace(remaining=gain / (total or 1), stalled=False)
+        length = float(move.norm())
+        bolder = self._descend(gain / (_CLEAR * (length * self._merit.size) ** 2))
+        if bolder.is_visible or result.is_visible:
+            return bolder if bolder.is_visible else result
+        if not result.stalled and self._is_in_a_dip(move * 0.1 * total**0.5 / length):
+            return result._replace(remaining=0.0)
+        return result._replace(stalled=True)
+
+    def _is_in_a_dip(self, move: Tensor) -> bool:
+        """A column that vanishes promises much in vain, both at a minimum and on a plateau."""
+        start = self._merit.start
+        falls = (self._model.fall(start, self._at(side) - start) for side in (move, -move))
+        return all(fall < -_CLEAR * self._rounding for fall in falls)
+
+    def _undamped(self) -> tuple[float, Tensor]:
+        """The gain and the move of Gauss and Newton's own step, among the rows that count."""
+        model, terms = self._model, self._model.counted(self._merit.start)
+        rows = ~self._merit.one_sided | (terms > 0)
+        free = ~model.leaves(0 * self._scale, -terms @ model.matrix)
+        matrix = model.matrix[rows][:, free]
+        lengths = matrix.norm(dim=0).clamp(min=1e-100)
+        spectrum = Spectrum.of(matrix.div_(lengths), self._merit.eps)
+        reached = terms[rows] @ spectrum.left
+        move = -reached / spectrum.values @ spectrum.right / lengths
+        return float(reached @ reached), torch.zeros_like(self._scale).masked_scatter(free, move)
+
+    def _descend(self, damping: float) -> Result:
         model, start, first, most = self._model, self._merit.start, damping, 0.0
         for attempt in range(_ATTEMPTS):
             ridge = damping * self._merit.size**2
@@ -57,7 +100,7 @@ class Search:
                 most = max(most, gain)
                 bent, fall = self._corrected(move, gain, ridge)
                 if fall > 0:
-                    factor = _factor(fall / gain, is_straight=bent is move)
+                    factor = _factor(fall / gain, gain / float(terms @ terms + gain), bent is move)
                     damping *= factor if factor > 1 or held_back > 1e-4 * gain else 1
                     return Result(self._position(bent), damping, terms, gain, True)
             elif most > 1e3 * self._rounding:
@@ -122,14 +165,14 @@ class Search:
     def _is_visible(self, gain: float) -> bool:
         """A bound from the rows' lengths mostly saves a pass over the matrix."""
         merit = self._merit
-        most = 4 * merit.eps * (merit.start.abs() + merit.lengths * self._x.abs().max())
+        most = 4 * merit.eps * (merit.start.abs() + merit.lengths * merit.position.abs().max())
         return gain > self._spread(most) or gain > self._rounding
 
     @cached_property
     def _noise(self) -> Tensor:
         """The rounding error of each term, from the size of the parts behind it."""
         merit = self._merit
-        sizes = merit.start.abs() + (merit.matrix * self._x).norm(dim=1)
+        sizes = merit.start.abs() + (merit.matrix * merit.position).norm(dim=1)
         counts = ~merit.one_sided | (merit.start > -1e-3 * sizes)
         return 4 * merit.eps * sizes * counts
 
@@ -142,6 +185,11 @@ class Search:
         return float((self._model.counted(self._merit.start) * noise).norm() + noise.square().sum())
 
 
-def _factor(kept: float, is_straight: bool) -> float:
-    """For the damping: Nielsen's rule, by the share of its promise that a step kept."""
-    return 0.1 if is_straight and abs(kept - 1) < 0.01 else max(1 / 3, 1 - (2 * kept - 1) ** 3)
+def _factor(kept: float, share: float, is_straight: bool) -> float:
+    """For the damping: Nielsen's rule, by the share of its promise that a step kept.
+
+    It falls faster after a step that met no curvature, the more so if that gained a small `share`.
+    """
+    if is_straight and abs(kept - 1) < 0.01:
+        return min(0.1, max(1e-3, share**0.5))
+    return max(1 / 3, 1 - (2 * kept - 1) ** 3)

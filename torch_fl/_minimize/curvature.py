@@ -9,8 +9,10 @@ from .._solve.krylov import new_direction
 from .._types import Array
 from .problem import Problem, Sample
 from .units import Scales, Units
+from .valley import MOST_VARIABLES, Valley
 
 _DIRECTIONS = 10  # that the search for negative curvature tries
+_VALLEY_STEPS = 30  # in one iteration
 _MOST_ELEMENTS = 2**21  # in the vectors that it keeps
 
 
@@ -28,6 +30,7 @@ class Curvature:
         is_near = sample.values > -step * units.constraints
         self._binding = np.flatnonzero(sample.layout.equality | (multipliers > 0) | is_near)
         self._free = (room > step * units.lengths).flatten()
+        self._is_round = False  # whether all curvatures have been seen, and are alike
 
     def convex_hessian(self) -> Tensor | None:
         """A positive definite one, that is right along the constraints and bounds that bind."""
@@ -70,9 +73,23 @@ class Curvature:
             return None
         hessian = basis[rank:] @ torch.stack(products).T
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+        is_whole = len(basis) == free.sum()
+        self._is_round = bool(is_whole and curvatures[0] > 100 * self._step * curvatures[-1])
         if curvatures[0] > -10 * self._step:
             return None
         return self._moved(0.1 * axes[:, 0] @ basis[rank:])
+
+    def way_along(self, least_fall: float) -> Tensor | None:
+        """A lower point in a valley. Call `way_down` first, which may rule one out."""
+        if self._is_round or self._x.numel() > MOST_VARIABLES:
+            return None
+        normals = self._normals()[:, self._free]
+        weights, axes = torch.linalg.eigh(normals.T @ normals)
+        basis = axes.new_zeros(int((weights < 1e-12).sum()), self._x.numel())
+        basis[:, self._free] = axes.T[: len(basis)]
+        valley = Valley(self._problem, self._scales, self._multipliers)
+        steps = 1 if len(self._binding) else _VALLEY_STEPS  # each drifts off a curved constraint
+        return valley.way_along(basis, least_fall, steps) if len(basis) else None
 
     def _normals(self) -> Tensor:
         rows = self._scales.sample.rows(self._binding).double()

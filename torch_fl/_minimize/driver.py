@@ -11,7 +11,7 @@ from .._step.report import Status
 from .problem import Problem
 from .solver import Solver
 
-_MESSAGES = {
+MESSAGES = {
     Status.OK: "The KKT conditions hold to the tolerance, or to the limit of rounding.",
     Status.INFEASIBLE: "No nearby point violates the constraints less. Check that they can all be "
     "met, or try another start.",
@@ -96,5 +96,5 @@ def minimize(
         njev=problem.gradients,
         success=status is Status.OK,
         status=status,
-        message=_MESSAGES[status],
+        message=MESSAGES[status],
     )

@@ -38,6 +38,7 @@ class Solver:
         self._lengths = first.units.lengths
         self._nudges = self._escapes = self._rescalings = self.iterations = 0
         self._saddle: Look | None = None
+        self._floor = np.inf  # below the last point from which it followed a valley
         self._restart(first.sample.x, first.units)
 
     def run(
@@ -128,7 +129,7 @@ class Solver:
         is_falling = gaps.absolute > tol and np.argmin(self._gaps) >= len(self._gaps) - 2
         is_done = trouble or is_last or is_precise or not is_falling
         if gaps.relative <= max(tol, 100 * self._problem.eps) and is_done:
-            return Status.OK if is_last or not self._leave_a_saddle(look) else None
+            return None if self._go_lower(look, may_escape=not is_last) else Status.OK
         used = self._scaled.units
         is_misfit = fitting.differs(used) if trouble else fitting.reshapes(used)
         if is_misfit and self._may_rescale and self._rescalings < _RESCALINGS and not is_last:
@@ -140,19 +141,30 @@ class Solver:
             noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(self._nudges))
             move = 10.0 ** (self._nudges - 3) * (self._first.units.lengths + x.abs()) * noise.to(x)
             self._restart(self._problem.inside(x + move), used)
+        elif trouble and gaps.is_rounding:
+            return None if self._go_lower(look, may_escape=False) else Status.OK
         elif trouble:
-            return Status.OK if gaps.is_rounding else trouble
+            return trouble
         elif self._history[-1].kkt_gap <= self._target:
             excess = max(gaps.absolute, gaps.relative) / tol
             self._target = self._history[-1].kkt_gap / (2 * excess)
         return None
 
-    def _leave_a_saddle(self, look: Look) -> bool:
-        if self._escapes == _NUDGES or "prox" in self._options or self._is_above_the_saddle(look):
+    def _go_lower(self, look: Look, may_escape: bool) -> bool:
+        """The KKT conditions also hold on a saddle, and nearly so all along a narrow valley."""
+        if "prox" in self._options:
             return False
-        if (x := self._curvature(look, look.scales.units).way_down()) is None:
+        curvature = self._curvature(look, look.scales.units)
+        may_escape = may_escape and self._escapes < _NUDGES and not self._is_above_the_saddle(look)
+        objective, tol = look.scales.sample.objective, self._tol
+        size = max(abs(objective), tol * min(1, self._first.units.objective))
+        least_fall = size * max(tol / 100, 100 * self._problem.eps)  # a valley takes many steps
+        if may_escape and (x := curvature.way_down()) is not None:
+            self._escapes, self._saddle = self._escapes + 1, look
+        elif objective < self._floor and (x := curvature.way_along(least_fall)) is not None:
+            self._floor, self._lengths = objective - least_fall / 2, look.scales.units.lengths
+        else:
             return False
-        self._escapes, self._saddle = self._escapes + 1, look
         self._restart(x, look.scales.units)
         return True
 

@@ -1,4 +1,4 @@
-"""FL-Gauss-Newton: T is the inverse of RᵀR + μI, where R is the Jacobian of the residuals."""
+"""FL-Gauss-Newton: T is the inverse of RᵀR + μD, with R the residuals' Jacobian, D diagonal."""
 
 import math
 import warnings
@@ -19,6 +19,7 @@ from .._least_squares.search import FIRST_DAMPING, Search
 from .._parameters.space import Space, reals
 from .._step.base import Options
 from .._step.point import Outcome, Point
+from .._step.report import Status
 from .._step.trials import TrialOptimizer
 from .._types import Bounds, Closure, NonFiniteError
 
@@ -30,6 +31,9 @@ class FLGaussNewton(TrialOptimizer):
         lr: divides the damping, which adapts, so leave it at 1. A group with 0 stays where it is.
         bounds: `(lower, upper)` for the parameters themselves.
     """
+
+    _tolerance = 0.0  # of the last step, relative to the residuals
+    _first_damping = FIRST_DAMPING
 
     def __init__(
         self, params: ParamsT, lr: float = 1.0, *, bounds: Bounds = None, **options: Unpack[Options]
@@ -48,9 +52,17 @@ class FLGaussNewton(TrialOptimizer):
         """
         super().backward(residuals, ineq=ineq, eq=eq)
 
+    @property
+    def converged(self) -> bool:
+        """Whether the last step found the constraints met, and nothing to gain beyond rounding."""
+        return self.report().status == Status.OK and self._remaining() < math.inf
+
+    def _remaining(self) -> float:
+        return self._run.scratch.get("remaining", math.inf)
+
     def _check(self, loss: Tensor, ineq: Constraints, eq: Constraints, space: Space) -> Evaluation:
         self._refuse_other_processes()
-        residuals = _checked(loss).to(torch.promote_types(loss.dtype, space.dtype))
+        residuals = checked_residuals(loss).to(torch.promote_types(loss.dtype, space.dtype))
         evaluation = super()._check(residuals.double().square().mean(), ineq, eq, space)
         evaluation.residuals = residuals
         return evaluation
@@ -101,16 +113,20 @@ class FLGaussNewton(TrialOptimizer):
         _warn_of_other_gradients(point)
         box = space.box(groups)
         model = Model.at(point, box)
+        self._run.scratch.pop("remaining", None)
         if self._is_paused():
             return Outcome(point.weights, model.stationarity(model.gradient))
-        merit = Merit(point, self._run.history, state)
+        x = space.position()
         with self._trying(point, closure) as attempt:
-            search = Search(merit, attempt, space.position(), space.setting(groups, "lr"), box)
+            merit = Merit(point, attempt, box, self._run.history, state)
+            search = Search(merit, attempt, x, space.setting(groups, "lr"), box)
             if "damping" not in state:
                 search.check_repeatable()
-            result = search.run(state.get("damping", FIRST_DAMPING))
+            result = search.run(state.get("damping", self._first_damping), self._tolerance)
         space.assign(result.position)
         state["damping"], multipliers = result.damping, merit.multipliers(result.terms)
+        if merit.is_feasible(result.terms, self._tolerance):
+            self._run.scratch["remaining"] = result.remaining
         kept, unmet = merit.adapt(result.terms, result.gain, result.is_visible)
         stationarity = model.stationarity(model.residual(multipliers))
         return Outcome(multipliers, stationarity, unmet, result.stalled, kept)
@@ -138,7 +154,7 @@ class FLGaussNewton(TrialOptimizer):
             )
 
 
-def _checked(residuals: object) -> Tensor:
+def checked_residuals(residuals: object) -> Tensor:
     if not isinstance(residuals, Tensor):
         raise TypeError(
             f"The residuals are a {type(residuals).__name__}. Pass one tensor, from torch.cat if "
@@ -148,7 +164,7 @@ def _checked(residuals: object) -> Tensor:
         raise TypeError("The residuals are complex. Pass torch.view_as_real(residuals).")
     if not residuals.dim():
         raise ValueError(
-            "FLGaussNewton got a scalar, which looks like a loss. Pass the residuals themselves, "
+            "The residuals are a scalar, which looks like a loss. Pass the residuals themselves, "
             "before squaring and averaging. Give a single residual the shape (1,)."
         )
     if not residuals.numel():

@@ -97,7 +97,7 @@ class FLOptimizer(ConstrainedOptimizer):
                 outcome = outcome._replace(unmet=None)
         self._finish_step(space)
         run.history.trainable, run.history.method = space.trainable, state
-        run.commit(space, point.layout, point.objective, point.values, point.observed, outcome)
+        run.commit(space.eps, point.layout, point.objective, point.values, point.observed, outcome)
         return loss
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:

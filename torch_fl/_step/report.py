@@ -11,7 +11,7 @@ from .._types import Array, Mask
 
 
 class Status(StrEnum):
-    """How a step or a call of `minimize` ended. It is a string, so `status == "ok"` works.
+    """How a step, `minimize` or `least_squares` ended. As a string, `status == "ok"` works.
 
     Attributes:
         NOT_STARTED: there has been no step since the optimizer was made or loaded.
@@ -29,7 +29,7 @@ class Status(StrEnum):
     SKIPPED = "skipped"
     STALLED = "stalled"
     VIOLATED = "violated"
-    # Only `minimize` ends in these.
+    # Only `minimize` and `least_squares` end in these.
     UNBOUNDED = "unbounded"
     MAX_ITER = "max_iter"
     STOPPED = "stopped"

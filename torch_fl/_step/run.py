@@ -6,7 +6,7 @@ import math
 import warnings
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from .._constraints.samples import Observations
 from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Groups, Space, first_parameter
 from .._summary.conflict import attained, parties
-from .._summary.finding import Finding
+from .._summary.finding import Finding, hard_ones
 from .._summary.summary import Summary
 from .._torch_internals import allow_repeated_compiled_backward
 from .._types import Array, Mask
@@ -28,13 +28,21 @@ from .report import Record, Report, Status
 
 _A_RUN = 20  # steps; fewer are a trial, whose end needs no comment
 _ENDING, _SETTLED = 0.02, 100  # a run ends once lr is this share of its peak, after so many steps
-_LOOSEN = "loosen each by as much as it is outside, or let one give way with soft=True."
+
+
+class Scales(NamedTuple):
+    """Of a constraint's entries, where its values are samples."""
+
+    step: Any = 0.0  # what one at the peak rate can do to each
+    length: Any = 0.0  # ‖J‖, or 0 if that is not known
+    force: Any = 0.0  # |λ| ‖J‖, where more than 1 is unusual
 
 
 class Run:
     """One attribute of its owner, as Lightning's wrapper keeps assignments to itself."""
 
     is_noisy = False  # whether its values are taken for samples
+    _remedy = "loosen each by as much as it is outside."
 
     def __init__(self, process_group: ProcessGroup) -> None:
         self.recorder, self.history = Recorder(Replicas(process_group)), History()
@@ -87,26 +95,26 @@ class Run:
         is_stuck = self.last.status == Status.INFEASIBLE
         for name, record in history.constraints.items():
             if name in history.present or watch.is_current(name):
-                negligible = 0.0 if is_stuck else self._negligible(name, watch.peak(name))
-                step = None if (scales := self._scales(name)) is None else scales[0]
+                scales = self._scales(name)
+                negligible = 0.0 if is_stuck else self._negligible(name, scales)
+                step = scales.step if self.is_noisy else None
                 finding = watch.finding(name, record, negligible, step)
-                findings[name] = finding._replace(force=self._forces(name))
+                findings[name] = finding._replace(force=scales.force)
         return findings
 
     def complaint(self, far: float = 0.01) -> str | None:
         """Of the constraints that are outside their bounds by `far` times their largest value."""
-        findings = self.findings()
-        hard = {name: own for name, own in findings.items() if not own.soft}
+        hard = hard_ones(self.findings())
         if not any(own.violation(own.allowed + far * own.peak) for own in hard.values()):
             return None
         return (
             f"{describe([name for name in hard if hard[name].violation()])} outside its bound: "
-            f"{attained(findings)}. Train for longer or at a higher lr, or {_LOOSEN}"
+            f"{attained(hard)}. Train for longer or at a higher lr, or {self._remedy}"
         )
 
     def commit(
         self,
-        space: Space,
+        eps: float,
         layout: Layout,
         objective: float,
         values: Array,
@@ -120,7 +128,7 @@ class Run:
         history.present = layout.names + [seen.name for seen in samples]
         history.watch.note(layout, objective, values, observed, history.constraints, self.is_noisy)
         history.watch.labels |= self.recorder.labels
-        self._eps, self._untold = space.eps, self._untold + 1
+        self._eps, self._untold = eps, self._untold + 1
         status = Status.STALLED if outcome.stalled else Status.OK
         unmet = outcome.unmet if outcome.unmet is not None and outcome.unmet.any() else None
         if unmet is not None:
@@ -137,10 +145,10 @@ class Run:
             warnings.warn(self._infeasibility(layout, unmet), RuntimeWarning, stacklevel=5)
 
     def _infeasibility(self, layout: Layout, unmet: Mask) -> str:
-        findings = self.findings() if self.is_noisy else {}
+        findings = hard_ones(self.findings()) if self.is_noisy else {}
         what, remedy = f"{layout.describe(unmet)} cannot be met from here", "loosen a bound."
         if names := list(parties(findings)):
-            what, remedy = f"{describe(names)} cannot be met: {attained(findings)}", _LOOSEN
+            what, remedy = f"{describe(names)} cannot be met: {attained(findings)}", self._remedy
         return (
             f"Infeasible: {what}. The steps only keep the violation small, whatever that does to "
             f"the loss. Check the signs and that no gradient is zero, or {remedy} This warning "
@@ -160,20 +168,15 @@ class Run:
         if self._is_outside and isinstance(self.last, Record) and self.last.status == Status.OK:
             self.last = self.last._replace(status=Status.VIOLATED)
 
-    def _scales(self, name: str) -> tuple[Any, Any] | None:
-        """If values are samples: what a step at the peak rate can do to each entry, and ‖J‖."""
-        return None
+    def _scales(self, name: str) -> Scales:
+        return Scales()
 
-    def _forces(self, name: str) -> Any:
-        """Each entry's |λ| ‖J‖, where more than 1 is unusual, or 0 if that is not known."""
-        return 0.0
-
-    def _negligible(self, name: str, peak: Array | float) -> Array | float:
+    def _negligible(self, name: str, scales: Scales) -> Array | float:
         """What rounding explains, given the largest value so far, and a hundredth of a step.
 
         A start far outside says nothing of today's rounding. The last value's digits do.
         """
-        step, length = self._scales(name) or (0.0, 0.0)
+        (step, length, _), peak = scales, self.history.watch.peak(name)
         if np.any(step):
             return 0.01 * np.minimum(step, peak) + 10 * self._eps * (peak + length)
         digits = 16 * self.history.watch.last_digit(name)

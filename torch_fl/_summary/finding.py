@@ -117,6 +117,10 @@ def of_samples(own: SampleEstimate, equality: bool, negligible: Array, motion: M
     return Judgement(mean, error, allowed, is_seen & is_inside, is_seen & is_still & is_near)
 
 
+def hard_ones(findings: dict[str, Finding]) -> dict[str, Finding]:
+    return {name: own for name, own in findings.items() if not own.soft}
+
+
 def of_exact_values(own: Estimate, equality: bool, negligible: Array) -> Judgement:
     mean, error = own.best()
     excess, is_seen = _excess(mean, equality), own.count > 0

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .conflict import attained, parties
-from .finding import Finding
+from .finding import Finding, hard_ones
 from .ranking import ranked
 from .table import aligned
 from .trace import Trace, drawn
@@ -59,7 +59,7 @@ class Summary(Mapping[str, Standing]):
     ) -> None:
         self._findings, self._traces, self._like = findings, traces, like
         self.objective = objective
-        hard = (own for own in findings.values() if not own.soft)
+        hard = hard_ones(findings).values()
         self.violation = max((own.violation() for own in hard), default=0.0)
 
     @property

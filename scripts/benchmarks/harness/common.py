@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
@@ -38,6 +39,22 @@ def run_all(
             path.write_text(json.dumps(list(results.items())))
             print(f"{done}/{len(missing)}", *job, flush=True)
     return results
+
+
+def run_once(name: str, function: Callable[..., Any], jobs: Sequence[tuple]) -> dict[tuple, Any]:
+    """For peers, whose runs are committed. Only those that the file lacks are run."""
+    path = Path(__file__).parent / f"{name}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    results = {tuple(job): result for job, result in map(json.loads, lines)}
+    for job, result in run_all(name, function, [job for job in jobs if job not in results]).items():
+        results[job] = rounded(result)
+        lines.append(json.dumps([job, results[job]]))
+    path.write_text("\n".join(lines) + "\n")
+    return results
+
+
+def rounded(numbers: Any) -> Any:
+    return np.vectorize(lambda number: float(f"{number:.5g}"))(numbers).tolist()
 
 
 @cache
