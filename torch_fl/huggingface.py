@@ -20,7 +20,7 @@ from ._lagrangian import unwrapped
 from ._modes import auditing
 from ._step.optimizer import FLOptimizer
 from ._summary.finding import Finding
-from ._summary.ranking import UNMET
+from ._summary.ranking import demoted, warn_if_unmet
 
 try:
     from accelerate.utils import gather_object
@@ -144,10 +144,7 @@ class FLTrainer(Trainer):
     def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
         rank, self._rank = self._rank, None
         rank = evaluation.outcome([], self._findings()).rank if rank is None else rank
-        key = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
-        if rank and key in metrics:
-            metrics = metrics | {key: -rank if self.args.greater_is_better else rank}
-        return super()._determine_best_metric(metrics, *args, **kwargs)
+        return super()._determine_best_metric(demoted(metrics, rank, self.args), *args, **kwargs)
 
     def _load_optimizer_and_scheduler(self, *args: Any, **kwargs: Any) -> None:
         self._holder()  # FSDP's loader fills only the keys that the optimizer has by then
@@ -165,13 +162,7 @@ class FLTrainer(Trainer):
 
     def _load_best_model(self) -> None:
         super()._load_best_model()
-        if abs(self.state.best_metric or 0) >= UNMET:
-            warnings.warn(
-                "No checkpoint met the bounds in evaluation, so the model is the one that came "
-                "closest. See eval_violation in the logs. Train for longer, or loosen the bound.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
+        warn_if_unmet(self.state.best_metric, "eval_violation")
 
     def _findings(self) -> dict[str, Finding]:
         """Of the training so far."""

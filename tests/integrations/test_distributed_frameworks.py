@@ -10,6 +10,7 @@ import transformers
 from accelerate import Accelerator
 
 from tests.driver.test_lagrangian import loop, start
+from tests.integrations import test_grpo
 from tests.integrations.test_frameworks import Automatic, Listening, Manual, accelerated, fit
 from tests.parameters.test_distributed import interleaved
 from tests.shared.every_optimizer import batch, drift, fresh, network, problem, train, weights
@@ -80,6 +81,14 @@ def trainer(folder):
     return weights(model), ours.evaluate(data[:-3])["eval_constraint/eq"]  # these get padding
 
 
+def grpo(folder):
+    """Each process samples its own completions."""
+    with warnings.catch_warnings(action="ignore"):
+        ours = test_grpo.trained(folder / "grpo", test_grpo.TIGHT, max_steps=6)
+    logs = ("limit/length", "completions/mean_length", "multiplier/length")
+    return weights(ours.model), *(test_grpo.logged(ours, key) for key in logs)
+
+
 def scenarios(folder):
     rank = str(dist.get_rank())  # as a launcher would set them; the group is there already
     os.environ.update(RANK=rank, LOCAL_RANK=rank, WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
@@ -87,7 +96,8 @@ def scenarios(folder):
     styles = [(style, name) for style in (Automatic, Manual, PastDDP) for name in NAMES]
     lit = {(style.__name__, name): partial(lightning, style, name) for style, name in styles}
     lit |= {("listening", f): partial(listening, f) for f in ("lightning", "accelerate")}
-    return lit | {"accelerate": accelerate, "trainer": partial(trainer, folder)}
+    trainers = {"trainer": partial(trainer, folder), "grpo": partial(grpo, folder)}
+    return lit | {"accelerate": accelerate} | trainers
 
 
 @pytest.fixture(scope="module")
@@ -119,3 +129,8 @@ def test_trainer(ranks):
     (ended, evaluated), (model, optimizer) = agreed(ranks, "trainer"), fresh("FLAdam")
     close(ended, train(model, optimizer), drift("FLAdam"))
     close(evaluated, problem(model, *(each[:-3] for each in batch()))[1]["eq"], 1e-6)
+
+
+def test_grpo_measures_the_completions_of_both_processes(ranks):
+    _, ours, theirs, multipliers = agreed(ranks, "grpo")
+    assert ours == pytest.approx(theirs) and multipliers[-1] > 0

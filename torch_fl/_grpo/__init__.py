@@ -1,0 +1,1 @@
+"""Limits on what a policy samples, as terms in its advantages."""
