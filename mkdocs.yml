@@ -42,10 +42,12 @@ nav:
       - check.md
       - recipes.md
       - fairness.md
+      - sklearn.md
       - least-squares.md
       - minimize.md
       - federated.md
       - safe-rl.md
+      - grpo.md
       - cooper.md
       - troubleshooting.md
   - API reference:

@@ -25,7 +25,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from ._federated.averaging import FLFedAvg
-from ._federated.clients import local_reply, reply, trainable
+from ._federated.clients import Names, load_part, local_reply, part_of, reply, trainable
 from ._federated.privacy import private_caller
 from ._federated.replies import LOG, usable
 
@@ -45,7 +45,8 @@ class FLStrategy(Strategy):
     """Minimizes the mean of the clients' losses, with each at most `bound` above that mean.
 
     Args:
-        model: the server's copy, which `optimizer` trains.
+        model: the server's copy, which `optimizer` trains. Only the entries of its `state_dict`
+            that are among the initial arrays travel.
         optimizer: a torch_fl optimizer that needs no closure. Its multipliers are named by node.
         fraction_train: the share of the clients asked in a round. They are asked in a random
             order, and the model takes a step each time that all have had their turn.
@@ -54,6 +55,7 @@ class FLStrategy(Strategy):
 
     _change: Tensor | float = 0.0  # the sum of the changes in the gradients since the last step
     _changed = 0  # and their number
+    _names: Names = None
 
     def __init__(
         self,
@@ -85,7 +87,9 @@ class FLStrategy(Strategy):
                 f"FLStrategy would void the privacy guarantee of {wrapper}, which clips models and "
                 "not gradients or losses. Train without one of the two."
             )
-        self.model.load_state_dict(arrays.to_torch_state_dict())
+        self._names = load_part(self.model, arrays)
+        if not trainable(self.model, self._names):
+            raise ValueError("The arrays hold no trainable parameter. Send at least one.")
         needed = 1 if self._steps else self.min_available_nodes
         while len(nodes := list(grid.get_node_ids())) < needed:
             level = logging.WARNING if self._steps else logging.INFO
@@ -104,7 +108,7 @@ class FLStrategy(Strategy):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        params = list(trainable(self.model).values())
+        params = list(trainable(self.model, self._names).values())
         position = nn.utils.parameters_to_vector(params).detach()
         read = usable(server_round, self._asked, replies, lambda _, content: self._read(content))
         for node, (loss, gradient) in read.items():
@@ -113,16 +117,16 @@ class FLStrategy(Strategy):
                 self._changed += 1
             self._replies[node] = _Reply(loss, gradient, position, self._steps)
         if self._waiting or not any(map(self._is_new, self._replies.values())):
-            return ArrayRecord(self.model.state_dict()), None
+            return part_of(self.model, self._names), None
         self._step(params, position)
         report = self.optimizer.report()
         metrics = MetricRecord(
             {k: getattr(report, k) for k in ("objective", "violation", "kkt_gap")}
         )
-        return ArrayRecord(self.model.state_dict()), metrics
+        return part_of(self.model, self._names), metrics
 
     def _read(self, content: RecordDict) -> tuple[float, Tensor]:
-        params = trainable(self.model)
+        params = trainable(self.model, self._names)
         try:
             loss = float(content.metric_records["metrics"]["loss"])  # type: ignore[arg-type]
             grads = content.array_records["gradient"].to_torch_state_dict()

@@ -1,7 +1,7 @@
-"""UCI Adult as tensors. The data's credit is in examples/data/README.md."""
+"""UCI Adult as tensors, or as a data frame. The data's credit is in examples/data/README.md."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,8 @@ GROUPS = ["non-white women", "white women", "non-white men", "white men"]
 
 _NUMBERS = [0, 4, 10, 11, 12]  # column 2, fnlwgt, is a sampling weight and is left out
 _CATEGORIES = [1, 3, 5, 6, 7, 8, 9, 13]
+_TITLES = """age workclass fnlwgt education schooling marriage occupation relationship race sex
+gain loss hours country"""
 _AGE, _RACE, _SEX, _INCOME = 0, 8, 9, 14
 
 
@@ -25,6 +27,16 @@ def load(dtype: torch.dtype = torch.float32) -> tuple[Split, Split]:
     """Return the training and the test split, both encoded by the training statistics."""
     train, test = _read("adult.data.gz"), _read("adult.test.gz")
     return _encode(train, train, dtype), _encode(test, train, dtype)
+
+
+def frame() -> tuple[Any, np.ndarray]:
+    """The training split as a pandas data frame, and whether each income is above 50K."""
+    import pandas as pd  # which the other examples do without
+
+    table = _read("adult.data.gz")
+    people = pd.DataFrame(table[:, :_INCOME], columns=_TITLES.split())
+    people = people.astype(dict.fromkeys(people.columns[_NUMBERS], int))
+    return people.drop(columns="fnlwgt"), table[:, _INCOME] == ">50K"
 
 
 def _read(name: str) -> np.ndarray:

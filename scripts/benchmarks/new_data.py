@@ -69,9 +69,9 @@ def run(name: str, way: str | float, hidden: int, seed: int) -> tuple[float, flo
 def results(names: tuple[str, ...], ways: tuple, hidden: int) -> dict[tuple, np.ndarray]:
     """A row for each seed."""
     cases = [(name, way) for name in names for way in ways]
-    runs = common.run_all(
-        f"new_data_{hidden}", run, [(*case, hidden, seed) for case in cases for seed in SEEDS]
-    )
+    jobs = [(*case, hidden, seed) for case in cases for seed in SEEDS]
+    runs = common.run_all(f"new_data_{hidden}", run, [job for job in jobs if job[1] in WAYS])
+    runs |= common.run_once("fairlearn_runs", run, [job for job in jobs if job[1] not in WAYS])
     return {case: np.array([runs[*case, hidden, seed] for seed in SEEDS]) for case in cases}
 
 

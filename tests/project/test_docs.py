@@ -58,7 +58,15 @@ def test_the_readme_runs_from_an_installed_package(source, tmp_path):
         requirement = f"git+{copy.as_uri()}"
     offline = ["--no-deps", "--no-index", "--no-build-isolation"]
     call(sys.executable, "-m", "pip", "install", *offline, "--target", site, requirement)
-    extras = "{'flwr', 'torchvision', 'gymnasium', 'matplotlib', 'lightning', 'transformers'}"
+    extras = {
+        "flwr",
+        "torchvision",
+        "gymnasium",
+        "matplotlib",
+        "lightning",
+        "transformers",
+        "sklearn",
+    }
     check = f"\nimport sys; assert not {extras} & set(sys.modules); print(torch_fl.__file__)"
     script = code(PAGES[0]) if source == "wheel" else "import torch_fl"  # both have the same files
     output = call(sys.executable, "-c", script + check, env=os.environ | {"PYTHONPATH": str(site)})

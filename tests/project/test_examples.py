@@ -73,3 +73,9 @@ def test_the_curve_from_warm_starts_agrees_with_whole_runs(example, tmp_path):
     cold = np.array(re.findall(r"cold: gap (\S+) +loss (\S+)", output), float)
     assert (np.diff(gaps) < 0).all() and gaps[-1] < gaps[0] / 8 and losses[-1] > 1.1 * losses[0]
     assert np.interp(cold[:, 0], gaps[::-1], losses[::-1]) == pytest.approx(cold[:, 1], rel=0.02)
+
+
+def test_the_pipeline_is_accurate_and_prints_its_verdict(example):
+    output = example("fair_pipeline.py")
+    assert float(re.findall(r"folds: ([\d.]+)%", output)[0]) > 83
+    assert "\nMet on these 32,561 samples: 2 met." in output

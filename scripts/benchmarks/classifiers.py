@@ -1,0 +1,67 @@
+"""FairClassifier beside Fairlearn's two methods, at the same gap between the groups."""
+
+import time
+from itertools import product
+from typing import Any
+
+import numpy as np
+from fairlearn.postprocessing import ThresholdOptimizer
+from fairlearn.reductions import DemographicParity, ExponentiatedGradient
+from harness import common
+from problems import fair_data
+from problems.fair_data import Rows
+from sklearn.linear_model import LogisticRegression
+
+from torch_fl.sklearn import FairClassifier
+
+GAP, SEEDS = 0.03, range(20)  # the defaults were chosen on seeds from 100 on
+METHODS = ("FairClassifier", "ExponentiatedGradient", "ThresholdOptimizer")
+
+
+def built(method: str, train: Rows, seed: int) -> Any:
+    plain, share = LogisticRegression(max_iter=1000), train.group.mean()
+    if method == "ExponentiatedGradient":  # its bound is on the distance from the overall rate
+        bound = GAP * max(share, 1 - share)
+        return ExponentiatedGradient(plain, DemographicParity(difference_bound=bound))
+    if method == "ThresholdOptimizer":
+        return ThresholdOptimizer(estimator=plain, predict_method="predict_proba", tol=GAP)
+    return FairClassifier(bound=GAP, random_state=seed)
+
+
+def chances(model: Any, rows: Rows) -> np.ndarray:
+    """Of a positive. Fairlearn's decisions are random, so they count by their expectation."""
+    if isinstance(model, FairClassifier):
+        return model.predict(rows.x)
+    groups = {"sensitive_features": rows.group} if isinstance(model, ThresholdOptimizer) else {}
+    return model._pmf_predict(rows.x, **groups)[:, 1]
+
+
+def run(name: str, seed: int, method: str) -> list[float]:
+    """The gaps on both parts, the test accuracy, and the seconds that the fit took."""
+    parts = [part._replace(x=part.x.astype(float)) for part in fair_data.split(name, seed)]
+    (train, test), start = parts, time.process_time()
+    model = built(method, train, seed).fit(train.x, train.y, sensitive_features=train.group)
+    seconds, found = time.process_time() - start, [chances(model, part) for part in parts]
+    gaps = [
+        np.ptp([own[part.group == group].mean() for group in (0, 1)])
+        for own, part in zip(found, parts, strict=True)
+    ]
+    return [*map(float, gaps), float(np.where(test.y, found[1], 1 - found[1]).mean()), seconds]
+
+
+def classifiers() -> str:
+    found = common.run_all("classifiers", run, list(product(fair_data.NAMES, SEEDS, METHODS)))
+    rows = []
+    for name, method in product(fair_data.NAMES, METHODS):
+        ours, own = (np.array([found[name, s, m] for s in SEEDS]).T for m in (METHODS[0], method))
+        lead = 100 * (ours[2] - own[2])
+        error = lead.std(ddof=1) / len(lead) ** 0.5
+        cells = [f"{own[0].mean():.4f}", f"{own[1].mean():.4f}", f"{own[2].mean():.2%}"]
+        cells += [f"{lead.mean():+.2f} ± {error:.2f}" if lead.any() else ""]
+        rows.append([name, method, *cells, f"{np.median(own[3]):.2f}"])
+    header = ["data", "method", "training gap", "test gap", "test accuracy", "our lead, in points"]
+    return common.table([*header, "seconds"], rows)
+
+
+if __name__ == "__main__":
+    common.main("sklearn.md", [classifiers])

@@ -1,0 +1,229 @@
+"""FairClassifier, by scikit-learn's checks and Fairlearn's metrics."""
+
+import pickle
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+import torch
+from fairlearn import metrics
+from scipy import sparse
+from sklearn import metrics as scores
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, cross_validate
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+from torch import nn
+
+from tests.shared.support import close
+from torch_fl.sklearn import FairClassifier
+
+RATES = {
+    "positive_rate": metrics.selection_rate,
+    "recall": scores.recall_score,
+    "false_positive_rate": metrics.false_positive_rate,
+    "precision": scores.precision_score,
+    "error": scores.zero_one_loss,
+}
+Quick = partial(FairClassifier, steps=60, random_state=0)
+SAMPLE = Path(__file__).parents[1] / "checkpoints" / "classifiers_0.4.0.pickle"
+
+
+def people(count=1500, seed=0):
+    rng = np.random.default_rng(seed)
+    traits = pd.DataFrame(rng.integers(2, size=(count, 3)), columns=["sex", "race", "young"])
+    x = np.c_[rng.normal(size=(count, 3)), traits]
+    merit = x[:, 0] + x[:, 1] / 2 + 1.2 * traits.sex + traits.race / 2 - 0.7 * traits.young - 0.5
+    return x, (merit + rng.normal(size=count) > 0).to_numpy(int), traits
+
+
+X, Y, TRAITS = people()
+SEX = TRAITS.sex
+
+
+def gap(model, x=X, groups=SEX, **options):
+    decisions = model.predict(x) == model.classes_[1]
+    return metrics.demographic_parity_difference(
+        decisions, decisions, sensitive_features=groups, **options
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learns_checks():
+    check_estimator(FairClassifier())
+
+
+def test_with_no_groups_or_a_loose_bound_it_is_logistic_regression():
+    expected = LogisticRegression(C=0.1, tol=1e-10, max_iter=1000).fit(X, Y).predict_proba(X)
+    free = FairClassifier(C=0.1).fit(X, Y)
+    loose = FairClassifier(bound=0.9, C=0.1).fit(X, Y, sensitive_features=SEX)
+    close(free.predict_proba(X), expected, 1e-5), close(loose.predict_proba(X), expected, 1e-5)
+    assert free.verdict_ is None and loose.verdict_.met
+
+
+@pytest.mark.parametrize(
+    ("rate", "kind", "bound"),
+    [
+        ("positive_rate", "gap", 0.02),
+        ("positive_rate", "ratio", 0.9),
+        ("recall", "floor", 0.85),
+        ("false_positive_rate", "ceiling", 0.1),
+        ("precision", "floor", 0.9),
+        ("precision", "gap", 0.02),
+        ("false_positive_rate", "gap", 0.05),
+    ],
+)
+def test_each_kind_of_bound_holds_and_is_not_far_inside(rate, kind, bound):
+    def excess(model):
+        each = metrics.MetricFrame(
+            metrics=RATES[rate], y_true=Y, y_pred=model.predict(X), sensitive_features=SEX
+        )
+        over = {"gap": each.difference(), "ceiling": each.group_max()}
+        under = {"ratio": each.ratio(), "floor": each.group_min()}
+        return over[kind] - bound if kind in over else bound - under[kind]
+
+    model = FairClassifier(f"{rate}_{kind}", bound, random_state=0)
+    assert excess(model.fit(X, Y)) > 0
+    assert -0.03 < excess(model.fit(X, Y, sensitive_features=SEX)) <= 1e-12
+    assert model.verdict_.met
+
+
+def test_it_is_as_accurate_as_the_best_pair_of_thresholds():
+    merit, steps = LogisticRegression().fit(X, Y).decision_function(X), np.linspace(0.1, 0.9, 81)
+    ranks = pd.Series(merit).groupby(SEX).rank(pct=True).to_numpy()
+    best = max(np.mean((ranks > step - 0.05 * SEX) == Y) for step in steps)
+    assert (
+        FairClassifier(random_state=0).fit(X, Y, sensitive_features=SEX).score(X, Y) > best - 0.01
+    )
+
+
+def test_columns_are_crossed_and_the_odds_are_fairlearns():
+    traits = TRAITS[["sex", "race"]]
+    model = Quick("equalized_odds", 0.1).fit(X, Y, sensitive_features=traits)
+    reached = metrics.equalized_odds_difference(Y, model.predict(X), sensitive_features=traits)
+    close(max(row["value"] for row in model.verdict_.rows()), reached)
+    assert reached <= 0.1 and "sex=0, race=1" in model.verdict_.rows()[0]["entry"]
+
+
+def test_the_bound_holds_within_each_stratum_and_not_across_them():
+    model = Quick().fit(X, Y, sensitive_features=SEX, control_features=TRAITS.young)
+    assert (
+        max(gap(model, X[rows], SEX[rows]) for rows in TRAITS.groupby("young").indices.values())
+        <= 0.05
+    )
+    assert gap(model, groups=TRAITS.young) > 0.1
+
+
+def test_weights_count_in_the_rates():
+    weights = np.where((X[:, 0] > 0) == SEX, 5, 1) * (np.arange(len(Y)) % 7 > 0)
+    model = Quick().fit(X, Y, weights, sensitive_features=SEX)
+    assert gap(model, sample_weight=weights) <= 0.05 < gap(model)
+
+
+def test_many_classes():
+    labels = np.array(["low", "middle", "high"])[Y + (X[:, 0] > 0.5)]
+    decisions = Quick().fit(X, labels, sensitive_features=SEX).predict(X)
+    shares = pd.crosstab(SEX, decisions, normalize="index")
+    assert shares.diff().abs().max().max() <= 0.05 and np.mean(decisions == labels) > 0.65
+
+
+def test_labels_and_groups_of_any_type_in_a_frame_and_the_positive_label():
+    frame = pd.DataFrame(X, columns=list("abcdef"), index=np.arange(len(Y))[::-1])
+    labels, groups = np.where(Y, "approved", "denied"), [("f", 2.5)[each] for each in SEX]
+    model = Quick("recall_floor", 0.9, pos_label="approved")
+    decisions = model.fit(frame, labels, sensitive_features=groups).predict(frame)
+    assert pd.Series(decisions == "approved")[Y == 1].groupby(SEX).mean().min() >= 0.9
+    assert list(model.feature_names_in_) == list("abcdef")
+
+
+def test_sparse_input_gives_the_dense_result_and_units_do_not_matter():
+    fitted = lambda x, **options: Quick(**options).fit(x, Y, sensitive_features=SEX).predict(x)
+    assert np.mean(fitted(sparse.csc_matrix(X)) == fitted(X)) > 0.99
+    assert np.mean(fitted(X * [1e3, 1e-2, 1, 1, 50, 1] + 100, C=1e9) == fitted(X, C=1e9)) > 0.99
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_module_is_copied_and_trained(outputs):
+    module = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Dropout(0.1), nn.Linear(8, outputs))
+    before = module[0].weight.clone()
+    model = Quick(module=module, learning_rate=0.05).fit(X, Y, sensitive_features=SEX)
+    assert gap(model) <= 0.05 and model.score(X, Y) > 0.7 and module[0].weight.equal(before)
+    assert np.array_equal(model.predict_proba(X), model.predict_proba(sparse.csr_array(X)))
+
+
+@pytest.mark.parametrize("hidden", [(), (16,)])
+def test_a_confidence_leaves_room_for_new_data(hidden):
+    (x, y, traits), (new, _, new_traits) = people(6000), people(50_000, 1)
+    options = {"hidden_layer_sizes": hidden, "steps": 150, "learning_rate": 0.02}
+    model = Quick(bound=0.1, confidence=0.99, **options).fit(x, y, sensitive_features=traits.sex)
+    assert gap(model, x, traits.sex) < 0.085 and gap(model, new, new_traits.sex) <= 0.1
+
+
+def test_it_repeats_pickles_and_leaves_torchs_generator_alone():
+    state = torch.get_rng_state()
+    with torch.no_grad():
+        one, other = (Quick(hidden_layer_sizes=4).fit(X, Y, sensitive_features=SEX) for _ in "ab")
+    loaded = pickle.loads(pickle.dumps(one))
+    assert np.array_equal(loaded.predict_proba(X), other.predict_proba(X))
+    assert loaded.verdict_.rows() == one.verdict_.rows() and torch.get_rng_state().equal(state)
+
+
+def test_classifiers_saved_with_a_release_still_decide_as_they_did():
+    x, saved = pickle.loads(SAMPLE.read_bytes())
+    assert len(saved) == 3
+    for model, logits, rows in saved:
+        np.testing.assert_allclose(model.decision_function(x), logits, rtol=1e-4, atol=1e-5)
+        assert model.verdict_.rows() == rows and "met" in str(model.verdict_)
+
+
+def test_the_groups_are_routed_through_a_pipeline_a_search_and_cross_validation():
+    pipeline, given = make_pipeline(StandardScaler(), Quick()), {"sensitive_features": SEX}
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = GridSearchCV(pipeline, {"fairclassifier__bound": [0.01, 0.2]}, cv=2)
+        folds = cross_validate(
+            pipeline, X, Y, cv=2, params=given, return_estimator=True, return_indices=True
+        )
+        assert 0.1 < gap(search.fit(X, Y, **given)) <= 0.2
+    for fitted, rows in zip(folds["estimator"], folds["indices"]["train"], strict=True):
+        assert gap(fitted, X[rows], SEX[rows]) <= 0.05
+
+
+def test_a_bound_that_does_not_hold_or_is_not_seen_warns():
+    with pytest.warns(RuntimeWarning, match="does not hold on the training data"):
+        assert not Quick("error_ceiling", 0.01).fit(X, Y, sensitive_features=SEX).verdict_.met
+    groups = np.where((Y == 0) & (X[:, 2] > 1), 2, SEX)  # a group with no positives
+    with pytest.warns(RuntimeWarning, match="No sample bears on"):
+        model = Quick("equal_opportunity", 0.02).fit(X, Y, sensitive_features=groups)
+    assert {row["status"] for row in model.verdict_.rows()} == {"met", "unobserved"}
+
+
+@pytest.mark.parametrize(
+    ("options", "given", "message"),
+    [
+        ({"constraint": "parity"}, {}, "recall_floor"),
+        ({"bound": -1}, {}, "bound"),
+        ({"pos_label": 7}, {}, "not one of two classes"),
+        ({"module": nn.Linear(6, 5)}, {}, "gives 5 numbers"),
+        ({}, {"sensitive_features": SEX[:9]}, "has 9 rows"),
+        ({}, {"sensitive_features": SEX.where(Y > 0)}, "missing values"),
+        ({}, {"sensitive_features": X[:, 0]}, "into bins"),
+        ({}, {"sensitive_features": 0 * SEX}, "needs two"),
+        ({}, {"control_features": SEX}, "needs sensitive_features"),
+        ({}, {"sample_weight": -Y}, "not negative"),
+    ],
+)
+def test_mistakes_are_named(options, given, message):
+    with pytest.raises(ValueError, match=message):
+        Quick(**options).fit(X, Y, **given)
+
+
+if __name__ == "__main__":
+    kinds = {}, {"hidden_layer_sizes": 4, "confidence": 0.9}, {"module": nn.Linear(6, 1)}
+    fits = [Quick(**kind).fit(X, Y, sensitive_features=SEX) for kind in kinds]
+    saved = [(fit, fit.decision_function(X[:5]), fit.verdict_.rows()) for fit in fits]
+    with SAMPLE.open("xb") as file:
+        pickle.dump((X[:5].copy(), saved), file)

@@ -1,0 +1,1 @@
+"""What `torch_fl.sklearn.FairClassifier` is made of."""

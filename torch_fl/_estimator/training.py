@@ -1,0 +1,122 @@
+"""The estimator's loop: train under the bound, enforce it, and check it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from .._audit.check import check
+from .._audit.enforce import moved_inside
+from .._audit.passes import Passes
+from .._audit.verdict import Verdict
+from .._fairness.held_out import HeldOut
+from .._lagrangian import Lagrangian
+from .data import Data, chunks, features
+from .models import squared_weights
+from .statement import Statement
+
+
+@dataclass
+class Training:
+    model: nn.Module
+    data: Data
+    statement: Statement | None
+    confidence: float | None
+    ridge: float
+
+    def __post_init__(self) -> None:
+        self.rows = self.data.weights.nonzero()[:, 0]
+        self.fitted = self._steering = self.rows
+        self._weights = self.data.weights / self.data.weights[self.rows].mean()
+        self._optimizer: torch.optim.Optimizer | None = None
+
+    def hold_out(self, share: float) -> None:
+        """Of each group and class alike, so that the small ones are on both sides."""
+        assert self.data.groups is not None
+        rows = self.rows[torch.randperm(len(self.rows))]
+        cells = self.data.groups.ids * (self.data.labels.max() + 1) + self.data.labels
+        rows = rows[cells[rows].argsort(stable=True)]
+        is_held = (torch.arange(len(rows) + 1, dtype=torch.float64) * share).ceil().diff() > 0
+        self.fitted, self._steering = rows[~is_held], rows[is_held]
+
+    def train(self, steps: int, rate: float, batch_size: int) -> None:
+        self._optimizer = optimizer = torch.optim.Adam(self.model.parameters(), rate, foreach=True)
+        scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        lagrangian = Lagrangian(optimizer, process_group=False)
+        lagrangian._driver.history.warned = True  # the verdict tells how the run ended
+        bound: Any = self.statement
+        if bound and self._has_margin():
+            bound = HeldOut(
+                bound,
+                self._logits,
+                self._steering,
+                self._steering,
+                confidence=self.confidence,
+                batch_size=2 * batch_size if len(self._steering) > 2 * batch_size else None,
+            )
+        self.model.train()
+        for rows in _batches(self.fitted, steps, batch_size):
+            optimizer.zero_grad()
+            logits = self._logits(rows)
+            loss = self._loss(logits, rows) + self.ridge / 2 * squared_weights(self.model)
+            lagrangian(loss, ineq=bound and {"bound": bound(logits, rows)}).backward()
+            optimizer.step()
+            scheduler.step()
+        self.model.eval()
+
+    def is_done(self) -> bool:
+        return not _is_broken(self._steering_verdict())
+
+    def finish(self) -> Verdict:
+        """The verdict on all the rows. It warns of whatever does not hold."""
+        if has_margin := self._has_margin():
+            self._enforced(self._steering, self.confidence)
+        shown = verdict = self._enforced(self.rows, None)
+        if _is_broken(verdict):
+            fault = "The bound does not hold on the training data. Loosen it, or raise steps."
+        elif has_margin and _is_broken(shown := self._steering_verdict()):
+            fault = "The bound holds on the training data, but may not on new data. Add data."
+        elif not verdict.met:
+            fault = "No sample bears on some entries, so they have no bound. Merge those groups."
+        else:
+            return verdict
+        warnings.warn(f"{fault}\n{shown}", RuntimeWarning, stacklevel=4)
+        return verdict
+
+    def _has_margin(self) -> bool:
+        return bool(self.confidence) or self._steering is not self.rows
+
+    def _steering_verdict(self) -> Verdict:
+        options: dict[str, Any] = {"confidence": self.confidence, "process_group": False}
+        return check(self.model, chunks(self._steering), ineq=self._bound, **options)
+
+    def _enforced(self, rows: Tensor, confidence: float | None) -> Verdict:
+        passes = Passes(self.model, chunks(rows), self._bound, None, False)
+        passes.spares_unobserved = True  # a stratum may well lack some group
+        return moved_inside(passes, confidence, self._optimizer)[0]
+
+    def _bound(self, _: nn.Module, rows: Tensor) -> dict[str, Any]:
+        assert self.statement is not None
+        return {self.statement.constraint: self.statement(self._logits(rows), rows)}
+
+    def _logits(self, rows: Tensor) -> Tensor:
+        return self.model(features(self.data.x, rows))
+
+    def _loss(self, logits: Tensor, rows: Tensor) -> Tensor:
+        both = F.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
+        losses = F.cross_entropy(both, self.data.labels[rows].to(both.device), reduction="none")
+        return (losses * self._weights[rows].to(losses)).mean()
+
+
+def _batches(rows: Tensor, steps: int, size: int) -> list[Tensor]:
+    """Whole epochs in batches of about one size, whose noise cancels over each."""
+    count = -(-len(rows) // size)
+    epochs = (rows[torch.randperm(len(rows))] for _ in range(-(-steps // count)))
+    return [batch for epoch in epochs for batch in epoch.tensor_split(count)][:steps]
+
+
+def _is_broken(verdict: Verdict) -> bool:
+    return any(row["status"] in ("broken", "unsure") for row in verdict.rows())
