@@ -2,7 +2,6 @@
 
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
@@ -159,12 +158,13 @@ class Pipeline(NamedTuple):
 
 def pipeline_caller() -> Pipeline | None:
     """The schedule or the stage that is calling a loss function just now, if any."""
-    if "torch.distributed.pipelining" in sys.modules:
-        for frame, _ in traceback.walk_stack(sys._getframe()):
-            if frame.f_globals.get("__name__", "").startswith("torch.distributed.pipelining."):
-                own = frame.f_locals.get("self")
-                stage = getattr(own, "_stage", None) or getattr(own, "_stages", [own])[0]
-                return Pipeline(stage.group_size, "inference" in frame.f_code.co_name)
+    frame = sys._getframe() if "torch.distributed.pipelining" in sys.modules else None
+    while frame is not None:  # `traceback` would work out each line number, on every step
+        if frame.f_globals.get("__name__", "").startswith("torch.distributed.pipelining."):
+            own = frame.f_locals.get("self")
+            stage = getattr(own, "_stage", None) or getattr(own, "_stages", [own])[0]
+            return Pipeline(stage.group_size, "inference" in frame.f_code.co_name)
+        frame = frame.f_back
     return None
 
 

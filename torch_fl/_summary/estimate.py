@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,16 @@ class Estimate:
         means, gaps = np.zeros((2, len(_MEMORIES), size))
         return cls(means, gaps, count, np.zeros(size), lean)
 
+    @classmethod
+    def joined(cls, parts: Sequence[Estimate]) -> Estimate:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(column, -1) for column in columns))
+
+    def view(self, entries: slice) -> Estimate:
+        return Estimate(*(own[..., entries] for own in vars(self).values()))
+
     def note(self, values: Array, seen: Mask, is_noisy: bool) -> None:
+        """In place, so that views follow."""
         gaps = self.means - values
         self.means -= gaps * (seen / np.minimum(_MEMORIES, 1 + is_noisy * self.count / 3))
         gaps[:2] = gaps[0] * math.sqrt(0.5)
@@ -47,7 +57,7 @@ class Estimate:
         weight = seen * (self.count > 0) / np.minimum(1 + (self.count - 1) / 6, _GAP_MEMORIES)
         self.gaps += (gaps * gaps - self.gaps) * weight
         self.lean += (np.sign(values) - self.lean) * seen / np.minimum(self.count + 1, _LEAN_MEMORY)
-        self.count = self.count + seen if is_noisy else np.maximum(self.count, seen)
+        self.count[:] = self.count + seen if is_noisy else np.maximum(self.count, seen)
         np.maximum(self.peak, np.abs(values), out=self.peak)
 
     def best(self) -> tuple[Array, Array]:

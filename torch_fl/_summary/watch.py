@@ -36,6 +36,9 @@ class Watch:
     pace: float = 1.0  # the last learning rate, as a share of its peak
     recent_pace: float = 1.0
 
+    def __post_init__(self) -> None:
+        self._layout: Layout | None = None  # the last step's, whose estimates are views of `_whole`
+
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Watch:
         """The inverse of `dataclasses.asdict`. Format 3 has no visits, labels, pace or lean."""
@@ -63,11 +66,12 @@ class Watch:
             weight = 1 / min(1 + self.steps / 8, 100) if noisy else 1
             before = loss if self.objective is None else self.objective
             self.objective = before + weight * (loss - before)
+        if layout is not self._layout:
+            self._join(layout)
+        if layout.names:
+            self._whole.note(values, seen, noisy)
         for name, at in zip(layout.names, layout.entries, strict=True):
-            if not isinstance(own := self.estimates.get(name), Estimate):
-                own = self.estimates[name] = Estimate.blank(at.stop - at.start)
-            own.note(values[at], seen[at], noisy)
-            self._visit(name, own.means[2], records)
+            self._visit(name, self._whole.means[2, at], records)
 
     def note_samples(self, samples: Sequence[Observations], records: Records) -> None:
         for seen in samples:
@@ -112,6 +116,15 @@ class Watch:
         fraction, exponent = np.frexp(own.means[0])
         bits = np.abs(np.ldexp(fraction, 53)).astype(np.int64)
         return np.ldexp(bits & -bits, exponent - 53)
+
+    def _join(self, layout: Layout) -> None:
+        """So that many names cost as little as one."""
+        parts = [Estimate.blank(0)]
+        for block in layout.blocks:
+            own = self.estimates.get(block.name)
+            parts.append(own if isinstance(own, Estimate) else Estimate.blank(block.size))
+        self._layout, self._whole = layout, Estimate.joined(parts)
+        self.estimates |= zip(layout.names, map(self._whole.view, layout.entries), strict=True)
 
     def _visit(self, name: str, values: Array, records: Records) -> None:
         last, absence, count = self.visits.get(name, (self.steps, 0, 0))
