@@ -76,8 +76,7 @@ class Lagrangian:
         groups = self._groups()
         options, probes = groups[0] if self._adam else self._options, self._options["probes"]
         options = options if probes == "auto" else options | {"probes": probes}
-        call = self._driver.call(groups, options, loss, ineq, eq, is_averaged=True)
-        return self._driver.scalar(call)
+        return self._driver.call(groups, options, loss, ineq, eq, is_averaged=True)[0]
 
     @property
     def multipliers(self) -> dict[str, Tensor]:

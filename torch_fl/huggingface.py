@@ -3,7 +3,6 @@
 import functools
 import inspect
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, Literal
@@ -21,6 +20,7 @@ from ._modes import auditing
 from ._step.optimizer import FLOptimizer
 from ._summary.finding import Finding
 from ._summary.ranking import demoted, warn_if_unmet
+from ._warnings import warn
 
 try:
     from accelerate.utils import gather_object
@@ -207,11 +207,9 @@ class FLTrainer(Trainer):
                 evaluation.note(audit, kept, **self._evaluated(model, batch, passes))
         except Exception as error:  # the function may be written for training batches alone
             self._audit = None
-            warnings.warn(
+            warn(
                 f"The constraints fail on the evaluation set, with {error!r}. The training's "
-                "summary() stands in for them.",
-                RuntimeWarning,
-                stacklevel=1,
+                "summary() stands in for them."
             )
 
     def _constrained(self, loss: Tensor, constraints: dict[str, Any], items: Any) -> Tensor:
@@ -244,11 +242,9 @@ class FLTrainer(Trainer):
 
     def _warn_of_skips(self, holder: Any) -> None:
         if self.accelerator.scaler is None and holder.report().status == "skipped":
-            warnings.warn(
+            warn(
                 "A step was skipped for a NaN or inf in a constraint or a gradient. If this is "
-                "common, mask empty batches with Constraint(value, observed=...).",
-                RuntimeWarning,
-                stacklevel=1,
+                "common, mask empty batches with Constraint(value, observed=...)."
             )
 
 

@@ -15,8 +15,10 @@ from torch import optim
 from tests.shared.every_optimizer import TABLE, assert_same, enough, every, fresh, train
 from tests.shared.support import close, cosine, run, tensor, variable
 from torch_fl import Constraint, FLAdam, Lagrangian
+from torch_fl._constraints.layout import Block, layout_of
 from torch_fl._summary.estimate import Estimate
 from torch_fl._summary.ranking import ranked
+from torch_fl._summary.watch import Watch
 
 NOISE = 0.3
 
@@ -135,6 +137,32 @@ def test_a_decaying_run_that_ends_far_outside_says_so():
     with pytest.warns(RuntimeWarning, match="lr is nearly 0, with constraint 'eq' outside"):
         cosine(optimizer := FLAdam([x], 1e-3), 200, lambda: (x @ x, {"eq": x - 5}))
     assert optimizer.report().status == "violated" and not optimizer.summary().met
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_that_warning_names_each_bound_and_the_users_line(is_wrapped):
+    x = variable([0.0])
+    optimizer = torch.optim.Adam([x], 1e-3) if is_wrapped else FLAdam([x], 1e-3)
+    lagrangian = Lagrangian(optimizer)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
+    with pytest.warns(RuntimeWarning, match="'a', 'b' outside their bounds") as caught:
+        for _ in range(150):
+            optimizer.zero_grad()
+            lagrangian(x @ x, ineq={"a": 5 - x, "b": 6 - x}).backward()
+            optimizer.step(), scheduler.step()
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_names_estimate_is_its_own_whatever_names_come_and_go():
+    values = np.random.default_rng(0).normal(size=(60, 3))
+    watch, alone = Watch(), {name: Estimate.blank(1) for name in "abc"}
+    records = dict.fromkeys("abc", {"multiplier": np.zeros(1)})
+    for names, row in zip(5 * ["ab", "ab", "ba", "", "c", "abc"] * 2, values, strict=True):
+        layout = layout_of(tuple(Block(name, (1,), False, 1, None) for name in names))
+        watch.note(layout, 0, row[: len(names)], row[: len(names)] < 1, records, True)
+        for name, value in zip(names, row[:, None], strict=False):
+            alone[name].note(value, value < 1, True)
+    np.testing.assert_equal(*({n: vars(own[n]) for n in "abc"} for own in (watch.estimates, alone)))
 
 
 @pytest.mark.parametrize(

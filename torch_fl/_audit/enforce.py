@@ -1,12 +1,12 @@
 """`enforce`: the smallest change to a model after which it meets its bounds on a data set."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 
 from .._parameters.replicas import ProcessGroup
+from .._warnings import warn
 from .metric import Metric
 from .passes import Function, Passes
 from .progress import Progress
@@ -49,7 +49,7 @@ def enforce(
     passes = Passes(model, batches, ineq, eq, process_group)
     verdict, is_stuck = moved_inside(passes, confidence, optimizer, tolerance, memory_limit)
     if is_stuck:
-        warnings.warn(verdict._remark, RuntimeWarning, stacklevel=2)
+        warn(verdict._remark)
     return verdict
 
 

@@ -1,6 +1,5 @@
 """An audit inside a trainer's own evaluation loop, where training fills in what it cannot see."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from .._constraints.evaluation import flat_numbers, listed, whole
 from .._fairness.bound import Bound
 from .._summary.finding import Finding
 from .._summary.ranking import ranked
+from .._warnings import warn
 from .audit import Audit
 from .pool import Pool
 
@@ -82,11 +82,9 @@ def _judged(name: str, pool: Pool, peak: np.ndarray | float) -> tuple[float, flo
     if not own.count.any():
         return None
     if not own.count.all():
-        warnings.warn(
+        warn(
             f"No evaluation sample bears on entry {own.names[int(own.count.argmin())]!r} of "
-            f"constraint {name!r}, so it is not judged. Add such samples to the evaluation set.",
-            RuntimeWarning,
-            stacklevel=1,
+            f"constraint {name!r}, so it is not judged. Add such samples to the evaluation set."
         )
     excess = np.where(own.count > 0, np.fmin(own.excess, np.inf), -np.inf)
     at = int(excess.argmax())

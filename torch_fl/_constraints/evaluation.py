@@ -40,11 +40,9 @@ class Evaluation:
         self.share_on_device = self.seen
         self.names = self.layout.names + [part.name for part in self.samples]
         self.observations: list[Observations] = [part.observations() for part in self.samples]
-
-    def kinds(self) -> list[tuple[str, tuple[int, ...], bool, bool]]:
-        """Each constraint's name and shape, and whether it is an equality and indexed."""
-        dense = [(block.name, block.shape, block.equality, False) for block in self.layout.blocks]
-        return dense + [(part.name, (part.size,), part.equality, True) for part in self.samples]
+        # Each constraint's name and shape, and whether it is an equality and indexed.
+        self.kinds = [(own.name, own.shape, own.equality, False) for own in self.layout.blocks]
+        self.kinds += [(part.name, (part.size,), part.equality, True) for part in self.samples]
 
     @property
     def all_sources(self) -> list[Tensor]:
@@ -135,7 +133,7 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         if constraint.index is not None:
             mask = np.ones(len(numbers), bool) if observed is None else to_host(observed) != 0
             size, index = checked_index(name, constraint, mask)
-            kind = (name, size, equality, constraint.may_miss)
+            kind = (name, size, equality, constraint.may_miss, constraint.soft)
             samples.append(Samples(*kind, value, index, to_host(numbers), gain, mask * 1.0))
             continue
         matrix, source = (

@@ -21,7 +21,7 @@ class Observations(NamedTuple):
     ids: Indices
     values: Array
     gains: Array  # NaN where the optimizer's applies
-    soft: bool = False
+    soft: bool
 
 
 def joined(parts: list[Observations]) -> list[Observations]:
@@ -51,6 +51,7 @@ class Samples:
     size: int
     equality: bool
     may_miss: float
+    soft: bool
     source: Tensor
     ids: Indices
     values: Array
@@ -59,7 +60,7 @@ class Samples:
 
     def observations(self) -> Observations:
         seen = self.share > 0
-        numbers = self.ids[seen], self.values[seen], self.gains[seen]
+        numbers = self.ids[seen], self.values[seen], self.gains[seen], self.soft
         return Observations(self.name, self.size, self.equality, self.may_miss, *numbers)
 
 

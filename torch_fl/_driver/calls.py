@@ -27,9 +27,8 @@ class Call:
     evaluation: Evaluation
     places: Any  # of its entries among the state's
     is_averaged: bool  # with the step's other calls, or else added to them
-    sign: int = 1  # of the constraints' part in the gradient
-    boosts: dict[str, float] = field(default_factory=dict)  # make up for calls that lack a name
-    probe_scale: float = 1.0  # the caller's, so that probes underflow no more than gradients do
+    factors: list[float]  # for each name: its sign, and a boost that makes up for calls without it
+    probe_scale: float  # the caller's, so that probes underflow no more than gradients do
     rows: dict[Probe, list[Tensor]] = field(default_factory=dict)
     weights: Any = None  # these are set by its backward pass
     scale: Any = None  # what the caller multiplied its scalar by
@@ -78,17 +77,15 @@ class Calls:
 
     def add(self, call: Call) -> None:
         """Refuses what cannot be added up."""
-        observations, layout = (
-            joined(self._observations + call.evaluation.observations),
-            call.evaluation.layout,
-        )
-        self.layout = self.layout.union(layout) if self.calls else layout
+        given = call.evaluation
+        observations = joined(self._observations + given.observations)
+        self.layout = self.layout.union(given.layout) if self.calls else given.layout
         self._observations, self.is_averaged, self._reading = observations, call.is_averaged, None
         self.calls.append(call)
-        for name, give in call.evaluation.gives.items():  # FLAdam's calls add up
+        for name, give in given.gives.items():  # FLAdam's calls add up
             earlier = 0 if call.is_averaged or name not in self.gives else self.gives[name]
             self.gives[name] = earlier + give
-        self.rows.add(call.rows, call.sign * call.probe_scale)
+        self.rows.add(call.rows, call.probe_scale)
 
     @never_compiled
     def note_gradients(self) -> None:
@@ -160,8 +157,6 @@ class Calls:
             gains, own = np.full(len(s.cohort), gains), call.evaluation.gains
             gains[call.places] = np.where(np.isnan(own), gains[call.places], own)
         samples = [o._replace(gains=np.where(np.isnan(o.gains), gain, o.gains)) for o in r.samples]
-        if self.gives:
-            samples = [o._replace(soft=o.name in self.gives) for o in samples]
         rest = samples, load, memory, self.give(s)
         return Observation(r.loss, r.running, r.seen, given, gains, *rest)
 

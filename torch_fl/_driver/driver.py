@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import _torch_internals as internals
 from .._constraints.constraint import Constraints
-from .._constraints.evaluation import soft_among
+from .._constraints.evaluation import Evaluation, soft_among
 from .._constraints.layout import Layout, gradient_fault
 from .._formats import law as formats
 from .._law import scales
@@ -46,49 +46,48 @@ class Driver(Run):
     def __init__(self, process_group: ProcessGroup) -> None:
         super().__init__(process_group)
         self.prober, self.misuse = Prober(self.recorder), Misuse()
-        self.calls: Calls | None = None
-        self.is_hidden = False  # whether the optimizer's tensors tell nothing of the gradient
         self.groups: Groups = []  # at the last call
         self.divisor = 1.0  # of the gradient, for the step that `before_update` has allowed
-        self._space: Any = None
-        self._law: State | None = None  # with the constraints that are new in the coming step
-        self._places: dict[Layout, Any] = {}
         self._restarts = 0
+        self.resume(self.history)
 
-    @property
-    def law(self) -> State:
-        return self._law or self.history.method.get("law") or State()
+    def resume(self, history: History) -> None:
+        super().resume(history)
+        self.law: State = history.method.get("law") or State()  # with the coming step's new names
+        self.is_hidden = False  # whether the optimizer's tensors tell nothing of the gradient
+        self._space: Any = None
+        self._places: dict[Layout, Any] = {}
+
+    def forget(self) -> None:
+        self.calls: Calls | None = None
 
     def call(
         self, groups: Groups, settings: Settings, loss: Tensor, ineq: Constraints, eq: Constraints,
         is_averaged: bool, scale: float | None = None,
-    ) -> Call:  # fmt: skip
-        """Check the arguments, and take the probes that are due. `scale` is the caller's."""
-        self.prober.mode = settings.get("probes", "auto")
+    ) -> tuple[Tensor, Evaluation]:  # fmt: skip
+        """The scalar to backpropagate, and the checked arguments. `scale` is the caller's."""
+        self.groups, self.prober.mode = groups, settings.get("probes", "auto")
         if self._space is None:
             self.recorder.replicas.leave_the_pipeline_out()
             if reason := stacks.why_hidden(groups, loss):
-                self._law = self.prober.stopped(self.law, reason)
+                self.law = self.prober.stopped(self.law, reason)
                 self._space, self.is_hidden = stacks.stand_in(loss), True
-        space, history, self.groups = self.space(groups), self.history, groups
-        evaluation = self.recorder.check(loss, ineq, eq, space, history, False, self.is_hidden)
+        space, history = self.space(groups), self.history
+        given = self.recorder.check(loss, ineq, eq, space, history, False, self.is_hidden)
         if self.prober.mode is True and not self.law.is_probing:  # it was saved without probes
-            self._law, self._places = State(), {}
-        if new := [own for own in evaluation.kinds() if own[0] not in self.law.slots]:
+            self.law, self._places = State(), {}
+        if new := [own for own in given.kinds if own[0] not in self.law.slots]:
             known = [(n, history.multipliers(n, math.prod(shape)), a, b) for n, shape, a, b in new]
-            self._law, self._places = extended(self.law, known, self.tuning), {}
-        call = Call(evaluation, self._placed(evaluation.layout), is_averaged)
-        call.sign = sign_of(groups) if self.law.slots else 1
-        call.boosts = history.method.get("boosts", {})
-        call.probe_scale = scale or history.method.get("probe_scale", 1.0)
-        if self.law.is_probing and evaluation.names:
-            self._law = self.prober.probe(self.law, call, self.calls, space, settings, self.tuning)
-        return call
-
-    def scalar(self, call: Call) -> Tensor:
-        self.misuse.unused += 1
-        weigh = partial(self._backward, call, self.groups)
-        return Scalar.apply(weigh, call.evaluation.loss, *call.evaluation.all_sources)
+            self.law, self._places = extended(self.law, known, self.tuning), {}
+        sign, boosts = sign_of(groups) if self.law.slots else 1, history.method.get("boosts", {})
+        factors = [sign * boosts.get(name, 1) for name in given.names]
+        scale = scale or history.method.get("probe_scale", 1.0)
+        call = Call(given, self._placed(given.layout), is_averaged, factors, scale)
+        if self.law.is_probing and given.names:
+            self.law = self.prober.probe(self.law, call, self.calls, space, settings, self.tuning)
+        self.misuse.unused += is_averaged
+        weigh = partial(self._backward, call, groups)
+        return Scalar.apply(weigh, given.loss, *given.all_sources), given
 
     @internals.never_compiled
     def _backward(self, call: Call, groups: Groups, scale: Tensor) -> list[Tensor]:
@@ -100,17 +99,17 @@ class Driver(Run):
             if calls.gains is None or len(calls.gains.kp) < len(self.law.cohort) or calls.gives:
                 calls.gains = gains(self.law, calls.now, self.tuning, calls.give(self.law))
             call.weights = weights(call, calls, self.law, self.tuning)
-            self.misuse.note_backward(calls)
-        if self.calls is None:  # a second pass through a scalar of an earlier step
-            return cotangents(call, scale)
-        self.calls.is_in_a_pass, then = True, self.calls.note_gradients
-        if self.recorder.replicas.count > 1 or self._space.sharded:
-            stack = ExitStack()
-            if call.evaluation.is_read and call.evaluation.lacks_some() and not self.is_hidden:
-                stack.enter_context(reaching_all_of_ddp(self.recorder.ddps))
-            internals.after_backward(stack.close)
-            then = partial(internals.after_backward, then)  # behind DDP's and FSDP2's callbacks
-        internals.after_backward(then)
+            if call.is_averaged:  # FLAdam's own calls need to hear nothing
+                self.misuse.note_backward(calls)
+        if self.calls is not None:  # or else it is a second pass through an earlier step's scalar
+            self.calls.is_in_a_pass, then = True, self.calls.note_gradients
+            if self.recorder.replicas.count > 1 or self._space.sharded:
+                stack, given = ExitStack(), call.evaluation
+                if given.is_read and given.lacks_some() and not self.is_hidden:
+                    stack.enter_context(reaching_all_of_ddp(self.recorder.ddps))
+                internals.after_backward(stack.close)
+                then = partial(internals.after_backward, then)  # behind DDP's and FSDP2's own
+            internals.after_backward(then)
         return cotangents(call, scale)
 
     def before_update(self, groups: Groups, settings: Settings, is_scaled: bool = False) -> bool:
@@ -138,8 +137,8 @@ class Driver(Run):
         return True
 
     def _advance(self, calls: Calls, reading: Reading, groups: Groups, gain: float) -> None:
-        space, history, t, s = calls.space, self.history, self.tuning, self.law
-        rates, method = rates_of(groups), history.method | {"strides": None}
+        space, t, s = calls.space, self.tuning, self.law
+        rates, method = rates_of(groups), self.history.method | {"strides": None}
         now = calls.now if calls.now and calls.now.lr == max(rates) else self._conditions(groups)
         load = self.recorder.replicas.mean(reading.load, space.device) if s.is_probing else math.nan
         sizes = np.array(space.whole_sizes)
@@ -159,35 +158,39 @@ class Driver(Run):
             if density := density_of(groups):
                 method["density"] = density
             method |= calls.for_the_next_step(method, reading)
-        history.method, self._law = method | {"law": s}, None
-        history.trainable = history.trainable if self.is_hidden else space.trainable
+        self.law, self.history.method = s, method | {"law": s}
+        self._record(calls, reading, now.decay)
+
+    def _record(self, calls: Calls, reading: Reading, decay: float) -> None:
+        """What the report and the summary tell of this step."""
+        history, watch, s = self.history, self.history.watch, self.law
+        history.trainable = history.trainable if self.is_hidden else calls.space.trainable
         for part in reading.samples:
             record = history.kept(part.name, (part.size,), part.equality)
             record["multiplier"] = s.samplers[part.name].multiplier
         at, e = self._placed(calls.layout), s.entries
         norm = reading.load if calls.is_averaged else reading.gradient_norm
-        is_unmet = e.strikes >= t.patience
-        if calls.gives or history.watch.soft:
-            soft = soft_among(calls.gives)
-            history.watch.soft = [n for n in history.watch.soft if n not in calls.names] + soft
-            for name in soft:
-                is_unmet[s.slots[name].entries] = False
+        is_unmet = e.strikes >= self.tuning.patience
+        if calls.gives or watch.soft:
+            watch.soft = [n for n in watch.soft if n not in calls.names] + soft_among(calls.gives)
+            is_unmet &= calls.give(s) != math.inf
         outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet[at])
         values = reading.loss, reading.running[-1, at], reading.seen[at]
-        history.watch.note_pace(now.decay)
-        self.commit(space.eps, calls.layout, *values, outcome, reading.samples)
-        self.judge_the_end(s.time, now.decay)
+        watch.note_pace(decay)
+        self.commit(calls.space.eps, calls.layout, *values, outcome, reading.samples)
+        self.judge_the_end(s.time, decay)
 
     def space(self, groups: Groups) -> Space:
         """If the trainable parameters have changed, the law starts anew from its multipliers."""
         if not self.is_hidden and (space := self.recorder.space(groups)) is not self._space:
             self._space, history = space, self.history
-            if history.trainable not in ([], space.trainable) and (law := self.law).is_probing:
-                self._restarts = self._restarts + 1 if law.steps < _RESTLESS else 0
-                self._law, self._places, history.method = State(), {}, {}
+            if history.trainable not in ([], space.trainable) and self.law.is_probing:
+                self._restarts = self._restarts + 1 if self.law.steps < _RESTLESS else 0
+                self.law, self._places, history.method = State(), {}, {}
                 if self._restarts > 2:
-                    reason = "the trainable parameters keep changing"
-                    self._law = self.prober.stopped(State(), reason)
+                    self.law = self.prober.stopped(
+                        State(), "the trainable parameters keep changing"
+                    )
         return self._space
 
     def read(self, groups: Groups) -> tuple[Calls, Reading]:
@@ -198,13 +201,6 @@ class Driver(Run):
         if self.recorder.replicas.count == 1 and not internals.is_in_backward():
             self._drop_if_cleared()  # other processes might not ask
         return super().report()
-
-    def forget(self) -> None:
-        self.calls = None
-
-    def resume(self, history: History) -> None:
-        super().resume(history)
-        self._law, self._places, self._space, self.is_hidden = None, {}, None, False
 
     def saved(self) -> dict[str, Any]:
         return formats.saved(self.history)
@@ -239,5 +235,5 @@ class Driver(Run):
             self.calls, self.last = None, Report(Status.SKIPPED)
             if not calls.is_in_a_pass:  # or else it was interrupted
                 warn_of_skip(calls.fault(reading := calls.read(len(self.law.cohort), None), False))
-                if math.isfinite(reading.load):  # no scaler had a reason to skip it
+                if calls.is_averaged and math.isfinite(reading.load):  # no scaler has skipped it
                     self.misuse.check_steps_are_heard(calls)

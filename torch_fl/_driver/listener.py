@@ -84,9 +84,9 @@ class Listener:
             groups, self._verdicts = driver.groups if driver.is_hidden else self.groups, {}
             may_step = driver.before_update(groups, self._settings, self._is_scaled(optimizer))
             self._verdicts = dict.fromkeys(self._optimizers, may_step)
-            law, rates, self._ruler = driver.law, rates_of(groups), None
+            is_due, self._ruler = may_step and is_stride_due(driver.law, driver.tuning), None
             # At a low rate a move is mostly rounding.
-            if may_step and is_stride_due(law, driver.tuning) and max(rates) > 0.1 * law.peak_lr:
+            if is_due and max(rates := rates_of(groups)) > 0.1 * driver.law.peak_lr:
                 self._ruler = Ruler(driver.space(groups), rates)
         if optimizer in self._verdicts:
             shrink(optimizer, driver.divisor)

@@ -53,11 +53,8 @@ def opening(
     slopes, weights = sums / sizes.clip(1) / math.sqrt(squares.sum()), {}
     for probe, (sums, squares) in found.items():
         (at,) = np.nonzero(own := seeds(s, probe) * bool(probe.name))
-        if (
-            len(at) == 1
-            and squares.any()
-            and not s.entries.multiplier[s.slots[probe.name].entries].any()
-        ):
+        is_single = len(at) == 1 and squares.any()
+        if is_single and not s.entries.multiplier[s.slots[probe.name].entries].any():
             push = o.running[-1, at] * abs(own[at]) / (t.near * sums.sum())
             unit = np.sign(own[at]) * (sums @ slopes) / squares.sum()
             weight = push.clip(-1 * s.equality[at], 1) * unit * t.saturation

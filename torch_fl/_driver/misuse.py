@@ -1,11 +1,10 @@
 """Notices loops in which the constraints would have no effect."""
 
-import warnings
-
 import numpy as np
 import torch
 
 from .._types import Array, NonFiniteError, to_host
+from .._warnings import warn
 from .calls import Calls
 
 _LONG = 64  # calls in a step, at which to make sure that the steps are heard
@@ -30,12 +29,10 @@ class Misuse:
         if unused and has_only_other_gradients:
             raise RuntimeError(message)
         if unused:
-            warnings.warn(message, RuntimeWarning, stacklevel=5)
+            warn(message)
 
     @torch.no_grad()
     def check_steps_are_heard(self, calls: Calls) -> None:
-        if not calls.is_averaged:  # FLAdam's own, which needs to hear nothing
-            return
         before = self._whereabouts
         self._whereabouts = to_host(calls.space.norms(calls.space.params))
         if before is not None and not np.allclose(before, self._whereabouts, 1e-7, 0):
@@ -49,4 +46,4 @@ class Misuse:
 def warn_of_skip(fault: NonFiniteError | None) -> None:
     """A scaler would take a constraint's NaN for an overflow, and skip it on every step."""
     if fault is not None:
-        warnings.warn(f"A step was skipped: {fault}", RuntimeWarning, stacklevel=2)
+        warn(f"A step was skipped: {fault}")

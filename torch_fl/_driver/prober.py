@@ -81,8 +81,7 @@ class Prober:
         tables += [table[:, at] for at in evaluation.layout.entries]
         for part in evaluation.samples:
             tables.append(np.array([schedule.sample_seeds(s, p, part) * part.share for p in due]))
-        factors = [1, *(call.boosts.get(name, 1) for name in evaluation.names)]
-        sources = [evaluation.loss, *evaluation.all_sources]
+        sources, factors = [evaluation.loss, *evaluation.all_sources], [1, *call.factors]
 
         def seeds(k: int, span: slice) -> Tensor | None:
             if not (tables[k][span].any() or space.sharded):  # shards take every pass together

@@ -23,7 +23,7 @@ class Rows:
         return probe.what != OBJECTIVE or self._first is None
 
     def add(self, rows: dict[Probe, list[Tensor]], scale: float) -> None:
-        """Empties `rows`. The sign of `scale` is that of the constraints' part in `.grad`."""
+        """Empties `rows`, which are `scale` times too long."""
         self._scale = scale if rows else self._scale
         if len(rows) == 2 and self._space.size > _LARGE and Probe(OBJECTIVE) in rows:
             self._first = self._norms(rows.pop(Probe(OBJECTIVE)))
@@ -39,7 +39,7 @@ class Rows:
         found = {} if self._first is None else {Probe(OBJECTIVE): self._first * calls}
         found |= {probe: self._norms(row) for probe, row in self._rows.items()}
         for probe, own in found.items():
-            found[probe] = table = own / abs(divisor * self._scale)
+            found[probe] = table = own / (divisor * self._scale)
             table[1].square_()
             self._space.summed(table)
         return found

@@ -37,8 +37,7 @@ def weights(call: Call, calls: Calls, s: State, t: Tuning) -> list[Any]:
         own, holds = sample_gains(s, part.name, part.ids, part.equality, calls.now, t)
         each.append(own.weights(part.values) * holds * part.share)
     evaluation.drop_graph()
-    factors = (call.sign * call.boosts.get(name, 1) for name in evaluation.names)
-    return [w if factor == 1 else w * factor for w, factor in zip(each, factors, strict=True)]
+    return [w if factor == 1 else w * factor for w, factor in zip(each, call.factors, strict=True)]
 
 
 def _of_entries(call: Call, calls: Calls, s: State, t: Tuning) -> Any:

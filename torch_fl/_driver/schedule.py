@@ -1,6 +1,7 @@
 """Which probes a step takes, and their seeds. Earlier steps decide, so all calls agree."""
 
 import math
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,45 +35,49 @@ def is_stride_due(s: State, t: Tuning) -> bool:
 
 def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> list[Probe]:
     """The `room` latest, or with `every` all that are so old."""
-    c, time = s.cohorts, s.time + 1
-    is_time = is_routine(s, time, 8 if room > 1 else 2, t) or not (
-        c.tried_at.all() or all(c.tried_at[s.slots[name].cohorts].all() for name in names)
-    )
+    c = s.cohorts
+    is_tried = c.tried_at.all() or all(c.tried_at[s.slots[name].cohorts].all() for name in names)
+    is_time = is_routine(s, s.time + 1, 8 if room > 1 else 2, t) or not is_tried
     if not (every or is_time or c.probes.min(initial=t.sightings) < t.sightings):
         return []
     slots = {name: s.slots[name].cohorts for name in names}
     probes = [Probe(k, name) for name, at in slots.items() for k in range(at.stop - at.start)]
     ids = np.array([slots[name].start + k for k, name in probes], np.intp)
-    waited, is_known = c.age[ids] + 1 - c.tried_at[ids], c.found[ids] >= t.sightings
     if every:
-        late = [probes[k] for k in np.flatnonzero(~is_known | (waited >= every))]
-        return late and _SHARED + late
-    first: list[Probe] = []  # a constraint is introduced by cohort if they fit, or else as a whole
+        is_late = (c.found[ids] < t.sightings) | (c.age[ids] + 1 - c.tried_at[ids] >= every)
+        return _SHARED + list(compress(probes, is_late)) if is_late.any() else []
+    new = {name: at for name, at in slots.items() if (c.probes[at] < t.sightings).any()}
     # Many names would wait long for their turns, so they start from one shared measurement.
-    new = sum((c.probes[at] < t.sightings).any() for at in slots.values())
-    if new > 2 * room and (c.age[ids] < t.sightings).any():
-        return [_SHARED[0], Probe(WHOLE)] if s.pull_at < 2 else [Probe(WHOLE)]
-    for name, at in slots.items():
-        if (c.probes[at] < t.sightings).any() and len(first) < room:
-            count = at.stop - at.start
-            first += [
-                Probe(k, name) for k in (range(count) if len(first) + count <= room else [WHOLE])
-            ]
-    if first or not (probes and is_time):
-        return _SHARED[:1] + first if first and (s.pull_at < 2 or room > 1) else first
-    # Waits double from the start, when gradients change fastest.
+    if len(new) > 2 * room and (c.age[ids] < t.sightings).any():
+        return [Probe(OBJECTIVE)] * (s.pull_at < 2) + [Probe(WHOLE)]
+    if new:
+        return [Probe(OBJECTIVE)] * (s.pull_at < 2 or room > 1) + _introductions(new, room)
+    return [(_SHARED + probes)[k] for k in _latest(s, ids, room, t)] if probes and is_time else []
+
+
+def _introductions(new: dict[str, slice], room: int) -> list[Probe]:
+    """A constraint is introduced by cohort if they fit, or else as a whole."""
+    probes: list[Probe] = []
+    for name, at in new.items():
+        count, left = at.stop - at.start, room - len(probes)
+        probes += [Probe(k, name) for k in (range(count) if count <= left else [WHOLE][:left])]
+    return probes
+
+
+def _latest(s: State, ids: Indices, room: int, t: Tuning) -> list[int]:
+    """Places among the shared probes and these cohorts. Waits double, up to their limits."""
+    c, (shared_wait, wait, idle_wait) = s.cohorts, t.probe_waits
     sizes, idle = (np.bincount(s.cohort, own, len(c.age))[ids] for own in (None, ~is_active(s)))
-    active, (shared_wait, wait, idle_wait) = idle < sizes.clip(1), t.probe_waits
-    wait, last = (
-        max(wait, 4 * active.sum()),
-        np.array([s.pull_at * (not s.is_pull_rising), s.coupling_at]),
-    )
-    shared = (time - last) / last.clip(1, shared_wait if active.any() else idle_wait)
-    own = waited / c.tried_at[ids].clip(1, np.where(active, np.where(is_known, wait, 1), 4 * wait))
-    lateness, probes = np.append(shared, own), _SHARED + probes
+    active = idle < sizes.clip(1)
+    last = np.array([s.pull_at * (not s.is_pull_rising), s.coupling_at])
+    shared = (s.time + 1 - last) / last.clip(1, shared_wait if active.any() else idle_wait)
+    wait = max(wait, 4 * active.sum())
+    waits = np.where(active, np.where(c.found[ids] >= t.sightings, wait, 1), 4 * wait)
+    own = (c.age[ids] + 1 - c.tried_at[ids]) / c.tried_at[ids].clip(1, waits)
+    lateness = np.append(shared, own)
     # However late the cohorts are, they must not crowd out the two probes that serve them all.
     order = np.argsort(-np.append(shared, 2 * own / (1 + own)), kind="stable")
-    return [probes[k] for k in sorted(order[:room]) if lateness[k] >= 0.5 and lateness.max() >= 1]
+    return [k for k in sorted(order[:room]) if lateness[k] >= 0.5 and lateness.max() >= 1]
 
 
 def seeds(s: State, probe: Probe) -> Array:
@@ -91,13 +96,12 @@ def seeds(s: State, probe: Probe) -> Array:
 
 
 def sample_seeds(s: State, probe: Probe, part: Any) -> Array:
-    sampler, energy = s.samplers[part.name], s.cohorts.energy[s.slots[part.name].cohorts.start]
+    sampler, at = s.samplers[part.name], s.slots[part.name].cohorts.start
     holds = np.abs(sampler.multiplier[part.ids]) <= sampler.threshold
     if probe.what == COUPLING:
-        return (
-            holds * (part.values if part.equality else part.values.clip(0)) / (energy or math.inf)
-        )
-    is_new = probe == Probe(WHOLE) and not s.cohorts.probes[s.slots[part.name].cohorts].any()
+        excess = part.values if part.equality else part.values.clip(0)
+        return holds * excess / (s.cohorts.energy[at] or math.inf)
+    is_new = probe == Probe(WHOLE) and not s.cohorts.probes[at]
     return (probe.name == part.name or is_new) * holds * _scatter(part.ids, s.time)
 
 

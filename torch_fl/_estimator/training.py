@@ -1,6 +1,5 @@
 """The estimator's loop: train under the bound, enforce it, and check it."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from .._audit.passes import Passes
 from .._audit.verdict import Verdict
 from .._fairness.held_out import HeldOut
 from .._lagrangian import Lagrangian
+from .._warnings import warn
 from .data import Data, chunks, features
 from .models import squared_weights
 from .statement import Statement
@@ -83,7 +83,7 @@ class Training:
             fault = "No sample bears on some entries, so they have no bound. Merge those groups."
         else:
             return verdict
-        warnings.warn(f"{fault}\n{shown}", RuntimeWarning, stacklevel=4)
+        warn(f"{fault}\n{shown}")
         return verdict
 
     def _has_margin(self) -> bool:

@@ -1,6 +1,5 @@
 """Who is in which group, from numbers, names or a membership matrix."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._types import is_on_the_host
+from .._warnings import warn
 from .columns import as_tensor, column, in_range, insist
 
 EVERYONE = "overall"
@@ -147,8 +147,8 @@ def _warn_of_traits(table: Any) -> None:
     if isinstance(table, Tensor) and (not is_on_the_host(table) or torch.compiler.is_compiling()):
         return  # reading it would hold up the step
     if len(set(table.sum(1).tolist())) > 1:
-        warnings.warn(
+        warn(
             "Each column of groups is read as one group, so those who are coded 0 have no bound. "
             f"{_CROSS} If the columns are groups that overlap, pass their names as group_names=.",
-            stacklevel=2,
+            UserWarning,
         )

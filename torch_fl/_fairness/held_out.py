@@ -1,7 +1,6 @@
 """`HeldOut`: steer a bound by samples that the model is not trained on."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import nn
 from .._constraints.constraint import Constraint
 from .._modes import AUDITING, Gradless, evaluating
 from .._torch_internals import concatenated
+from .._warnings import warn
 from .bound import Bound, Margins
 from .columns import row_count, taken
 from .groups import MissingGroup
@@ -139,7 +139,7 @@ class HeldOut:
             is_short |= (margins.needed >= margins.room) & (self._calls >= _SETTLED)
         if is_short.any() and not self._has_warned:
             self._has_warned = True
-            warnings.warn(self._complaint(held, margins, is_short), RuntimeWarning, stacklevel=3)
+            warn(self._complaint(held, margins, is_short))
 
     def _complaint(self, held: Bound, margins: Margins, is_short: np.ndarray) -> str:
         worst = int(np.argmax(is_short * margins.needed / np.maximum(margins.room, 1e-12)))

@@ -1,7 +1,6 @@
 """What each sample adds to a rate's numerator and denominator."""
 
 import math
-import warnings
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._torch_internals import is_squashed
+from .._warnings import warn
 from .columns import as_tensor, column, in_range, insist, widened
 
 Rate: TypeAlias = Literal["positive_rate", "recall", "false_positive_rate", "precision", "error"]
@@ -172,8 +172,8 @@ def _length(numbers: Any, what: str) -> int:
 
 
 def warn_of_probabilities() -> None:
-    warnings.warn(
+    warn(
         "These logits look like probabilities, so the rates will be wrong: above 0, every sample "
         "counts as positive. Pass probabilities=True, or drop the model's last sigmoid or softmax.",
-        stacklevel=2,
+        UserWarning,
     )

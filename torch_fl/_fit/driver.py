@@ -1,6 +1,5 @@
 """`least_squares`: `minimize`'s twin for fits."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from .._minimize.driver import MESSAGES, MinimizeResult
 from .._minimize.problem import Problem
 from .._step.report import Status
 from .._types import Array
+from .._warnings import warn
 from .covariance import Uncertainty, uncertainty
 from .descent import BadStartError, Descent, End
 from .escape import another_start
@@ -111,7 +111,7 @@ def least_squares(
             "other values fit as well. Remove a parameter, add a constraint, or add data that "
             "bear on them."
         )
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        warn(doubt)
         message += f" {doubt}"
     elif is_ok and covariance.isinf().any():
         message += " Too few residuals are left to estimate the noise, so the errors are infinite."

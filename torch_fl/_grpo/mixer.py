@@ -1,13 +1,13 @@
 """Turns the limits' weights into terms of GRPO's loss, each scaled to the reward's."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._step.history import History
 from .._types import Array
+from .._warnings import warn
 from .advantages import advantages_of, mean_of
 from .limits import Key, Limits
 from .steering import Steering
@@ -88,12 +88,10 @@ class Mixer:
     def _watch(self, name: str, is_blind: bool) -> None:
         self._blind[name] = (self._blind[name] + 1) * is_blind
         if self._blind[name] == _COLLAPSED:
-            warnings.warn(
+            warn(
                 f"The policy may have collapsed: {name!r} is outside its limit, and for "
                 f"{_COLLAPSED} batches no two completions of a prompt have differed in it, so no "
                 "sample shows the way back. Start from a checkpoint that meets it now and then, "
                 'with a lower learning rate, more generations or at_least={"entropy": ...}, or '
-                "give partial credit in the measure.",
-                RuntimeWarning,
-                stacklevel=2,
+                "give partial credit in the measure."
             )

@@ -91,15 +91,9 @@ def _integrated(s: State, used: Gains, o: Observation, now: Conditions, t: Tunin
     missed = e.missed + (~seen - e.missed) / np.minimum(age + 1, t.presence_memory)
     variance = e.variance + ((step - e.change) ** 2 / 6 - e.variance) * weight
     mean = e.mean + (distance - e.mean) * (seen / t.mean_memory)
-    latest = (
-        e.observations + seen,
-        missed,
-        e.last + step,
-        np.where(seen, step, e.change),
-        variance,
-        mean,
-    )
-    return s._replace(entries=Entries(multiplier, *latest, *e[len(latest) + 1 :]))
+    e = e._replace(last=e.last + step, change=np.where(seen, step, e.change), variance=variance)
+    e = e._replace(multiplier=multiplier, observations=e.observations + seen, missed=missed)
+    return s._replace(entries=e._replace(mean=mean))
 
 
 def _led_in(s: State, e: Entries, o: Observation, now: Conditions, t: Tuning) -> Entries:

@@ -1,6 +1,5 @@
 """The whole Jacobian of a tall tensor, by the cheapest way that its graph allows."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from .._autograd.rows import Differentiator, one_hot
 from .._autograd.traceless import vectorized
 from .._parameters.space import Space
 from .._torch_internals import Node, leaf
+from .._warnings import warn
 from .pointwise import Call
 
 _CHUNK_ELEMENTS = 2**21
@@ -48,12 +48,10 @@ class Derivatives:
 
     def _of_call(self, call: Call) -> Tensor:
         if (rows := call.jacobian(self.space)) is None:
-            warnings.warn(
+            warn(
                 "A function gave pointwise other values when it was called again, so its Jacobian "
                 "takes the slow way. Let it use no variable that changes before "
-                "optimizer.backward, such as a loop's.",
-                RuntimeWarning,
-                stacklevel=1,
+                "optimizer.backward, such as a loop's."
             )
             return self._plain(call.values)
         inside = list(nodes([call.values], ends=call.entrances.__contains__))

@@ -97,17 +97,16 @@ class FLAdam(ConstrainedOptimizer):
         is_scaled = scaler is not None and scaler.is_enabled()
         scale = scaler.get_scale() if scaler is not None else 1.0
         with torch.enable_grad():
-            call = driver.call(groups, groups[0], loss, ineq, eq, is_averaged=False, scale=scale)
+            scalar, given = driver.call(groups, groups[0], loss, ineq, eq, False, scale)
             # A NaN could not be taken out of earlier gradients again.
-            if is_strict and any_gradient(groups) and (fault := call.evaluation.fault()):
+            if is_strict and any_gradient(groups) and (fault := given.fault()):
                 raise fault
-            scalar = driver.scalar(call)
             (scalar if scaler is None else scaler.scale(scalar)).backward()
         calls, reading = driver.read(groups)
         fault = calls.fault(reading, True)
         if is_strict and (fault or (reading.has_overflowed and not is_scaled)):
             self.zero_grad()
-            raise fault or gradient_fault(call.evaluation.names)
+            raise fault or gradient_fault(given.names)
         calls.is_spoilt |= bool(fault or reading.has_overflowed)
         for grad in calls.space.gradients() if reading.has_overflowed and is_scaled else ():
             local(grad).mul_(math.nan)  # a GradScaler looks only here

@@ -1,7 +1,6 @@
 """FL-Gauss-Newton: T is the inverse of RᵀR + μD, with R the residuals' Jacobian, D diagonal."""
 
 import math
-import warnings
 from typing import Any, Unpack
 
 import numpy as np
@@ -22,6 +21,7 @@ from .._step.point import Outcome, Point
 from .._step.report import Status
 from .._step.trials import TrialOptimizer
 from .._types import Bounds, Closure, NonFiniteError
+from .._warnings import warn
 
 
 class FLGaussNewton(TrialOptimizer):
@@ -188,9 +188,7 @@ def _warn_of_other_gradients(point: Point) -> None:
     parts = [part.gradient() for part in point.extras]
     eps = max(torch.finfo(p.dtype).eps for p in space.params)
     if space.norm([space.gradient() - expected]) > eps**0.5 * space.norm([expected, *parts]):
-        warnings.warn(
+        warn(
             "FLGaussNewton steps by the residuals alone, but .grad holds something else. Call "
-            "zero_grad first, write any penalty as more residuals, and do not clip.",
-            RuntimeWarning,
-            stacklevel=5,
+            "zero_grad first, write any penalty as more residuals, and do not clip."
         )

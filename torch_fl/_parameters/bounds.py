@@ -1,7 +1,6 @@
 """Reads `bounds=`, in this package's form `(lower, upper)` and in SciPy's."""
 
 import math
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import is_sharded
+from .._warnings import warn
 
 Box = tuple[Tensor, Tensor]
 
@@ -31,11 +31,11 @@ def checked_bounds(bounds: Any, params: list[Tensor]) -> Box:
     (name, box), *others = readings.items()
     for other_name, other in others:
         if not all(map(torch.equal, box, other)):
-            warnings.warn(
+            warn(
                 f"With two variables, bounds={bounds!r} is ambiguous. It is read as {name}, with "
                 f"{_describe(box)}, and not as {other_name}, with {_describe(other)}. To say which "
                 "you mean, pass scipy.optimize.Bounds(lower, upper).",
-                stacklevel=4,
+                UserWarning,
             )
     return box
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from .._constraints.evaluation import Evaluation
 from .._constraints.samples import joined
 from .._torch_internals import pipeline_caller
 from .._types import to_host
+from .._warnings import warn
 from .space import Space
 
 ProcessGroup: TypeAlias = "dist.ProcessGroup | Literal[False] | None"
@@ -90,12 +90,10 @@ class Replicas:
             p = space.params[at]
             p.grad = self.average_(torch.zeros_like(p) if p.grad is None else p.grad.to_dense())
         if ((-negated_lowest < 0.999 * highest) & np.isfinite(highest)).any():
-            warnings.warn(
+            warn(
                 "The processes' gradients differ, so the optimizer averages them itself, after any "
                 "clipping. Let DDP do that: wrap the model, leave no_sync for the last call, and "
-                "keep Lightning's manual_backward. For separate models, pass process_group=False.",
-                RuntimeWarning,
-                stacklevel=2,
+                "keep Lightning's manual_backward. For separate models, pass process_group=False."
             )
 
     def agree(self, evaluation: Evaluation | None, space: Space) -> None:

@@ -1,7 +1,6 @@
 """`FLTrustRegion`: one exact FL step for each rollout, in the policy's Fisher metric."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from .._parameters.space import Space
 from .._step.checkpoint import FORMAT_VERSION, HISTORY, VERSION
 from .._types import Array, Mask, to_host
+from .._warnings import warn
 from . import fisher, law
 from .batch import NOT_ANEW, Batch
 from .episodes import Episodes
@@ -66,11 +66,9 @@ class FLTrustRegion(Optimizer):
         self._caution: Array = np.zeros(count)
         self._times_over: Array = np.zeros(count)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
-            warnings.warn(
+            warn(
                 "FLTrustRegion does not average over processes. Gather their rollouts, or give "
-                "each its own policy.",
-                RuntimeWarning,
-                stacklevel=2,
+                "each its own policy."
             )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -121,11 +119,9 @@ class FLTrustRegion(Optimizer):
             dones=dones,
         )
         if batch.fingerprint == self._spent:
-            warnings.warn(
+            warn(
                 "This rollout equals the last one, whose policy has moved since. Call step once "
-                "for each rollout, with no epochs or minibatches.",
-                RuntimeWarning,
-                stacklevel=4,
+                "for each rollout, with no epochs or minibatches."
             )
         episodes, measured, news = self._episodes.after(batch.costs, batch.dones, per_step)
         to_episode = np.where(per_step, episodes.length, 1)
@@ -150,11 +146,9 @@ class FLTrustRegion(Optimizer):
     def _note(self, excess: Array, news: Array) -> None:
         before, self._times_over = self._times_over, (self._times_over + news) * (excess > 0)
         for cost in np.flatnonzero((before < PATIENCE) & (self._times_over >= PATIENCE)):
-            warnings.warn(
+            warn(
                 f"Cost {cost} has been over its limit in {PATIENCE} measurements in a row, now by "
-                f"{excess[cost]:.3g}. Raise the limit, or check that cost's advantages.",
-                RuntimeWarning,
-                stacklevel=5,
+                f"{excess[cost]:.3g}. Raise the limit, or check that cost's advantages."
             )
 
     def _watch_for_an_end(self, per_episode: Mask, is_over: Mask, steps: int) -> None:
@@ -163,11 +157,9 @@ class FLTrustRegion(Optimizer):
         patience = min(ENDLESS, 32 * steps) if (per_episode & is_over).any() else ENDLESS
         if per_episode.any() and age > max(patience, 10 * longest) and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn(
                 f"No episode has ended for {age:.0f} steps, so a limit per episode bounds the sum "
-                "of all their costs. If the task never ends, state the limit with per_step=.",
-                RuntimeWarning,
-                stacklevel=5,
+                "of all their costs. If the task never ends, state the limit with per_step=."
             )
 
     def _skip(self, dones: Mask) -> None:

@@ -1,6 +1,5 @@
 """What all the optimizers share: their settings, their bounds, and what they tell."""
 
-import warnings
 from typing import Any, Literal, TypedDict
 
 import torch
@@ -13,6 +12,7 @@ from .._parameters.replicas import ProcessGroup
 from .._parameters.space import Groups, Space
 from .._summary.summary import Summary
 from .._torch_internals import local
+from .._warnings import warn
 from . import checkpoint
 from .report import Report
 from .saving import SavingOptimizer
@@ -96,10 +96,8 @@ class ConstrainedOptimizer(SavingOptimizer):
 
 
 def warn_of_no_gradients() -> None:
-    warnings.warn(
+    warn(
         "step() found no gradients, so it does nothing. Run the backward pass first, and "
         "after zero_grad. In Lightning's automatic mode, return a Lagrangian's scalar, or call "
-        "optimizer.backward in the module's backward.",
-        RuntimeWarning,
-        stacklevel=3,
+        "optimizer.backward in the module's backward."
     )

@@ -5,7 +5,6 @@ parameters' dtype nor re-keys. It is the same on every process. As a tuple it is
 `torch.distributed.checkpoint`, so a fresh optimizer can load constraints that it does not know yet.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypedDict
 
@@ -16,6 +15,7 @@ from .._formats import format_1
 from .._parameters import shards
 from .._parameters.replicas import ProcessGroup
 from .._parameters.space import Groups
+from .._warnings import warn
 from . import packing
 from .report import Report
 
@@ -66,11 +66,9 @@ def read(owner: object, groups: Groups, group: dict[str, Any]) -> dict[str, Any]
         return history | {"method": method}
     lacks_momentum = identity["class"] == "FLMomentum" and _VECTOR not in history["method"]
     if is_old and lacks_momentum and history["trainable"]:
-        warnings.warn(
+        warn(
             "This checkpoint of release 0.1.0 was saved under FSDP2, and this process's shard of "
-            "the momentum was not loaded, so it restarts. docs/recipes.md says how to keep it.",
-            RuntimeWarning,
-            stacklevel=2,
+            "the momentum was not loaded, so it restarts. docs/recipes.md says how to keep it."
         )
     return _resharded(history, params, shards.own_part)
 

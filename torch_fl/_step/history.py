@@ -34,7 +34,7 @@ class History:
         return vars(self) | {"watch": asdict(self.watch)}
 
     def check(self, evaluation: Evaluation) -> None:
-        for name, shape, equality, _ in evaluation.kinds():
+        for name, shape, equality, _ in evaluation.kinds:
             if (known := self.constraints.get(name)) is None:
                 continue
             if tuple(known["shape"]) != shape:

@@ -3,7 +3,6 @@
 import copy
 import logging
 import math
-import warnings
 import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from .._summary.finding import Finding, hard_ones
 from .._summary.summary import Summary
 from .._torch_internals import allow_repeated_compiled_backward
 from .._types import Array, Mask
+from .._warnings import warn
 from .history import History
 from .point import Outcome
 from .recorder import Recorder
@@ -107,8 +107,9 @@ class Run:
         hard = hard_ones(self.findings())
         if not any(own.violation(own.allowed + far * own.peak) for own in hard.values()):
             return None
+        names = [name for name in hard if hard[name].violation()]
         return (
-            f"{describe([name for name in hard if hard[name].violation()])} outside its bound: "
+            f"{describe(names)} outside {'their bounds' if names[1:] else 'its bound'}: "
             f"{attained(hard)}. Train for longer or at a higher lr, or {self._remedy}"
         )
 
@@ -142,7 +143,7 @@ class Run:
         self.last = Record(status, objective, outcome.stationarity, *numbers)
         if unmet is not None and not history.warned:
             history.warned = True
-            warnings.warn(self._infeasibility(layout, unmet), RuntimeWarning, stacklevel=5)
+            warn(self._infeasibility(layout, unmet))
 
     def _infeasibility(self, layout: Layout, unmet: Mask) -> str:
         findings = hard_ones(self.findings()) if self.is_noisy else {}
@@ -164,7 +165,7 @@ class Run:
             self._is_outside = bool(complaint)
             if complaint and not self.history.warned:
                 self.history.warned = True
-                warnings.warn(f"lr is nearly 0, with {complaint}", RuntimeWarning, stacklevel=6)
+                warn(f"lr is nearly 0, with {complaint}")
         if self._is_outside and isinstance(self.last, Record) and self.last.status == Status.OK:
             self.last = self.last._replace(status=Status.VIOLATED)
 

@@ -91,5 +91,6 @@ class SavingOptimizer(Optimizer):
         super().__setstate__(state)
         if saved is not None:
             run = self._run = self._run_class(saved["process_group"])
-            run.history, run.last = run.revived(saved["history"]), saved["report"]
+            run.resume(run.revived(saved["history"]))
+            run.last = saved["report"]
             run.ends_with(self)

@@ -1,8 +1,9 @@
 """One number that orders models by their bounds first, and by their loss second."""
 
 import math
-import warnings
 from typing import Any
+
+from .._warnings import warn
 
 UNMET = 1e10  # the least score of a model that is not seen to meet its bounds
 
@@ -30,9 +31,7 @@ def demoted(metrics: dict[str, float], rank: float, args: Any) -> dict[str, floa
 
 def warn_if_unmet(best_metric: float | None, logged: str) -> None:
     if abs(best_metric or 0) >= UNMET:
-        warnings.warn(
+        warn(
             "No checkpoint met the bounds in evaluation, so the model is the one that came "
-            f"closest. See {logged} in the logs. Train for longer, or loosen the bound.",
-            RuntimeWarning,
-            stacklevel=2,
+            f"closest. See {logged} in the logs. Train for longer, or loosen the bound."
         )
