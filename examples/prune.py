@@ -76,7 +76,7 @@ def train(data: tuple[Tensor, Tensor], steps: int, budget: int, weight: float | 
         scheduler.step()
         bar.set_postfix(loss=f"{loss.item():.2f}", parameters=f"{kept.item():,.0f}")
     if lagrangian is not None:
-        print(lagrangian.summary())
+        print("Before the last switches are settled:", lagrangian.summary(), sep="\n")
         settle(gates, whole - budget)
     return cut_out(model.eval())
 

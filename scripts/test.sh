@@ -13,5 +13,6 @@ else
     folder=.venv
     plain_environment
 fi
+export OMP_NUM_THREADS=1 # or each worker's BLAS would compete for all the cores
 [ $# -gt 0 ] || set -- -q -m "not slow"
 exec $folder/bin/python -m pytest -n auto --dist loadgroup "$@"

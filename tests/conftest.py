@@ -1,5 +1,6 @@
 import gc
 import getpass
+import logging
 import os
 import subprocess
 import sys
@@ -13,6 +14,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# Many tests stop a run halfway, which would be logged after pytest's own last line.
+logging.getLogger("torch_fl").addHandler(logging.NullHandler())
 # Inductor's cache would hand code for one instruction set to a run that is limited to another.
 _kernels = f"torch_fl_inductor_{getpass.getuser()}_{torch.backends.cpu.get_cpu_capability()}"
 os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", os.path.join(tempfile.gettempdir(), _kernels))

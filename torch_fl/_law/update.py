@@ -88,12 +88,16 @@ def _integrated(s: State, used: Gains, o: Observation, now: Conditions, t: Tunin
     # Noise is read from second differences, which a steady drift does not enter.
     step = (values - e.last) * seen
     weight = seen / np.minimum(np.maximum(e.observations / 2 + 0.5, 1), t.noise_memory)
-    missed = e.missed + (~seen - e.missed) / np.minimum(age + 1, t.presence_memory)
-    variance = e.variance + ((step - e.change) ** 2 / 6 - e.variance) * weight
-    mean = e.mean + (distance - e.mean) * (seen / t.mean_memory)
-    e = e._replace(last=e.last + step, change=np.where(seen, step, e.change), variance=variance)
-    e = e._replace(multiplier=multiplier, observations=e.observations + seen, missed=missed)
-    return s._replace(entries=e._replace(mean=mean))
+    e = e._replace(
+        multiplier=multiplier,
+        observations=e.observations + seen,
+        missed=e.missed + (~seen - e.missed) / np.minimum(age + 1, t.presence_memory),
+        last=e.last + step,
+        change=np.where(seen, step, e.change),
+        variance=e.variance + ((step - e.change) ** 2 / 6 - e.variance) * weight,
+        mean=e.mean + (distance - e.mean) * (seen / t.mean_memory),
+    )
+    return s._replace(entries=e)
 
 
 def _led_in(s: State, e: Entries, o: Observation, now: Conditions, t: Tuning) -> Entries:
