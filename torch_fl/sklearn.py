@@ -24,6 +24,7 @@ except ImportError as error:
 from ._audit.verdict import Verdict
 from ._estimator import models
 from ._estimator.data import Data, Partition, chunks, features
+from ._estimator.ending import finished
 from ._estimator.statement import Statement, check_statement
 from ._estimator.training import Training
 
@@ -96,7 +97,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         sensitive_features: Any = None,
         control_features: Any = None,
     ) -> Self:
-        """Train, and then enforce the bound on this data. If it does not hold, this warns.
+        """Train, and enforce the bound on this data. It warns if that fails or ruins the model.
 
         Args:
             sample_weight: for the loss and the rates alike.
@@ -169,7 +170,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
             is_simple = data.groups and len(data.groups.names) <= 2 and not data.strata
             steps, rate = (150 if is_simple else 500, 0.05) if is_linear else (1000, 0.003)
             training.train(self.steps or steps, self.learning_rate or rate, self.batch_size)
-        return model, None if statement is None else training.finish()
+        return model, None if statement is None else finished(training)
 
     def _plain_fit(
         self, data: Data, rows: torch.Tensor, outputs: int

@@ -1,7 +1,6 @@
 """`enforce`, against SciPy's projections and counts that are made by hand."""
 
 import copy
-import warnings
 
 import numpy as np
 import pytest
@@ -18,6 +17,9 @@ from tests.shared.every_optimizer import assert_same
 from tests.shared.support import close, tensor, variable
 from torch_fl import Constraint, FLAdam, Lagrangian, check, enforce, fairness, mean_bound
 from torch_fl._audit import linearization, progress
+
+# Some models here are untrained, and have far to go.
+may_go_far = pytest.mark.filterwarnings("ignore:enforce moved the weights")
 
 
 def holder(values):
@@ -162,6 +164,7 @@ def test_a_bound_on_each_sample(may_miss):
     assert (errors(slice(None)) > 0).sum() <= 400 * may_miss
 
 
+@may_go_far
 def test_curved_equalities_on_the_mean_of_uneven_batches():
     torch.manual_seed(0)
     model, x = nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 2)), torch.randn(100, 3)
@@ -204,6 +207,7 @@ class Reader(nn.Module):
 
 
 @pytest.mark.parametrize("is_compiled", [False, True])
+@may_go_far
 def test_sparse_recurrent_and_compiled_models_in_inference_mode(is_compiled):
     words = torch.randint(30, (200, 5))
     model = torch.compile(mlp := nn.Linear(5, 1), backend="aot_eager") if is_compiled else Reader()
@@ -267,7 +271,7 @@ def test_an_interrupt_restores_the_weights(trained, error):
 
 def test_a_step_that_leaves_the_constraints_domain_is_shortened():
     model = holder([9])
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(RuntimeWarning, match="moved the weights by"):
         assert enforce(model, [0], ineq=lambda m, _: m[0].log()).met
     assert 0.5 < model[0].item() <= 1
 
@@ -290,3 +294,9 @@ def test_bad_input_is_explained(trained):
         enforce(copy.deepcopy(model), batches, ineq=parity, optimizer=optimizer)
     with pytest.raises(ValueError, match="measured=hard_value"):
         enforce(model, batches, ineq=lambda m, batch: (m(batch[0]) > 0).float().mean())
+
+
+def test_a_move_that_makes_another_model_is_told():
+    assert enforce(model := holder([3, 4]), [0], ineq=lambda m, _: m[0][1] - 2).met
+    with pytest.warns(RuntimeWarning, match="by 1.0% of their norm.*may have ruined"):
+        assert enforce(model, [0], ineq=lambda m, _: m[0][1] + 3).met

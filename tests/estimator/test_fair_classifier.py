@@ -1,6 +1,7 @@
 """FairClassifier, by scikit-learn's checks and Fairlearn's metrics."""
 
 import pickle
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -219,6 +220,36 @@ def test_a_bound_that_does_not_hold_or_is_not_seen_warns():
 def test_mistakes_are_named(options, given, message):
     with pytest.raises(ValueError, match=message):
         Quick(**options).fit(X, Y, **given)
+
+
+def with_a_small_group(seed):
+    """Its rates move in steps of about 0.03."""
+    rng = np.random.default_rng(seed)
+    groups = rng.choice(3, 1500, p=[0.6, 0.35, 0.05])
+    x = np.c_[rng.normal(size=1500) + (groups == 0), rng.normal(size=1500)]
+    return x, x.sum(1) + rng.normal(size=1500) > 0.8, groups
+
+
+def test_a_tight_bound_on_a_small_group_ruins_no_model_in_silence():
+    """By a search of all lines, the best accuracy inside the bound is over 0.75 on each."""
+    kept = 0
+    for x, y, groups in map(with_a_small_group, (1, 3, 4)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = FairClassifier("equalized_odds", 0.03, random_state=0)
+            model.fit(x, y, sensitive_features=groups)
+        decisions = model.predict(x)
+        assert metrics.equalized_odds_difference(y, decisions, sensitive_features=groups) <= 0.03
+        is_told = any("little better than a constant" in str(own.message) for own in caught)
+        assert is_told or scores.balanced_accuracy_score(y, decisions) > 0.57
+        kept += model.score(x, y) > 0.7
+    assert kept
+
+
+def test_a_bound_that_only_a_constant_meets_is_told():
+    x = np.random.default_rng(0).normal(size=(600, 1)) + 2 * (groups := np.arange(600) % 2)[:, None]
+    with pytest.warns(RuntimeWarning, match="little better than a constant.*fallen from 9"):
+        model = FairClassifier(random_state=0).fit(x, x[:, 0] > 1, sensitive_features=groups)
+    assert gap(model, x, groups) <= 0.05
 
 
 if __name__ == "__main__":

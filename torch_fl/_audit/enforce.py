@@ -30,7 +30,7 @@ def enforce(
 
     A model that passes already is left as it is. If no such weights are found, it restores the
     old ones, warns with the reason, and returns their verdict. Soft bounds that stand in the way
-    are left out first.
+    are left out first. It also warns of a move by over half of the weights' norm.
 
     Args:
         batches: read many times, so a list or a `DataLoader`, and not a generator.
@@ -47,8 +47,8 @@ def enforce(
     if memory_limit is not None and not memory_limit > 0:
         raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit}.")
     passes = Passes(model, batches, ineq, eq, process_group)
-    verdict, is_stuck = moved_inside(passes, confidence, optimizer, tolerance, memory_limit)
-    if is_stuck:
+    verdict, is_alarming = moved_inside(passes, confidence, optimizer, tolerance, memory_limit)
+    if is_alarming:
         warn(verdict._remark)
     return verdict
 
@@ -60,7 +60,7 @@ def moved_inside(
     tolerance: float | None = None,
     memory_limit: float | None = None,
 ) -> tuple[Verdict, bool]:
-    """The verdict, and whether the weights had to be restored."""
+    """The verdict, and whether the weights had to be restored or have moved far."""
     passes.progress = progress = Progress()
     with torch.inference_mode(False), torch.no_grad():
 
@@ -72,7 +72,7 @@ def moved_inside(
         try:
             first = projection()
             try:
-                return first.run(), False
+                return first.run(), first.has_gone_far
             except Stuck:
                 if first.start.audit.soft in (set(), set(first.start.audit.pools)):
                     raise
@@ -82,7 +82,7 @@ def moved_inside(
                 audit = passes.audit(confidence, tolerance)
             verdict = Verdict(audit.readings(), confidence, audit.samples)
             verdict._remark = f"The soft bounds gave way, and the others are met. {remark}"
-            return verdict, False
+            return verdict, second.has_gone_far
         except Stuck as reason:
             verdict = first.start.verdict
             verdict._remark = f"enforce has left the weights as they were: {reason}"

@@ -21,6 +21,7 @@ _DEEPEST = 0.5  # that share grows to this
 _UPHILL = 3  # times the least distance so far, for each idle step
 _MISJUDGED = 2**12  # how far off a stand-in's slope may be from the measured value's, either way
 _DEEP = 0.25  # of the worst violation: a step that ends further inside is shortened
+_FAR = 0.5  # of the weights' norm: a longer move makes another model
 
 
 class Stuck(Exception):
@@ -37,7 +38,8 @@ class Projection:
         memory_limit: float,
     ) -> None:
         self._passes, self._metric, self._memory_limit = passes, metric, memory_limit
-        self._settings, self._has_moved = (confidence, tolerance), False
+        self._settings = confidence, tolerance
+        self._has_moved = self.has_gone_far = False
         passes.announce("enforce, measuring")
         self.start = self._measured()
         self._was_outside = self.start.outside > 0
@@ -177,7 +179,14 @@ class Projection:
     def _concluded(self, end: Point, steps: int) -> Verdict:
         step = end.position - self.start.position
         move = math.sqrt(self._metric.space.dot(step, step))
-        amount = f"{100 * move / self._size:.2g}% of their norm" if self._size else f"{move:.2g}"
+        percent = float(f"{100 * move / (self._size or 1):.2g}")
+        amount = f"{percent:g}% of their norm" if self._size else f"{move:.2g}"
         plural = "s" * (steps > 1)
         end.verdict._remark = f"enforce moved the weights by {amount}, in {steps} step{plural}."
+        self.has_gone_far = move > _FAR * self._size > 0
+        if self.has_gone_far:
+            end.verdict._remark += (
+                " So far a move may have ruined the model: measure its loss again. Train under "
+                "the bounds for longer, loosen them, or merge small groups."
+            )
         return end.verdict

@@ -1,5 +1,6 @@
 """The estimator's loop: train under the bound, enforce it, and check it."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +14,12 @@ from .._audit.passes import Passes
 from .._audit.verdict import Verdict
 from .._fairness.held_out import HeldOut
 from .._lagrangian import Lagrangian
-from .._warnings import warn
 from .data import Data, chunks, features
 from .models import squared_weights
 from .statement import Statement
+
+Weights = dict[str, Tensor]
+_STAGES = 12  # closer together at the start, where the model changes fastest
 
 
 @dataclass
@@ -32,6 +35,7 @@ class Training:
         self.fitted = self._steering = self.rows
         self._weights = self.data.weights / self.data.weights[self.rows].mean()
         self._optimizer: torch.optim.Optimizer | None = None
+        self.stages: list[Weights] = []  # on the way, of which the last is the end
 
     def hold_out(self, share: float) -> None:
         """Of each group and class alike, so that the small ones are on both sides."""
@@ -58,7 +62,10 @@ class Training:
                 batch_size=2 * batch_size if len(self._steering) > 2 * batch_size else None,
             )
         self.model.train()
-        for rows in _batches(self.fitted, steps, batch_size):
+        marks = {int(steps * (k / _STAGES) ** 2) for k in range(_STAGES)} if bound else ()
+        for step, rows in enumerate(_batches(self.fitted, steps, batch_size)):
+            if step in marks:
+                self.stages.append(copy.deepcopy(self.model.state_dict()))
             optimizer.zero_grad()
             logits = self._logits(rows)
             loss = self._loss(logits, rows) + self.ridge / 2 * squared_weights(self.model)
@@ -66,25 +73,21 @@ class Training:
             optimizer.step()
             scheduler.step()
         self.model.eval()
+        self.stages.append(copy.deepcopy(self.model.state_dict()))
 
     def is_done(self) -> bool:
-        return not _is_broken(self._steering_verdict())
+        return not is_broken(self._steering_verdict())
 
-    def finish(self) -> Verdict:
-        """The verdict on all the rows. It warns of whatever does not hold."""
+    def enforce(self) -> tuple[Verdict, Verdict]:
+        """The verdict on all the rows, and that with the margin."""
         if has_margin := self._has_margin():
             self._enforced(self._steering, self.confidence)
-        shown = verdict = self._enforced(self.rows, None)
-        if _is_broken(verdict):
-            fault = "The bound does not hold on the training data. Loosen it, or raise steps."
-        elif has_margin and _is_broken(shown := self._steering_verdict()):
-            fault = "The bound holds on the training data, but may not on new data. Add data."
-        elif not verdict.met:
-            fault = "No sample bears on some entries, so they have no bound. Merge those groups."
-        else:
-            return verdict
-        warn(f"{fault}\n{shown}")
-        return verdict
+        verdict = self._enforced(self.rows, None)
+        return verdict, self._steering_verdict() if has_margin else verdict
+
+    def decisions(self, rows: Tensor) -> Tensor:
+        logits = torch.cat([self._logits(own) for own in chunks(rows)])
+        return _of_each_class(logits).argmax(1).cpu()
 
     def _has_margin(self) -> bool:
         return bool(self.confidence) or self._steering is not self.rows
@@ -106,9 +109,13 @@ class Training:
         return self.model(features(self.data.x, rows))
 
     def _loss(self, logits: Tensor, rows: Tensor) -> Tensor:
-        both = F.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
-        losses = F.cross_entropy(both, self.data.labels[rows].to(both.device), reduction="none")
+        labels = self.data.labels[rows].to(logits.device)
+        losses = F.cross_entropy(_of_each_class(logits), labels, reduction="none")
         return (losses * self._weights[rows].to(losses)).mean()
+
+
+def _of_each_class(logits: Tensor) -> Tensor:
+    return F.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
 
 
 def _batches(rows: Tensor, steps: int, size: int) -> list[Tensor]:
@@ -118,5 +125,5 @@ def _batches(rows: Tensor, steps: int, size: int) -> list[Tensor]:
     return [batch for epoch in epochs for batch in epoch.tensor_split(count)][:steps]
 
 
-def _is_broken(verdict: Verdict) -> bool:
+def is_broken(verdict: Verdict) -> bool:
     return any(row["status"] in ("broken", "unsure") for row in verdict.rows())

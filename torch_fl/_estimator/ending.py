@@ -1,0 +1,89 @@
+"""From a trained model to one that meets the bound, and is still worth having.
+
+A small group's rate moves in jumps that no gradient shows. So `enforce` may get stuck, or walk on
+to a model that decides all rows alike. From another stage of the training it often does neither.
+"""
+
+import copy
+from typing import NamedTuple
+
+import torch
+
+from .._audit.verdict import Verdict
+from .._warnings import warn
+from .training import Training, Weights, is_broken
+
+_DEAR = 0.01  # of accuracy
+_LEFT = 0.25  # of the skill; a model that keeps less is ruined
+_FAILURES = 3  # after which the bound is taken to be out of reach
+
+
+class Score(NamedTuple):
+    accuracy: float
+    skill: float  # the classes' mean recall, less that of a constant
+
+    def is_ruin_of(self, other: "Score") -> bool:
+        return self.skill < _LEFT * other.skill and self.accuracy < other.accuracy - _DEAR
+
+
+class Ending(NamedTuple):
+    weights: Weights
+    score: Score
+    verdict: Verdict
+    steering: Verdict  # with the margin, if there is one
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """Accuracy counts only inside, or the model that is furthest out would win."""
+        holds = not is_broken(self.verdict), not is_broken(self.steering)
+        return *holds, self.score.accuracy * all(holds)
+
+
+def finished(training: Training) -> Verdict:
+    """The verdict on all the rows. It warns of whatever does not hold, and of a ruined model."""
+    stages = training.stages or [copy.deepcopy(training.model.state_dict())]
+    first, trained = (_score(training, weights) for weights in (stages[0], stages[-1]))
+    endings: list[Ending] = []
+    for weights in reversed(stages):
+        endings.append(_enforced(training, weights))
+        best = max(endings, key=lambda ending: ending.rank)
+        is_ruined = best.score.is_ruin_of(max(first, trained))
+        is_good = not is_ruined and best.rank >= (True, True, trained.accuracy - _DEAR)
+        if is_good or (len(endings) == _FAILURES and not all(best.rank[:2])):
+            break
+    training.model.load_state_dict(best.weights)
+    if is_broken(shown := best.verdict):
+        fault = "The bound does not hold on the training data. Loosen it, or raise steps."
+    elif is_ruined:
+        fault = (
+            "The bound holds, but the model is now little better than a constant: its accuracy "
+            f"has fallen from {max(first, trained).accuracy:.1%} to {best.score.accuracy:.1%}. "
+            "Loosen the bound, merge small groups, or add features that tell the groups apart."
+        )
+    elif is_broken(best.steering):
+        shown = best.steering
+        fault = "The bound holds on the training data, but may not on new data. Add data."
+    elif not best.verdict.met:
+        fault = "No sample bears on some entries, so they have no bound. Merge those groups."
+    else:
+        return best.verdict
+    warn(f"{fault}\n{shown}")
+    return best.verdict
+
+
+def _enforced(training: Training, weights: Weights) -> Ending:
+    training.model.load_state_dict(weights)
+    verdicts = training.enforce()
+    weights = copy.deepcopy(training.model.state_dict())
+    return Ending(weights, _score(training, weights), *verdicts)
+
+
+@torch.no_grad()
+def _score(training: Training, weights: Weights) -> Score:
+    training.model.load_state_dict(weights)
+    data, rows = training.data, training.rows
+    labels, shares = data.labels[rows], data.weights[rows]
+    is_right = training.decisions(rows) == labels
+    right, sizes = labels.bincount(shares * is_right), labels.bincount(shares)
+    recalls = (right / sizes)[sizes > 0]
+    return Score(float(right.sum() / sizes.sum()), float(recalls.mean()) - 1 / len(recalls))
