@@ -170,7 +170,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
             is_simple = data.groups and len(data.groups.names) <= 2 and not data.strata
             steps, rate = (150 if is_simple else 500, 0.05) if is_linear else (1000, 0.003)
             training.train(self.steps or steps, self.learning_rate or rate, self.batch_size)
-        return model, None if statement is None else finished(training)
+        return model, None if statement is None else finished(training, is_linear)
 
     def _plain_fit(
         self, data: Data, rows: torch.Tensor, outputs: int

@@ -245,10 +245,14 @@ def test_a_tight_bound_on_a_small_group_ruins_no_model_in_silence():
     assert kept
 
 
-def test_a_bound_that_only_a_constant_meets_is_told():
+@pytest.mark.parametrize(
+    "options", [{}, {"hidden_layer_sizes": 8, "steps": 200, "learning_rate": 0.02}]
+)
+def test_a_bound_that_only_a_constant_meets_is_told(options):
     x = np.random.default_rng(0).normal(size=(600, 1)) + 2 * (groups := np.arange(600) % 2)[:, None]
-    with pytest.warns(RuntimeWarning, match="little better than a constant.*fallen from 9"):
-        model = FairClassifier(random_state=0).fit(x, x[:, 0] > 1, sensitive_features=groups)
+    with pytest.warns(RuntimeWarning, match="little better than a constant.*at best"):
+        model = FairClassifier(random_state=0, **options)
+        model.fit(x, x[:, 0] > 1, sensitive_features=groups)
     assert gap(model, x, groups) <= 0.05
 
 

@@ -15,6 +15,7 @@ from .training import Training, Weights, is_broken
 
 _DEAR = 0.01  # of accuracy
 _LEFT = 0.25  # of the skill; a model that keeps less is ruined
+_LEAST = 0.05  # skill, for a network: under the bound from its first step, it may never gain any
 _FAILURES = 3  # after which the bound is taken to be out of reach
 
 
@@ -39,15 +40,16 @@ class Ending(NamedTuple):
         return *holds, self.score.accuracy * all(holds)
 
 
-def finished(training: Training) -> Verdict:
+def finished(training: Training, starts_fitted: bool) -> Verdict:
     """The verdict on all the rows. It warns of whatever does not hold, and of a ruined model."""
     stages = training.stages or [copy.deepcopy(training.model.state_dict())]
-    first, trained = (_score(training, weights) for weights in (stages[0], stages[-1]))
+    peak = max(_score(training, weights) for weights in (stages[:1] if starts_fitted else stages))
+    trained = _score(training, stages[-1])
     endings: list[Ending] = []
     for weights in reversed(stages):
         endings.append(_enforced(training, weights))
         best = max(endings, key=lambda ending: ending.rank)
-        is_ruined = best.score.is_ruin_of(max(first, trained))
+        is_ruined = best.score.is_ruin_of(peak) or (not starts_fitted and best.score.skill < _LEAST)
         is_good = not is_ruined and best.rank >= (True, True, trained.accuracy - _DEAR)
         if is_good or (len(endings) == _FAILURES and not all(best.rank[:2])):
             break
@@ -56,9 +58,9 @@ def finished(training: Training) -> Verdict:
         fault = "The bound does not hold on the training data. Loosen it, or raise steps."
     elif is_ruined:
         fault = (
-            "The bound holds, but the model is now little better than a constant: its accuracy "
-            f"has fallen from {max(first, trained).accuracy:.1%} to {best.score.accuracy:.1%}. "
-            "Loosen the bound, merge small groups, or add features that tell the groups apart."
+            "The bound holds, but the model is little better than a constant. Its accuracy is "
+            f"{best.score.accuracy:.1%}, and was {peak.accuracy:.1%} at best. Loosen the bound, "
+            "merge small groups, add features that tell the groups apart, or raise steps."
         )
     elif is_broken(best.steering):
         shown = best.steering
