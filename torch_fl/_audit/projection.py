@@ -186,7 +186,7 @@ class Projection:
         self.has_gone_far = move > _FAR * self._size > 0
         if self.has_gone_far:
             end.verdict._remark += (
-                " So far a move may have ruined the model: measure its loss again. Train under "
+                " A move this long may have ruined the model: measure its loss again. Train under "
                 "the bounds for longer, loosen them, or merge small groups."
             )
         return end.verdict

@@ -188,9 +188,8 @@ class Driver(Run):
                 self._restarts = self._restarts + 1 if self.law.steps < _RESTLESS else 0
                 self.law, self._places, history.method = State(), {}, {}
                 if self._restarts > 2:
-                    self.law = self.prober.stopped(
-                        State(), "the trainable parameters keep changing"
-                    )
+                    reason = "the trainable parameters keep changing"
+                    self.law = self.prober.stopped(State(), reason)
         return self._space
 
     def read(self, groups: Groups) -> tuple[Calls, Reading]:
