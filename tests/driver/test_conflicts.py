@@ -32,6 +32,7 @@ def test_a_soft_bound_comes_as_close_as_the_hard_one_allows(probes):
     summary = pulled_three_ways(x := variable([0, 0, 0]), 0.5, probes=probes).summary()
     close(x[[0, 2]], [1, 2], 0.01), close(x[1] ** 2, 0, 0.02)
     assert "gave way" in str(summary) and "VIOLATED" not in str(summary)
+    assert "may conflict" not in str(summary)
     assert not summary.met and summary.violation == 0 and 1e10 < summary.score() < 2e10
 
 

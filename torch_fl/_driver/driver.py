@@ -173,7 +173,8 @@ class Driver(Run):
         is_unmet = e.strikes >= self.tuning.patience
         if calls.gives or watch.soft:
             watch.soft = [n for n in watch.soft if n not in calls.names] + soft_among(calls.gives)
-            is_unmet &= calls.give(s) != math.inf
+        if (give := calls.give(s)) is not None:
+            is_unmet &= give != math.inf
         outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet[at])
         values = reading.loss, reading.running[-1, at], reading.seen[at]
         watch.note_pace(decay)

@@ -146,7 +146,7 @@ class Run:
             warn(self._infeasibility(layout, unmet))
 
     def _infeasibility(self, layout: Layout, unmet: Mask) -> str:
-        findings = hard_ones(self.findings()) if self.is_noisy else {}
+        findings = self.findings() if self.is_noisy else {}
         what, remedy = f"{layout.describe(unmet)} cannot be met from here", "loosen a bound."
         if names := list(parties(findings)):
             what, remedy = f"{describe(names)} cannot be met: {attained(findings)}", self._remedy

@@ -5,17 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._types import Mask
-from .finding import Finding
+from .finding import Finding, hard_ones
 
 _RIVAL = 0.1  # of the largest force on a violated entry
 _LISTED = 4  # entries of each constraint
 
 
-def parties(hard: Mapping[str, Finding]) -> dict[str, Mask]:
+def parties(findings: Mapping[str, Finding]) -> dict[str, Mask]:
     """The violated entries, and then those that pull about as hard, or unusually hard.
 
     Bounds that conflict push each other's multipliers up, even one that stays met.
     """
+    hard = hard_ones(findings)
     broken = {name: own.violated for name, own in hard.items() if own.violation()}
     top = max((np.max(hard[name].force * marks) for name, marks in broken.items()), default=0)
     least = min(_RIVAL * top, 1) or np.inf

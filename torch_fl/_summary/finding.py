@@ -1,7 +1,7 @@
 """What training can tell of one constraint: inside, outside, at the bound, or nothing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +117,7 @@ def of_samples(own: SampleEstimate, equality: bool, negligible: Array, motion: M
     return Judgement(mean, error, allowed, is_seen & is_inside, is_seen & is_still & is_near)
 
 
-def hard_ones(findings: dict[str, Finding]) -> dict[str, Finding]:
+def hard_ones(findings: Mapping[str, Finding]) -> dict[str, Finding]:
     return {name: own for name, own in findings.items() if not own.soft}
 
 
