@@ -4,7 +4,6 @@ A small group's rate moves in jumps that no gradient shows. So `enforce` may get
 to a model that decides all rows alike. From another stage of the training it often does neither.
 """
 
-import copy
 from typing import NamedTuple
 
 import torch
@@ -42,7 +41,7 @@ class Ending(NamedTuple):
 
 def finished(training: Training, starts_fitted: bool) -> Verdict:
     """The verdict on all the rows. It warns of whatever does not hold, and of a ruined model."""
-    stages = training.stages or [copy.deepcopy(training.model.state_dict())]
+    stages = training.stages or [training.snapshot()]
     peak = max(_score(training, weights) for weights in (stages[:1] if starts_fitted else stages))
     trained = _score(training, stages[-1])
     endings: list[Ending] = []
@@ -76,7 +75,7 @@ def finished(training: Training, starts_fitted: bool) -> Verdict:
 def _enforced(training: Training, weights: Weights) -> Ending:
     training.model.load_state_dict(weights)
     verdicts = training.enforce()
-    weights = copy.deepcopy(training.model.state_dict())
+    weights = training.snapshot()
     return Ending(weights, _score(training, weights), *verdicts)
 
 

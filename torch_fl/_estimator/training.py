@@ -65,7 +65,7 @@ class Training:
         marks = {int(steps * (k / _STAGES) ** 2) for k in range(_STAGES)} if bound else ()
         for step, rows in enumerate(_batches(self.fitted, steps, batch_size)):
             if step in marks:
-                self.stages.append(copy.deepcopy(self.model.state_dict()))
+                self.stages.append(self.snapshot())
             optimizer.zero_grad()
             logits = self._logits(rows)
             loss = self._loss(logits, rows) + self.ridge / 2 * squared_weights(self.model)
@@ -73,7 +73,10 @@ class Training:
             optimizer.step()
             scheduler.step()
         self.model.eval()
-        self.stages.append(copy.deepcopy(self.model.state_dict()))
+        self.stages.append(self.snapshot())
+
+    def snapshot(self) -> Weights:
+        return copy.deepcopy(self.model.state_dict())
 
     def is_done(self) -> bool:
         return not is_broken(self._steering_verdict())
