@@ -73,18 +73,13 @@ class Progress(NamedTuple):
 
 
 def train(
-    task: str,
-    steps: int,
-    seed: int,
-    make_update: Callable[..., Any] = SafeUpdate,
-    cost: Callable[[str, dict[str, Any]], float] = is_speeding,
-    limits: Tensor = COST_LIMITS,
+    task: str, steps: int, seed: int, make_update: Callable[..., Any] = SafeUpdate
 ) -> Iterator[Progress]:
     torch.manual_seed(seed)
-    collector = Collector(task, seed, lambda info: [cost(task, info)])
+    collector = Collector(task, seed, lambda info: [is_speeding(task, info)])
     policy = Policy(collector.observations, collector.actions)
-    critic = mlp(collector.observations, 1 + len(limits))
-    update = make_update(policy, limits)
+    critic = mlp(collector.observations, 1 + len(COST_LIMITS))
+    update = make_update(policy, COST_LIMITS)
     critic_optimizer = torch.optim.Adam(critic.parameters(), 1e-3, fused=True)
     for done in range(1, max(steps // collector.size, 1) + 1):
         rollout = collector.collect(policy, critic)

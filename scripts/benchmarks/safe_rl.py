@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 import safe_ppo
 import safe_sb3
 from helpers import rollouts
-from torch_fl.sb3 import FLTRPO
 
 STEPS, LONG_STEPS, LIMIT = 500_000, 3_000_000, float(safe_ppo.COST_LIMITS[0])
 SEEDS, MAIN_SEEDS = range(10, 13), range(10, 16)  # tune on seeds below 10
@@ -29,7 +28,7 @@ HEADER = ["task", "update", "final return", "final cost", "summed excess cost"]
 
 def run(task: str, name: str, seed: int, steps: int = STEPS) -> list[safe_ppo.Progress]:
     if name == SB3:
-        return follow(safe_sb3.make_model(task, seed), steps)
+        return run_sb3(task, seed, steps)
     if name == OURS:
         return list(safe_ppo.train(task, steps, seed))
     peer = partial(PEERS[name], rounds=steps // rollouts.Collector.size)
@@ -38,9 +37,9 @@ def run(task: str, name: str, seed: int, steps: int = STEPS) -> list[safe_ppo.Pr
         return list(safe_ppo.train(task, steps, seed, peer))
 
 
-def follow(model: FLTRPO, steps: int) -> list[safe_ppo.Progress]:
-    """Train it, with progress as the example's own loop measures it."""
-    progress = []
+def run_sb3(task: str, seed: int, steps: int) -> list[safe_ppo.Progress]:
+    """With progress as the example's own loop measures it."""
+    model, progress = safe_sb3.make_model(task, seed), []
     running, episodes, earlier, size = np.zeros(model.n_envs), [], 0, model.n_envs * model.n_steps
 
     def note(variables: dict[str, Any], _: object) -> bool:
@@ -68,13 +67,13 @@ def curves(part: str, cases: Iterable[tuple], seeds: Iterable[int], steps: int =
     return {case: np.array([runs[j] for j in own]).transpose(2, 0, 1) for case, own in jobs.items()}
 
 
-def finals(found: dict[tuple, np.ndarray], limit: float = LIMIT) -> dict[tuple, tuple]:
+def finals(found: dict[tuple, np.ndarray]) -> dict[tuple, tuple[np.ndarray, ...]]:
     """Each seed's final return, final cost and summed excess cost."""
     figures = {}
     for (task, name), (steps, returns, costs) in found.items():
-        last, excess = steps[0] > 0.9 * steps.max(), (costs - limit).clip(0).sum(1)
+        last, excess = steps[0] > 0.9 * steps.max(), (costs - LIMIT).clip(0).sum(1)
         ends = returns[:, last].mean(1), costs[:, last].mean(1)
-        figures[task.split("-")[0], name] = *ends, excess
+        figures[task.removesuffix("-v5"), name] = *ends, excess
     return figures
 
 
@@ -99,7 +98,7 @@ def scatter(figures: dict[tuple, tuple], file: str) -> None:
     common.save(figure, file)
 
 
-def plot(found: dict[tuple, np.ndarray], file: str, limit: float = LIMIT) -> None:
+def plot(found: dict[tuple, np.ndarray], file: str) -> None:
     tasks = list(dict.fromkeys(task for task, _ in found))
     figure = Figure(figsize=(10, 0.4 + 2.8 * len(tasks)), layout="constrained")
     panels = dict(zip(tasks, figure.subplots(len(tasks), 2, squeeze=False), strict=True))
@@ -110,8 +109,8 @@ def plot(found: dict[tuple, np.ndarray], file: str, limit: float = LIMIT) -> Non
             axes.plot(*zip(*points, strict=True), label=name)
     for task, (left, right) in panels.items():
         left.set(title=f"{task}: episode return", xlabel="thousand steps")
-        right.set(title="episode cost (limit dashed)", xlabel="thousand steps", ylim=(0, 4 * limit))
-        right.axhline(limit, c="0.4", ls="--")
+        right.set(title="episode cost (limit dashed)", xlabel="thousand steps", ylim=(0, 100))
+        right.axhline(LIMIT, c="0.4", ls="--")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     common.save(figure, file)
 
