@@ -224,7 +224,7 @@ def memory() -> str:
 def each_sample() -> str:
     torch.set_num_threads(1)
     fit, ascent = many.fit_every_sample, lambda rate: partial(many.dual_ascent, rate=rate)
-    fit(many.indexed, 0, epochs=1)  # loads what a first call loads
+    next(fit(many.indexed, 0))  # loads what a first call loads
     runs = {f"dual ascent at {rate:g}": fit(ascent(rate), 10) for rate in (3e-4, 1e-3, 3e-3)}
     runs["the same at 0.001, in Cooper"] = fit(partial(many.cooper_ascent, rate=1e-3), 10)
     runs["FLAdam"] = fit(many.indexed, 10)
@@ -233,6 +233,7 @@ def each_sample() -> str:
     runs["the same, `may_miss=0.04`"] = fit(
         partial(many.indexed, may_miss=0.04), 10, mislabelled=150
     )
+    *_, ends = zip(*runs.values(), strict=True)  # an epoch of each in turn
     rows = (
         [
             name,
@@ -241,7 +242,7 @@ def each_sample() -> str:
             f"{1e3 * r.seconds:.2f}",
             f"{r.found:.0%}" * bool(r.found),
         ]
-        for name, r in runs.items()
+        for name, r in zip(runs, ends, strict=True)
     )
     return common.table(["trainer", "objective", "samples over", "ms", "mislabelled found"], rows)
 

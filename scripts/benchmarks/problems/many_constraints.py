@@ -1,7 +1,7 @@
 """Tasks with thousands of constraints: one for each sample, and one for each pair of classes."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -78,35 +78,39 @@ class SampleRun(NamedTuple):
 
 def fit_every_sample(
     trainer: SampleTrainer, seed: int, epochs: int = 100, mislabelled: int = 0, stride: int = 1
-) -> SampleRun:
-    """The smallest network that fits each of 5,000 digits. `stride` spreads their indices out."""
+) -> Iterator[SampleRun]:
+    """The smallest network that fits each of 5,000 digits. `stride` spreads their indices out.
+
+    It reports after each epoch, so that rivals can take turns.
+    """
     torch.manual_seed(seed)
     (x, y), model = digits(), mlp(784, 32, 10)
     wrong = torch.randperm(len(x)) < mislabelled
     y = y.where(~wrong, (y + torch.randint(1, 10, y.shape)) % 10)
     optimizer, step = trainer(model, stride * len(x))
-    batches = [rows for _ in range(epochs) for rows in torch.randperm(len(x)).split(125)]
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
+    shuffles = [torch.randperm(len(x)).split(125) for _ in range(epochs)]
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, sum(map(len, shuffles)))
 
     def evaluate(images: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         size = torch.stack([p.square().sum() for p in model.parameters()]).sum()
         return 1e-3 * size, F.cross_entropy(model(images), labels, reduction="none") - BOUND
 
     seconds = 0.0
-    for rows in batches:
-        batch, start = (x[rows], y[rows]), time.perf_counter()
-        optimizer.zero_grad()
-        step(*evaluate(*batch), stride * rows)
-        seconds += time.perf_counter() - start
-        scheduler.step()
-    with torch.no_grad():
-        objective, values = evaluate(x, y)
-    found = 0.0
-    if mislabelled and isinstance(optimizer, torch_fl.FLAdam):
-        largest = optimizer.multipliers["ineq"][::stride].topk(mislabelled).indices
-        found = float(wrong[largest].float().mean())
-    over = float((values[~wrong] > MARGIN).float().mean())
-    return SampleRun(float(objective), over, seconds / len(batches), found)
+    for epoch, batches in enumerate(shuffles, 1):
+        for rows in batches:
+            batch, start = (x[rows], y[rows]), time.perf_counter()
+            optimizer.zero_grad()
+            step(*evaluate(*batch), stride * rows)
+            seconds += time.perf_counter() - start
+            scheduler.step()
+        with torch.no_grad():
+            objective, values = evaluate(x, y)
+        found = 0.0
+        if mislabelled and isinstance(optimizer, torch_fl.FLAdam):
+            largest = optimizer.multipliers["ineq"][::stride].topk(mislabelled).indices
+            found = float(wrong[largest].float().mean())
+        over = float((values[~wrong] > MARGIN).float().mean())
+        yield SampleRun(float(objective), over, seconds / (epoch * len(batches)), found)
 
 
 CLASSES, GAP = 100, 0.5
