@@ -4,6 +4,8 @@ torchrun --standalone --nproc-per-node=2 examples/distributed.py
 """
 
 import argparse
+import os
+import sys
 
 import torch
 import torch.distributed as dist
@@ -39,3 +41,6 @@ if dist.get_rank() == 0:
     print(f"largest gap in the rate of positive predictions, for a bound of 0.05: {max(gaps):.3f}")
 dist.barrier()
 dist.destroy_process_group()
+# With any optimizer, gloo's threads outlive the group, and can abort Python as it shuts down.
+sys.stdout.flush()
+os._exit(0)

@@ -42,6 +42,7 @@ def _work(rank, folder, scenarios):
     torch.save(results, folder / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()
+    os._exit(0)  # gloo's threads outlive the group, and can abort Python as it shuts down
 
 
 def on_two(scenarios, folder):
