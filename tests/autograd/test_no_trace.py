@@ -27,7 +27,7 @@ from torch_fl import Constraint, FLAdam, FLProximal
 
 def primed(name, params):
     """An optimizer with multipliers for "eq", over parameters that have not moved."""
-    optimizer = TABLE[name](params, **({"refresh_every": 1} if name == "FLAdam" else {}))
+    optimizer = TABLE[name](params, **({"probes": True} if name == "FLAdam" else {}))
     first = params[0]
     pull = lambda: first.sum() - first.detach().sum()
     start = [p.detach().clone() for p in params]
@@ -40,6 +40,8 @@ def primed(name, params):
     for p, before in zip(params, start, strict=True):
         p.data.copy_(before)
     optimizer.zero_grad()
+    if name == "FLAdam":  # its constraint counts as new again, so the next calls take probes
+        optimizer._run.law.cohorts.probes[:] = 0
     return optimizer
 
 
@@ -199,7 +201,7 @@ def test_a_step_with_no_gradients_warns(name):
 
 def test_the_report_tells_of_a_step_that_a_scaler_skipped():
     x = torch.ones(2, requires_grad=True)
-    optimizer, scaler, statuses = FLAdam([x], refresh_every=99), torch.amp.GradScaler("cpu"), []
+    optimizer, scaler, statuses = FLAdam([x]), torch.amp.GradScaler("cpu"), []
     for size in (1, 1, 1, 1e36, 1):
         optimizer.backward(size * x.sum(), ineq=x - 1, scaler=scaler)
         scaler.step(optimizer), scaler.update(), optimizer.zero_grad()

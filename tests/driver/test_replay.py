@@ -55,7 +55,6 @@ def indexed(model, x, y, ids, step, **options):
 RUNS = {
     "Adam": (ADAM, plain, 1),
     "FLAdam": (partial(FLAdam, lr=0.01), plain, 1),
-    "every row": (partial(FLAdam, lr=0.01, refresh_every=5), plain, 1),
     "accumulated": (ADAM, plain, 4),
     "SGD": (SGD, plain, 1),
     "far": (ADAM, far, 1),

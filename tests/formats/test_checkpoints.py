@@ -8,7 +8,13 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 
 import torch_fl
 from tests.shared.every_optimizer import (
@@ -122,6 +128,7 @@ def test_every_released_format_loads_whole(name, version):
     optimizer.load_state_dict(saved["optimizer"])
     assert_same(optimizer.multipliers, saved["multipliers"])
     if version == FORMAT_VERSION:
+        saved["optimizer"]["param_groups"][0].pop("refresh_every", None)  # loading drops it
         assert_same(optimizer.state_dict(), saved["optimizer"])
     assert_same(optimizer.state_dict()["state"], saved["optimizer"]["state"])
     close(train(model, optimizer, 2), saved["two steps later"], continuation(name, version))
@@ -153,6 +160,56 @@ def test_a_released_pickle_of_an_optimizer_opens_whole(name):
     loaded.load_state_dict(sample["state_dict"])
     assert_same(optimizer.state_dict(), loaded.state_dict())
     close(train(model, optimizer, 2), sample["two steps later"], continuation(name, 1))
+
+
+def with_refresh_every():
+    """Release 0.4.0 made this, by 12 steps of `fresh("FLAdam", refresh_every=5)`."""
+    sample = torch.load(released(4).with_name("format_4_refresh_every.pt"), weights_only=True)
+    assert sample["optimizer"]["param_groups"][0]["refresh_every"] == 5
+    return sample
+
+
+def assert_goes_on_without_refresh_every(model, optimizer, sample):
+    assert "refresh_every" not in optimizer.defaults | optimizer.state_dict()["param_groups"][0]
+    assert_same(optimizer.multipliers, sample["multipliers"])
+    close(train(model, optimizer, 2), sample["two steps later"], drift("FLAdam"))
+    train(model, optimizer, 300)  # its probes now fall on other steps, so its path is another
+    assert optimizer.report().violation < 1e-3
+    close(optimizer.report().objective, 0.132, 0.005)
+
+
+def test_a_state_dict_with_refresh_every_goes_on():
+    sample = with_refresh_every()
+    model, optimizer = fresh("FLAdam")
+    model.load_state_dict(sample["model"])
+    optimizer.load_state_dict(sample["optimizer"])
+    assert_same(sample, with_refresh_every())
+    assert_goes_on_without_refresh_every(model, optimizer, sample)
+
+
+def test_a_pickle_with_refresh_every_goes_on():
+    sample = with_refresh_every()
+    assert_goes_on_without_refresh_every(*pickle.loads(sample["pickle"]), sample)
+
+
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_with_refresh_every_goes_on(flatten, tmp_path):
+    sample = with_refresh_every()
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    old_model, old_optimizer = pickle.loads(sample["pickle"])
+    old_optimizer.param_groups[0]["refresh_every"] = 5  # as that release had it while saving
+    saved = get_optimizer_state_dict(old_model, old_optimizer, options=options)
+    dcp.save(saved, checkpoint_id=tmp_path)
+    keys = dcp.FileSystemReader(tmp_path).read_metadata().state_dict_metadata
+    assert any(key.endswith("refresh_every") for key in keys)
+
+    model, optimizer = fresh("FLAdam")
+    loaded = get_optimizer_state_dict(model, optimizer, options=options)
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(model, optimizer, loaded, options=options)
+    model.load_state_dict(sample["model"])
+    assert_goes_on_without_refresh_every(model, optimizer, sample)
 
 
 def test_other_released_pickles_open():

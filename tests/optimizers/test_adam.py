@@ -59,12 +59,11 @@ def test_an_impossible_constraint_is_reported_once():
     assert len(caught) == 1 and optimizer.report().status == "infeasible"
 
 
-@pytest.mark.parametrize(("every", "expected"), [(1, range(200, 201)), (None, range(8, 25))])
-def test_how_often_extra_passes_are_taken(every, expected, monkeypatch):
+def test_how_often_extra_passes_are_taken(monkeypatch):
     calls, grad = [], torch.autograd.grad
     monkeypatch.setattr(torch.autograd, "grad", lambda *a, **k: calls.append(1) or grad(*a, **k))
-    train(*fresh("FLAdam", refresh_every=every), 200)
-    assert len(calls) in expected
+    train(*fresh("FLAdam"), 200)
+    assert 8 <= len(calls) < 25
 
 
 def test_a_higher_gain_removes_a_violation_sooner():

@@ -108,7 +108,7 @@ def test_nonfinite_steps_can_be_skipped(name, make):
         ("FLProximal", {"process_group": "world"}),
         ("FLMomentum", {"momentum": 1}),
         ("FLAdam", {"betas": (0.9, 1.0)}),
-        ("FLAdam", {"refresh_every": 0.5}),
+        ("FLAdam", {"refresh_every": 5}),
         ("FLAdam", {"capturable": True}),
         ("FLAdam", {"differentiable": True}),
         ("FLAdam", {"bounds": (1, 0)}),

@@ -101,7 +101,7 @@ class Evaluation:
                 f"The {rows} x {columns} {what} of {self.layout.names} needs {size:,} bytes, "
                 f"over the memory limit of {limit:,.0f}. Raise memory_limit=, merge constraints or "
                 "let them share rows with Constraint.linear, freeze parameters, or use AugPDG or "
-                "FLAdam at its default refresh_every, which keep no Jacobian."
+                "FLAdam, which keep no Jacobian."
             )
 
     def fault(self, with_the_loss: bool = True) -> NonFiniteError | None:

@@ -34,7 +34,7 @@ from .optimizers import density_of, edge_of, memory_of, momentum_of, rates_of, s
 from .prober import Prober
 from .scalar import Scalar, cotangents, weights
 
-Settings = Mapping[str, Any]  # gain, probes, refresh_every, nonfinite and memory_limit
+Settings = Mapping[str, Any]  # gain, probes, nonfinite and memory_limit
 
 _RESTLESS = 16  # steps; parameters that change this soon after a change would never be measured
 

@@ -38,15 +38,12 @@ class Prober:
         """Gives `call` its rows. The state changes only if there can be no probes."""
         if self.mode is False:
             return without_probes(s)
-        evaluation, every = call.evaluation, settings.get("refresh_every")
+        evaluation = call.evaluation
         room = max(_PASS_ELEMENTS // max(space.whole_size, evaluation.layout.size), 1)
-        due = schedule.due(s, evaluation.names, room, every, t)
+        due = schedule.due(s, evaluation.names, room, t)
         if not (due := [probe for probe in due if calls is None or calls.rows.wants(probe)]):
             return s
-        if every:
-            columns = space.whole_size // space.shard_count
-            evaluation.check_size("Jacobian", len(due), columns, space.dtype.itemsize, settings)
-        if self.mode is True or every:
+        if self.mode is True:
             call.rows = self._rows(s, due, call, space)
             return s
         reason = stacks.why_unrepeatable([evaluation.loss, *evaluation.all_sources])

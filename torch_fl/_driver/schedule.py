@@ -1,7 +1,6 @@
 """Which probes a step takes, and their seeds. Earlier steps decide, so all calls agree."""
 
 import math
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,19 +32,16 @@ def is_stride_due(s: State, t: Tuning) -> bool:
     return s.is_probing and is_routine(s, s.steps, 8, t)
 
 
-def due(s: State, names: list[str], room: int, every: int | None, t: Tuning) -> list[Probe]:
-    """The `room` latest, or with `every` all that are so old."""
+def due(s: State, names: list[str], room: int, t: Tuning) -> list[Probe]:
+    """Return the probes for this step, of which about `room` fit into one backward pass."""
     c = s.cohorts
     is_tried = c.tried_at.all() or all(c.tried_at[s.slots[name].cohorts].all() for name in names)
     is_time = is_routine(s, s.time + 1, 8 if room > 1 else 2, t) or not is_tried
-    if not (every or is_time or c.probes.min(initial=t.sightings) < t.sightings):
+    if not (is_time or c.probes.min(initial=t.sightings) < t.sightings):
         return []
     slots = {name: s.slots[name].cohorts for name in names}
     probes = [Probe(k, name) for name, at in slots.items() for k in range(at.stop - at.start)]
     ids = np.array([slots[name].start + k for k, name in probes], np.intp)
-    if every:
-        is_late = (c.found[ids] < t.sightings) | (c.age[ids] + 1 - c.tried_at[ids] >= every)
-        return _SHARED + list(compress(probes, is_late)) if is_late.any() else []
     new = {name: at for name, at in slots.items() if (c.probes[at] < t.sightings).any()}
     # Many names would wait long for their turns, so they start from one shared measurement.
     if len(new) > 2 * room and (c.age[ids] < t.sightings).any():

@@ -26,8 +26,6 @@ class FLAdam(ConstrainedOptimizer):
     Args:
         weight_decay: decoupled, as in AdamW, unless `decoupled_weight_decay` is False.
         gain: how fast violations are asked to fall: at most this share of one in a step.
-        refresh_every: measure every constraint's gradient this often, in steps, at a copy of the
-            parameters for each. None spreads the measurements out, so that they cost little.
         probes: whether to take extra backward passes, as in `Lagrangian`.
         bounds: `(lower, upper)` for the parameters themselves.
 
@@ -48,7 +46,6 @@ class FLAdam(ConstrainedOptimizer):
         amsgrad: bool = False,
         *,
         gain: float = 0.1,
-        refresh_every: int | None = None,
         probes: bool | Literal["auto"] = "auto",
         bounds: Bounds = None,
         maximize: bool = False,
@@ -60,7 +57,7 @@ class FLAdam(ConstrainedOptimizer):
         **options: Unpack[Options],
     ) -> None:
         defaults: dict[str, Any] = {"lr": lr, "betas": betas, "eps": eps}
-        defaults |= {"weight_decay": weight_decay, "gain": gain, "refresh_every": refresh_every}
+        defaults |= {"weight_decay": weight_decay, "gain": gain}
         defaults |= if_given(
             probes=None if probes == "auto" else probes,
             bounds=bounds,
@@ -127,6 +124,13 @@ class FLAdam(ConstrainedOptimizer):
                 self._keep_in_bounds(groups)
             self._finish_step(driver.space(groups))
         return loss
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Releases up to 0.4.0 saved this setting. If it stayed, torch.distributed.checkpoint would
+        # look for it in newer checkpoints, and refuse them.
+        for settings in (self.defaults, *self.param_groups):
+            settings.pop("refresh_every", None)
 
     def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         if not all({"betas", "amsgrad"} <= group.keys() for group in state_dict["param_groups"]):

@@ -57,7 +57,6 @@ _SHARED: dict[str, Rule] = {
     "hessian": _one_of("lagrangian", "objective"),
     "inverse": _one_of("diagonal", "cg", "exact"),
     "cg_iterations": _COUNT,
-    "refresh_every": _or_none(_COUNT),
     "probes": (lambda value: isinstance(value, bool) or value == "auto", "True, False or 'auto'"),
     "history": _or_none(_COUNT),
     "nonfinite": _one_of("raise", "skip"),
@@ -93,8 +92,6 @@ def _refuse_what_would_be_ignored(group: dict[str, Any], defaults: dict[str, Any
                 f"{key}=True is not supported, as the multipliers are worked out on the host, "
                 "outside autograd and CUDA graphs. Leave it out."
             )
-    if group.get("probes") is False and group.get("refresh_every"):
-        raise ValueError("refresh_every says how often to probe, but probes=False. Drop one.")
     is_adam = "betas" in defaults
     for key in ("prox",) if is_adam else ("prox", "maximize", "weight_decay", "momentum"):
         if group.get(key) and key not in defaults:
