@@ -213,6 +213,7 @@ def test_it_keeps_to_the_bounds_counts_its_calls_and_touches_nothing():
         (decay, {"loss": lambda z: z}, "three rows"),
         (decay, {"f_scale": 0}, "f_scale"),
         (decay, {"tol": 0}, "tol > 0"),
+        (decay, {"options": {"bounds": (0, 1)}}, "argument of their own: bounds="),
     ],
 )
 def test_mistakes_are_named(residuals, options, message):

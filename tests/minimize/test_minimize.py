@@ -190,6 +190,8 @@ def test_options_reach_the_optimizer():
         ({"method": "slsqp"}, "Unknown method"),
         ({"x0": [np.nan]}, "x0 must be finite"),
         ({"bounds": (1, 0)}, "lower <= upper"),
+        ({"options": {"bounds": (0, 1)}}, "argument of their own: bounds="),
+        ({"options": {"bounds": (0, 1)}, "bounds": (0, 2)}, "argument of their own: bounds="),
         ({"tol": 0}, "tol > 0"),
         ({"ineq": torch.zeros(1)}, "ineq must be a function"),
         ({"fun": lambda x: x.log().sum(), "x0": [-1.0]}, "NaN or inf in the value of the loss"),

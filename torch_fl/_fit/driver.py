@@ -10,7 +10,7 @@ from torch import Tensor
 from .._least_squares.merit import constraint_rows
 from .._least_squares.search import FIRST_DAMPING
 from .._minimize.driver import MESSAGES, MinimizeResult
-from .._minimize.problem import Problem
+from .._minimize.problem import Problem, checked_options
 from .._step.report import Status
 from .._types import Array
 from .._warnings import warn
@@ -98,9 +98,9 @@ def least_squares(
         raise ValueError(
             f"least_squares needs tol > 0 and max_iter >= 0, not {tol} and {max_iter}."
         )
-    options, rho = dict(options or {}), Loss(loss, f_scale)
-    given = options.pop("bounds", None)
-    problem = Problem(residuals, eq, ineq, x0, given if bounds is None else bounds)
+    options = checked_options(options)
+    rho = Loss(loss, f_scale)
+    problem = Problem(residuals, eq, ineq, x0, bounds)
     descent = Descent(problem, rho, tol, max_iter, callback, options)
     start = problem.off_the_bounds(problem.start.abs()).flatten()
     end, (covariance, undetermined), _ = _best_fit(descent, start, rho)

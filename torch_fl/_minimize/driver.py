@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._step.report import Status
-from .problem import Problem
+from .problem import Problem, checked_options
 from .solver import Solver
 
 MESSAGES = {
@@ -77,9 +77,8 @@ def minimize(
     """
     if not tol > 0 or max_iter < 0:
         raise ValueError(f"minimize needs tol > 0 and max_iter >= 0, not {tol} and {max_iter}.")
-    options = dict(options or {})
-    given = options.pop("bounds", None)
-    problem = Problem(fun, eq, ineq, x0, given if bounds is None else bounds)
+    options = checked_options(options)
+    problem = Problem(fun, eq, ineq, x0, bounds)
     solver = Solver(problem, method, options, tol)
     status, (scales, multipliers, gaps) = solver.run(max_iter, callback)
     x, layout = scales.sample.x, scales.sample.layout

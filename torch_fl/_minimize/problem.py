@@ -1,6 +1,6 @@
 """The functions, the start and the bounds of one `minimize` call, in the user's own units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,17 @@ from .._parameters.bounds import checked_bounds
 from .._parameters.replicas import Replicas
 from .._step.recorder import Recorder
 from .._types import Array, Indices
+
+
+def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return a copy of the arguments for the optimizer."""
+    copied = dict(options or {})
+    # The optimizer would accept them, but it may work in other units than the user's.
+    if "bounds" in copied:
+        raise ValueError(
+            'options does not take "bounds". Pass them as an argument of their own: bounds=...'
+        )
+    return copied
 
 
 class Problem:
