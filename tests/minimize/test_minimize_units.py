@@ -13,7 +13,7 @@ from problems import classic_problems
 import power_flow
 from tests.shared.small_fits import HARD
 from tests.shared.support import close, tensor
-from torch_fl import minimize
+from torch_fl import FLAdam, least_squares, minimize
 from torch_fl._minimize.step_size import _METHODS
 
 searching = pytest.mark.parametrize("method", ["fl-quasi-newton", "fl-newton"])
@@ -169,11 +169,61 @@ def test_every_form_of_bounds(bounds):
 
 
 @pytest.mark.parametrize(
-    ("bounds", "expected"), [([(0, 10), (0, 10)], [3, 0]), (([0, 1], [2, 5]), [2, 1])]
+    ("bounds", "expected"),
+    [
+        ([(0, 10), (0, 10)], [3, 0]),  # as (lower, upper), both variables would be fixed
+        ([(0, 2), (0, 10)], [2, 0]),  # and here the first
+        (([0, 0], [10, 10]), [3, 0]),  # as pairs, both would be fixed
+        (([0, 0], [2, 10]), [2, 0]),
+        (((0, None), (0, None)), [3, 0]),  # valid only as pairs
+        (((0, 2), (-5, 1)), [2, -1]),
+        (((0, -5), (2, 1)), [2, -1]),  # valid only as (lower, upper)
+        (((0, 1), (1, 2)), [1, 1]),  # the same either way
+        (np.array([[0, 2], [-5, 1]]), [2, -1]),
+        ((np.array([0, 1]), np.array([2, 5])), [2, 1]),
+        ((tensor([0, 1]), tensor([2, 5])), [2, 1]),
+        (scipy.optimize.Bounds([0, 1], [2, 5]), [2, 1]),
+        (scipy.optimize.Bounds([0, 10], [0, 10]), [0, 10]),
+    ],
+    ids=repr,
 )
-def test_two_variables_warn_of_both_readings(bounds, expected):
-    with pytest.warns(match="SciPy"):
-        close(minimize(bowl, [1, 1], bounds=bounds).x, expected, 1e-6)
+def test_bounds_on_two_variables_with_one_meaning(bounds, expected):
+    close(minimize(bowl, [1, 1], bounds=bounds).x, expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        ((0, 10), (0, 10)),
+        [[0, 10], [0, 10]],
+        ([0, 10], [0, 10]),  # its customary meaning fixes both variables
+        [(0, 0), (10, 10)],  # likewise
+        np.array([[0, 0], [10, 10]]),
+        [(0, 1), (2, 5)],
+        ([0, 1], [2, 5]),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda bounds: minimize(bowl, [1, 1], bounds=bounds),
+        lambda bounds: least_squares(lambda x: x - 3, [1, 1], bounds=bounds),
+        lambda bounds: FLAdam([torch.ones(2, requires_grad=True)], bounds=bounds),
+    ],
+    ids=["minimize", "least_squares", "FLAdam"],
+)
+def test_bounds_on_two_variables_with_two_meanings_are_refused(call, bounds):
+    with pytest.raises(ValueError, match="ambiguous.*scipy.optimize.Bounds"):
+        call(bounds)
+
+
+def test_the_refusal_of_ambiguous_bounds_spells_out_each_meaning():
+    with pytest.raises(ValueError) as refusal:
+        minimize(bowl, [1, 1], bounds=[(0, 1), (2, 5)])
+    message = str(refusal.value)
+    assert "each variable, pass scipy.optimize.Bounds([0.0, 2.0], [1.0, 5.0])" in message
+    assert "(lower, upper), pass scipy.optimize.Bounds([0.0, 1.0], [2.0, 5.0])" in message
 
 
 @searching

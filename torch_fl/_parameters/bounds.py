@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import is_sharded
-from .._warnings import warn
 
 Box = tuple[Tensor, Tensor]
 
@@ -28,43 +27,61 @@ def checked_bounds(bounds: Any, params: list[Tensor]) -> Box:
             errors.append(error)
     if not readings:
         raise errors[0] if errors else ValueError(_FORMS)
-    (name, box), *others = readings.items()
-    for other_name, other in others:
-        if not all(map(torch.equal, box, other)):
-            warn(
-                f"With two variables, bounds={bounds!r} is ambiguous. It is read as {name}, with "
-                f"{_describe(box)}, and not as {other_name}, with {_describe(other)}. To say which "
-                "you mean, pass scipy.optimize.Bounds(lower, upper).",
-                UserWarning,
-            )
+    if len(readings) == 2:
+        return _unambiguous(bounds, readings)
+    (box,) = readings.values()
     return box
 
 
+_SIDES = "(lower, upper)"
+_PAIRS = "a (min, max) for each variable"
 _FORMS = (
     "bounds must be (lower, upper), each a number, a tensor or None; or, for one tensor, SciPy's "
     "list with a (min, max) for each element; or a scipy.optimize.Bounds."
 )
 
 
-def _readings(bounds: Any, params: list[Tensor]) -> dict[str, tuple[Any, Any]]:
-    """Each meaning that the form allows, as its two sides. The likelier one comes first."""
-    if not isinstance(bounds, (tuple, list, np.ndarray, Tensor)) or getattr(bounds, "ndim", 2) != 2:
-        return {}
-    is_sequence = isinstance(bounds, (tuple, list))
-    ours = {"(lower, upper)": tuple(bounds)} if is_sequence and len(bounds) == 2 else {}
-    pairs = bounds if isinstance(bounds, (tuple, list)) else bounds.tolist()
-    fits = len(params) == 1 and len(pairs) in (1, params[0].numel())
-    # Two arrays are the sides. More than two can only be pairs.
-    kinds = (tuple, list) if ours else (tuple, list, np.ndarray)
-    if not (fits and all(_is_pair(pair, kinds) for pair in pairs)):
-        return ours
-    lower, upper = (
-        _shaped([missing if end is None else float(end) for end in ends], params)
-        for ends, missing in zip(zip(*pairs, strict=True), (-math.inf, math.inf), strict=True)
+def _unambiguous(bounds: Any, readings: dict[str, Box]) -> Box:
+    """Return the one meaning of two pairs of numbers on two variables, or refuse them."""
+    sides = readings[_SIDES]
+    pairs = readings[_PAIRS]
+    if all(a.flatten().equal(b.flatten()) for a, b in zip(sides, pairs, strict=True)):
+        return sides
+    # A customary form keeps its meaning where the other one would hold a variable fixed.
+    if _is_a(list, bounds, of=tuple) and _fixes_a_variable(sides):
+        return pairs
+    if _is_a(tuple, bounds, of=list) and _fixes_a_variable(pairs):
+        return sides
+    raise ValueError(
+        f"With two variables, bounds={bounds!r} is ambiguous. If it is {_PAIRS}, pass "
+        f"{_as_code(pairs)}. If it is {_SIDES}, pass {_as_code(sides)}."
     )
-    scipys = {"SciPy's (min, max) for each variable": (lower, upper)}
-    is_scipys = isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds)
-    return scipys | ours if is_scipys else ours | scipys
+
+
+def _is_a(kind: type, bounds: Any, of: type) -> bool:
+    return type(bounds) is kind and all(isinstance(item, of) for item in bounds)
+
+
+def _fixes_a_variable(box: Box) -> bool:
+    lower, upper = box
+    return bool((lower == upper).any())
+
+
+def _readings(bounds: Any, params: list[Tensor]) -> dict[str, tuple[Any, Any]]:
+    """Return each meaning that the form allows, as its two sides."""
+    if isinstance(bounds, (np.ndarray, Tensor)) and bounds.ndim == 2:
+        bounds = bounds.tolist()
+    if not isinstance(bounds, (tuple, list)):
+        return {}
+    readings = {_SIDES: (bounds[0], bounds[1])} if len(bounds) == 2 else {}
+    fits = len(params) == 1 and len(bounds) in (1, params[0].numel())
+    # Two arrays are the sides. More than two can only be pairs.
+    kinds = (tuple, list) if readings else (tuple, list, np.ndarray)
+    if fits and all(_is_pair(pair, kinds) for pair in bounds):
+        lower = [-math.inf if low is None else float(low) for low, _ in bounds]
+        upper = [math.inf if high is None else float(high) for _, high in bounds]
+        readings[_PAIRS] = (_shaped(lower, params), _shaped(upper, params))
+    return readings
 
 
 def _is_pair(pair: Any, kinds: tuple[type, ...]) -> bool:
@@ -108,5 +125,6 @@ def _from_sides(lower: Any, upper: Any, params: list[Tensor]) -> Box:
     return lower, upper
 
 
-def _describe(box: Box) -> str:
-    return f"lower = {box[0].tolist()} and upper = {box[1].tolist()}"
+def _as_code(box: Box) -> str:
+    lower, upper = box
+    return f"scipy.optimize.Bounds({lower.tolist()}, {upper.tolist()})"
