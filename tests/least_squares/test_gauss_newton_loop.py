@@ -163,7 +163,7 @@ def test_a_group_with_no_rate_stays_where_it_is():
 
 def test_a_jacobian_over_the_limit_is_refused_before_it_is_allocated():
     x = torch.zeros(10**7, requires_grad=True)  # with 20,000 rows: 800 GB
-    with pytest.raises(ValueError, match="20000 x 10000000 Jacobian.*memory_limit.*fewer points"):
+    with pytest.raises(ValueError, match="20000 x 10000000 Jacobian.*fewer points.*memory_limit"):
         FLGaussNewton([x]).backward(x[:20000])
 
 

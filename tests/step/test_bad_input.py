@@ -133,7 +133,7 @@ def test_a_refused_group_is_not_added():
 @pytest.mark.parametrize("name", ["FLProximal", "FLPI"])
 def test_a_jacobian_over_the_limit_is_refused_before_it_is_allocated(name):
     x = torch.zeros(10**7, requires_grad=True)  # with 20,000 rows: 800 GB
-    with pytest.raises(ValueError, match="20000 x 10000000 Jacobian.*memory_limit.*AugPDG"):
+    with pytest.raises(ValueError, match="20000 x 10000000 Jacobian.*AugPDG.*memory_limit"):
         TABLE[name]([x]).backward(x.sum(), ineq=x[:20000])
     with pytest.raises(ValueError, match="memory limit of 500"):
         train(*fresh(name, memory_limit=500))

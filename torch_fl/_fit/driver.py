@@ -11,6 +11,8 @@ from .._least_squares.merit import constraint_rows
 from .._least_squares.search import FIRST_DAMPING
 from .._minimize.driver import MESSAGES, MinimizeResult
 from .._minimize.problem import Problem, checked_options
+from .._parameters import settings
+from .._step.memory import DEFAULT_LIMIT, Need, TooLargeError, check_fits
 from .._step.report import Status
 from .._types import Array
 from .._warnings import warn
@@ -27,6 +29,11 @@ _MESSAGES = MESSAGES | {
     Status.STALLED: "No step makes progress, though this does not look like a minimum. Start where "
     "each parameter has an effect, use float64, and check that the model is smooth.",
 }
+_COVARIANCE_COPIES = 10  # matrices of its size that are held while it is computed
+_TO_SAVE_MEMORY = (
+    "Fit fewer parameters or fewer readings, or call minimize on the sum of squares, which needs "
+    "neither the residuals' Jacobian nor a covariance."
+)
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,8 @@ def least_squares(
         tol: it stops when a full step would change the residuals by this share of their norm.
         max_iter: the most iterations to take.
         callback: called with each new iterate. It may raise StopIteration.
-        options: further arguments for `FLGaussNewton`, such as `memory_limit`.
+        options: further arguments for `FLGaussNewton`, such as `memory_limit`. At its default,
+            the covariance has room for 7,327 parameters.
     """
     if not callable(residuals):
         raise TypeError(f"residuals must be a function of one tensor, not {residuals!r}.")
@@ -103,7 +111,11 @@ def least_squares(
     problem = Problem(residuals, eq, ineq, x0, bounds)
     descent = Descent(problem, rho, tol, max_iter, callback, options)
     start = problem.off_the_bounds(problem.start.abs()).flatten()
-    end, (covariance, undetermined), _ = _best_fit(descent, start, rho)
+    try:
+        _check_covariance_fits(start, options)
+        end, (covariance, undetermined), _ = _best_fit(descent, start, rho)
+    except TooLargeError as error:
+        raise error.for_a_driver(_TO_SAVE_MEMORY) from None
     message, is_ok = _MESSAGES[end.status], end.status is Status.OK
     if is_ok and undetermined.any():
         doubt = (
@@ -129,6 +141,16 @@ def least_squares(
         message=message,
         covariance=(covariance if is_ok else covariance * torch.nan).to(end.x.dtype),
     )
+
+
+def _check_covariance_fits(x: Tensor, options: dict[str, Any]) -> None:
+    """It is computed last, so without this check a whole fit would run before the failure."""
+    limit = {"memory_limit": options.get("memory_limit", DEFAULT_LIMIT)}
+    settings.check_values(limit, limit)
+    size = _COVARIANCE_COPIES * 8 * len(x) ** 2
+    # The fits from other starts keep their covariances too.
+    need = Need(f"The covariance of {len(x):,} parameters", size, int(1.5 * size))
+    check_fits(need, limit["memory_limit"], x.device, _TO_SAVE_MEMORY)
 
 
 def _best_fit(descent: Descent, start: Tensor, loss: Loss) -> _Fit:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._step.memory import TooLargeError
 from .._step.report import Status
 from .problem import Problem, checked_options
 from .solver import Solver
@@ -21,6 +22,11 @@ MESSAGES = {
     Status.MAX_ITER: "The iteration limit was reached. Raise max_iter, or go on from x.",
     Status.STOPPED: "The callback raised StopIteration.",
 }
+_TO_SAVE_MEMORY = (
+    'To do without a dense Hessian, use method="fl-quasi-newton". To shrink the Jacobian and the '
+    "Gram matrix, merge constraints, or pass limits on single variables as bounds=. "
+    'method="aug-pdg" keeps none of the three.'
+)
 
 
 @dataclass(frozen=True)
@@ -79,8 +85,11 @@ def minimize(
         raise ValueError(f"minimize needs tol > 0 and max_iter >= 0, not {tol} and {max_iter}.")
     options = checked_options(options)
     problem = Problem(fun, eq, ineq, x0, bounds)
-    solver = Solver(problem, method, options, tol)
-    status, (scales, multipliers, gaps) = solver.run(max_iter, callback)
+    try:
+        solver = Solver(problem, method, options, tol)
+        status, (scales, multipliers, gaps) = solver.run(max_iter, callback)
+    except TooLargeError as error:
+        raise error.for_a_driver(_TO_SAVE_MEMORY) from None
     x, layout = scales.sample.x, scales.sample.layout
     joined = torch.from_numpy(multipliers).to(x.device, torch.promote_types(x.dtype, torch.float32))
     named = zip(layout.blocks, layout.entries, strict=True)

@@ -17,6 +17,7 @@ from .._least_squares.merit import Merit, Residuals
 from .._least_squares.search import FIRST_DAMPING, Search
 from .._parameters.space import Space, reals
 from .._step.base import Options
+from .._step.memory import Need, check_fits
 from .._step.point import Outcome, Point
 from .._step.report import Status
 from .._step.trials import TrialOptimizer
@@ -137,13 +138,13 @@ class FLGaussNewton(TrialOptimizer):
         rows += sum(len(part.values) for part in earlier.extras) if earlier else 0
         # The Jacobian, two working copies, and a Gram matrix with its factor and a copy.
         size = rows * space.size * (space.dtype.itemsize + 16) + 24 * min(rows, space.size) ** 2
-        if size > (limit := self._setting("memory_limit")):
-            raise ValueError(
-                f"The {rows} x {space.size} Jacobian and its factor need {size:,} bytes, over the "
-                f"memory limit of {limit:,.0f}. Raise memory_limit=, use fewer points and draw "
-                "them anew between steps, use a smaller model, or use Lagrangian, which keeps no "
-                "Jacobian."
-            )
+        # The last steps take a singular value decomposition, which needs as much again.
+        need = Need(f"A step on the {rows} x {space.size} Jacobian", size, 2 * size)
+        remedy = (
+            "Use fewer points and draw them anew between steps, use a smaller model, or use "
+            "FLQuasiNewton or Lagrangian on the mean square, which need no such Jacobian."
+        )
+        check_fits(need, self._setting("memory_limit"), space.device, remedy)
 
     def _refuse_other_processes(self) -> None:
         self._refuse_shards()

@@ -10,8 +10,10 @@ from .._exact import hessian
 from .._exact.box import solver
 from .._exact.line_search import Search
 from .._exact.subproblem import Model
+from .._parameters.space import first_parameter
 from .._solve.metric import Dense
 from .._step.base import Options
+from .._step.memory import Need, check_fits
 from .._step.point import Outcome, Point
 from .._step.trials import TrialOptimizer
 from .._types import Bounds, Closure
@@ -42,11 +44,16 @@ class FLNewton(TrialOptimizer):
 
     def _check_hessian_size(self) -> None:
         n = sum(p.numel() for g in self.param_groups for p in g["params"] if p.requires_grad)
-        if (size := _COPIES * 8 * n * n) > self._setting("memory_limit"):
-            raise ValueError(
-                f"A dense Hessian of {n:,} parameters needs {size:,} bytes of work space, over the "
-                "memory limit. Use FLQuasiNewton, or raise memory_limit=."
-            )
+        size = _COPIES * 8 * n * n
+        is_bounded = any(group.get("bounds") is not None for group in self.param_groups)
+        # Each bound joins the step's system as one more constraint.
+        peak = 3 * size if is_bounded else size
+        check_fits(
+            Need(f"A step on the dense Hessian of {n:,} parameters", size, peak),
+            self._setting("memory_limit"),
+            first_parameter(self.param_groups).device,
+            "Use FLQuasiNewton, which keeps no Hessian of that size.",
+        )
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
         self._check_hessian_size()

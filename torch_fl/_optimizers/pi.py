@@ -14,6 +14,7 @@ from .._constraints.layout import Layout
 from .._exact import standstill
 from .._exact.box import solver
 from .._exact.subproblem import Model
+from .._parameters.space import Space
 from .._solve.metric import Diagonal
 from .._step.base import Options
 from .._step.optimizer import FLOptimizer
@@ -46,9 +47,9 @@ class FLPI(FLOptimizer):
         defaults |= {"inverse": inverse, "cg_iterations": cg_iterations, "bounds": bounds}
         super().__init__(params, defaults, **options)
 
-    def _check_gram_size(self, evaluation: Evaluation) -> None:
+    def _check_gram_size(self, evaluation: Evaluation, space: Space) -> None:
         if self._setting("inverse") == "exact":
-            super()._check_gram_size(evaluation)
+            super()._check_gram_size(evaluation, space)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
         space, layout, groups = point.space, point.layout, self.param_groups

@@ -13,7 +13,7 @@ from .._parameters.space import Groups, Space
 from .._summary.summary import Summary
 from .._torch_internals import local
 from .._warnings import warn
-from . import checkpoint
+from . import checkpoint, memory
 from .report import Report
 from .saving import SavingOptimizer
 
@@ -24,7 +24,7 @@ class Options(TypedDict, total=False):
     Attributes:
         nonfinite: "raise", the default, makes a step with a NaN or inf an error. "skip" skips it.
         memory_limit: in bytes, and 2³² by default. A larger Jacobian, Gram matrix or Hessian is
-            refused before it is allocated.
+            refused before it is allocated. So is one that the operating system has no room for.
         process_group: the default group if None, another group, or False to work alone.
     """
 
@@ -40,7 +40,7 @@ class ConstrainedOptimizer(SavingOptimizer):
         defaults: dict[str, Any],
         *,
         nonfinite: Literal["raise", "skip"] = "raise",
-        memory_limit: float = 2**32,
+        memory_limit: float = memory.DEFAULT_LIMIT,
         process_group: ProcessGroup = None,
     ) -> None:
         self._run = self._run_class(process_group)

@@ -16,9 +16,14 @@ from .._torch_internals import is_sharded, local, never_compiled
 from .._types import Array, Closure, Indices, NonFiniteError
 from .base import ConstrainedOptimizer, warn_of_no_gradients
 from .held_point import HeldPoint
+from .memory import Need, check_fits
 from .point import Outcome, Point
 from .report import Report, Status
 from .run import Run
+
+# What a step holds at its peak, in multiples of each matrix.
+_JACOBIAN_COPIES = 1.5
+_GRAM_COPIES = 8
 
 
 class ExactRun(Run):
@@ -150,25 +155,29 @@ class FLOptimizer(ConstrainedOptimizer):
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
         """Put into `point` what the method needs from the graph: by default, every row."""
-        self._check_gram_size(evaluation)
+        self._check_gram_size(evaluation, point.space)
         self._take_rows(evaluation, point, np.arange(evaluation.layout.row_count), scale)
 
     def _take_rows(self, evaluation: Evaluation, point: Point, ids: Indices, scale: float) -> None:
         if len(ids):
-            count, space = evaluation.layout.row_count, point.space
-            columns = space.whole_size // space.shard_count
-            self._check_size("Jacobian", evaluation, count, columns, space.dtype.itemsize)
+            self._check_size(_jacobian_need(evaluation, point.space), point.space)
             point.row_ids = ids
-            point.rows, point.eps = self._run.recorder.rows(evaluation, ids, space, scale)
+            point.rows, point.eps = self._run.recorder.rows(evaluation, ids, point.space, scale)
 
-    def _check_gram_size(self, evaluation: Evaluation) -> None:
-        count = evaluation.layout.size
-        self._check_size("Gram matrix", evaluation, count, count, 8)
+    def _check_gram_size(self, evaluation: Evaluation, space: Space) -> None:
+        layout = evaluation.layout
+        size = 8 * layout.size**2
+        what = f"The {layout.size} x {layout.size} Gram matrix of {layout.names}"
+        jacobian = _jacobian_need(evaluation, space)
+        self._check_size(jacobian, space)
+        self._check_size(Need(what, size, _GRAM_COPIES * size + jacobian.peak), space)
 
-    def _check_size(
-        self, what: str, evaluation: Evaluation, rows: int, columns: int, width: int
-    ) -> None:
-        evaluation.check_size(what, rows, columns, width, self.param_groups[0])
+    def _check_size(self, need: Need, space: Space) -> None:
+        remedy = (
+            "Merge constraints or let them share rows with Constraint.linear, freeze parameters, "
+            "or use AugPDG or FLAdam, which keep no Jacobian."
+        )
+        check_fits(need, self._setting("memory_limit"), space.device, remedy)
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:
         loss = None
@@ -187,3 +196,11 @@ class FLOptimizer(ConstrainedOptimizer):
 
     def _is_paused(self) -> bool:
         return not any(group["lr"] for group in self.param_groups)
+
+
+def _jacobian_need(evaluation: Evaluation, space: Space) -> Need:
+    rows = evaluation.layout.row_count
+    columns = space.whole_size // space.shard_count
+    size = rows * columns * space.dtype.itemsize
+    what = f"The {rows} x {columns} Jacobian of {evaluation.layout.names}"
+    return Need(what, size, int(_JACOBIAN_COPIES * size))
