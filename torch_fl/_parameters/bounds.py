@@ -59,7 +59,8 @@ def _unambiguous(bounds: Any, readings: dict[str, Box]) -> Box:
 
 
 def _is_a(kind: type, bounds: Any, of: type) -> bool:
-    return type(bounds) is kind and all(isinstance(item, of) for item in bounds)
+    items_fit = all(isinstance(item, of) for item in bounds)
+    return items_fit and isinstance(bounds, kind)
 
 
 def _fixes_a_variable(box: Box) -> bool:
