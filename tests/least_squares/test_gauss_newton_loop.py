@@ -133,17 +133,42 @@ def test_it_needs_a_closure_and_its_own_backward():
     close(x, [1, 2], 0)
 
 
-def test_a_penalty_that_bypasses_the_residuals_warns():
+@pytest.mark.parametrize("mistake", ["penalty after", "penalty before", "clipping", "no zero_grad"])
+def test_a_gradient_that_bypasses_the_residuals_is_refused_with_nothing_changed(mistake):
     x = variable([1, 2])
+    optimizer = FLGaussNewton([x])
+
+    def closure(mistake=None):
+        if mistake != "no zero_grad":
+            optimizer.zero_grad()
+        if mistake == "penalty before":
+            x.square().sum().backward()
+        optimizer.backward(x.exp() - 3)
+        if mistake == "penalty after":
+            x.square().sum().backward()
+        if mistake == "clipping":
+            torch.nn.utils.clip_grad_norm_([x], 1e-3)
+
+    optimizer.step(closure)
+    before = copy.deepcopy((x.detach(), optimizer.state_dict()))
+    with pytest.raises(ValueError, match="more residuals"):
+        optimizer.step(lambda: closure(mistake))
+    assert_same((x.detach(), optimizer.state_dict()), before)
+    for _ in range(10):
+        optimizer.step(closure)
+    close(x.exp(), [3, 3])
+
+
+def test_a_gradient_that_underflows_is_not_taken_for_a_penalty():
+    x = torch.ones(2, dtype=torch.float16, requires_grad=True)
     optimizer = FLGaussNewton([x])
 
     def closure():
         optimizer.zero_grad()
-        optimizer.backward(x - 3)
-        x.square().sum().backward()
+        optimizer.backward(1e-4 * (x.float() - 2))
 
-    with pytest.warns(RuntimeWarning, match="more residuals"):
-        optimizer.step(closure)
+    optimizer.step(closure)
+    assert not x.grad.any() and (x > 1.5).all()
 
 
 def test_a_nonfinite_step_can_be_skipped():

@@ -22,7 +22,6 @@ from .._step.point import Outcome, Point
 from .._step.report import Status
 from .._step.trials import TrialOptimizer
 from .._types import Bounds, Closure, NonFiniteError
-from .._warnings import warn
 
 
 class FLGaussNewton(TrialOptimizer):
@@ -111,7 +110,7 @@ class FLGaussNewton(TrialOptimizer):
                 "optimizer.backward(residuals) in place of loss.backward()."
             )
         space, groups, closure = point.space, self.param_groups, self._require(closure)
-        _warn_of_other_gradients(point)
+        _refuse_other_gradients(point)
         box = space.box(groups)
         model = Model.at(point, box)
         self._run.scratch.pop("remaining", None)
@@ -183,13 +182,18 @@ def _gradient(point: Point) -> Tensor:
     return point.jacobian.add_transposed(of_loss, point.weights)
 
 
-def _warn_of_other_gradients(point: Point) -> None:
+def _refuse_other_gradients(point: Point) -> None:
     """The step never reads `.grad`, so whatever else went into it would be lost in silence."""
-    space, expected = point.space, _gradient(point)
+    space = point.space
+    expected = _gradient(point)
     parts = [part.gradient() for part in point.extras]
-    eps = max(torch.finfo(p.dtype).eps for p in space.params)
-    if space.norm([space.gradient() - expected]) > eps**0.5 * space.norm([expected, *parts]):
-        warn(
-            "FLGaussNewton steps by the residuals alone, but .grad holds something else. Call "
-            "zero_grad first, write any penalty as more residuals, and do not clip."
+    coarsest = max((torch.finfo(p.dtype) for p in space.params), key=lambda info: info.eps)
+    rounding = coarsest.eps**0.5 * space.norm([expected, *parts])
+    # Near the solution, a gradient in float16 may be too small for `.grad` to hold.
+    underflow = coarsest.tiny * coarsest.eps * point.calls * space.size**0.5
+    if space.norm([space.gradient() - expected]) > rounding + underflow:
+        raise ValueError(
+            "FLGaussNewton steps by the residuals alone, but .grad holds something else, which "
+            "it would ignore. Call zero_grad first, write any penalty as more residuals, and do "
+            "not clip."
         )
