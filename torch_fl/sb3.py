@@ -125,7 +125,7 @@ class FLTRPO(OnPolicyAlgorithm):
             self.cost_critic.parameters(), lr=self.lr_schedule(1), **policy.optimizer_kwargs
         )
         self.trust_region = FLTrustRegion(
-            policy.parameters(), list(self.limits.values()), per_step=per_step
+            policy.parameters(), list(self.limits.values()), per_step=per_step, process_group=False
         )
 
     def _keys_per_step(self) -> list[bool]:

@@ -15,6 +15,7 @@ from scipy.optimize import linprog, minimize
 from torch import nn
 from torch.distributions import Categorical, Independent, Normal
 
+from tests.shared.every_optimizer import assert_same
 from tests.shared.support import close
 from torch_fl._rl import fisher, law
 from torch_fl.rl import FLTrustRegion
@@ -120,12 +121,45 @@ def test_a_limit_out_of_reach_draws_a_warning():
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_a_second_step_on_one_rollout_draws_a_warning():
+def test_a_second_step_on_one_rollout_is_refused_with_nothing_changed():
     bandit = Bandit()
-    bandit.optimizer.step(**(rollout := bandit.rollout()))
-    with pytest.warns(RuntimeWarning, match="once for each rollout") as caught:
+    rollout = bandit.rollout()
+    bandit.optimizer.step(**rollout)
+    before = copy.deepcopy((bandit.mean.detach(), bandit.optimizer.state_dict()))
+    with pytest.raises(ValueError, match="once for each rollout"):
         bandit.optimizer.step(**rollout)
-    assert [warning.filename for warning in caught] == [__file__]
+    assert_same((bandit.mean.detach(), bandit.optimizer.state_dict()), before)
+
+
+def test_a_rewound_run_may_take_its_step_again():
+    bandit = Bandit()
+    rollout = bandit.rollout()
+    mean, state = copy.deepcopy((bandit.mean.detach(), bandit.optimizer.state_dict()))
+    first = bandit.optimizer.step(**rollout)
+    bandit.mean.data.copy_(mean)
+    bandit.optimizer.load_state_dict(state)
+    assert bandit.optimizer.step(**rollout) == first
+
+
+@pytest.mark.parametrize("is_certain", [False, True])
+def test_only_a_nearly_certain_policy_may_draw_one_rollout_twice(is_certain):
+    logits = nn.Parameter(torch.tensor([5.0 * is_certain, 0.0], dtype=torch.float64))
+    optimizer = FLTrustRegion([logits], 1000)
+    actions = (torch.arange(100) == 0).long()
+    rollout = {
+        "policy": lambda: Categorical(logits=logits.expand(100, 2)),
+        "actions": actions,
+        "advantages": -actions,
+        "cost_advantages": actions,
+        "costs": actions,
+        "dones": torch.ones(100),
+    }
+    assert optimizer.step(**rollout).kl > 0
+    if is_certain:
+        assert optimizer.step(**rollout).kl > 0
+    else:
+        with pytest.raises(ValueError, match="once for each rollout"):
+            optimizer.step(**rollout)
 
 
 def test_under_autocast_the_divergence_is_that_of_the_moved_weights():

@@ -11,6 +11,7 @@ from torch.distributions import Distribution, kl_divergence
 from .._types import to_host
 
 NOT_ANEW = "The policy must compute its distribution from these parameters, anew on each call."
+_LEAST_LOG_CHANCE = -30.0  # no run is long enough to draw a less likely rollout twice in a row
 
 
 class Batch:
@@ -50,6 +51,14 @@ class Batch:
                 f"The policy draws actions of shape {own}, and actions has "
                 f"{tuple(self.actions.shape)}. Both must start with {shape} or ({self.size},)."
             )
+
+    def may_recur(self) -> bool:
+        """Whether the policy may well draw these very actions, as a nearly certain one does."""
+        try:
+            is_discrete = self.old.support is not None and self.old.support.is_discrete
+        except NotImplementedError:  # a distribution of the user's own need not state its support
+            is_discrete = not self.actions.is_floating_point()
+        return is_discrete and float(self.old.log_prob(self.actions).sum()) > _LEAST_LOG_CHANCE
 
     def surrogates(self, new: Distribution) -> Tensor:
         """Their gradients are those of the reward and of each cost, for one step of an episode."""

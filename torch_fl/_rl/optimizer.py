@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._parameters.replicas import ProcessGroup, Replicas
 from .._parameters.space import Space
 from .._step.checkpoint import FORMAT_VERSION, HISTORY, VERSION
 from .._types import Array, Mask, to_host
@@ -46,6 +47,8 @@ class FLTrustRegion(Optimizer):
         lr: a step's KL divergence, for each dimension of the action. Schedulers work on it.
         per_step: whether the limits, or which of them, are on a step's mean cost instead. A task
             that never ends needs this.
+        process_group: False to work alone among several processes. A group of more than one is
+            refused, and so is a default group of that size.
     """
 
     _spent: int | None = None  # the fingerprint of the last rollout, if it moved the policy
@@ -58,6 +61,7 @@ class FLTrustRegion(Optimizer):
         lr: float = 0.01,
         *,
         per_step: bool | Sequence[bool] = False,
+        process_group: ProcessGroup = None,
     ) -> None:
         defaults = {"lr": lr, "limits": _numbers(limits).tolist()}
         super().__init__(params, defaults | {"per_step": np.asarray(per_step).tolist()})
@@ -65,10 +69,11 @@ class FLTrustRegion(Optimizer):
         self._episodes = Episodes.blank(count)
         self._caution: Array = np.zeros(count)
         self._times_over: Array = np.zeros(count)
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            warn(
-                "FLTrustRegion does not average over processes. Gather their rollouts, or give "
-                "each its own policy."
+        if Replicas(process_group).count > 1:
+            raise ValueError(
+                "FLTrustRegion does not average over processes, so copies of one policy would "
+                "drift apart. Gather the rollouts in one process, or give each process a policy "
+                "of its own. In both cases, pass process_group=False."
             )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -118,10 +123,11 @@ class FLTrustRegion(Optimizer):
             costs=costs,
             dones=dones,
         )
-        if batch.fingerprint == self._spent:
-            warn(
-                "This rollout equals the last one, whose policy has moved since. Call step once "
-                "for each rollout, with no epochs or minibatches."
+        if batch.fingerprint == self._spent and not batch.may_recur():
+            raise ValueError(
+                "This rollout equals the last one, whose policy has moved since. A second step "
+                "would count its costs twice. Call step once for each rollout, with no epochs or "
+                "minibatches."
             )
         episodes, measured, news = self._episodes.after(batch.costs, batch.dones, per_step)
         to_episode = np.where(per_step, episodes.length, 1)
@@ -210,6 +216,7 @@ class FLTrustRegion(Optimizer):
         super().__setstate__(state)
         group = self.param_groups[0]
         del group[VERSION]
+        self._spent = None  # a run that is rewound may well draw its last rollout again
         group.setdefault("per_step", False)
         saved = group.pop(HISTORY)
         self._caution, self._times_over = np.array(saved["caution"]), np.array(saved["over"])
