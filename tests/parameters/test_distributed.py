@@ -30,6 +30,7 @@ from tests.shared.every_optimizer import (
 from tests.shared.processes import agreed, half, on_two, sharded, wrapped
 from tests.shared.support import close, run, tensor
 from torch_fl import Constraint, Lagrangian, fairness
+from torch_fl.rl import FLTrustRegion
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("distributed")]
 GROUPS = torch.tensor([0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 0])  # the first half lacks 2
@@ -236,6 +237,26 @@ def alone(opt_out):
     return train(*copy.deepcopy(pair), data=half(*batch()))
 
 
+def separate_models(name):
+    """The refusal, and whether the weights and the multipliers are as they were."""
+    model = network()
+    model[0].weight.data *= 1 + dist.get_rank()
+    model, optimizer = fresh(name, model)
+    before = weights(model)
+    with pytest.raises(ValueError) as refusal:
+        train(model, optimizer, 1, data=half(*batch()))
+    return str(refusal.value), weights(model).equal(before) and not optimizer.multipliers
+
+
+def unwrapped_copies():
+    with pytest.warns(RuntimeWarning, match="gradients differ"):
+        return train(*fresh("FLProximal"), 12, data=half(*batch()))
+
+
+def trust_region(**options):
+    return FLTrustRegion(network().parameters(), 25, **options).param_groups[0]["limits"]
+
+
 def scenarios(_):
     return {
         **{("ddp", name): partial(ddp, name) for name in TABLE},
@@ -256,6 +277,10 @@ def scenarios(_):
             for wrap in (wrapped, sharded)
             for holds_back in (False, True)
         },
+        **{("separate", n): partial(separate_models, n) for n in ("FLAdam", "FLProximal")},
+        "unwrapped": unwrapped_copies,
+        "trust region": trust_region,
+        "trust region alone": partial(trust_region, process_group=False),
         "summary": summed_up,
         "indexed": indexed,
         "indexed shards": partial(indexed, sharded),
@@ -366,6 +391,22 @@ def test_a_process_can_work_alone(ranks, opt_out):
     for rank, results in enumerate(ranks):
         data = tuple(t.chunk(2)[rank] for t in batch())
         close(results["alone", opt_out], train(*fresh("FLAdam"), data=data))
+
+
+@pytest.mark.parametrize("name", ["FLAdam", "FLProximal"])
+def test_separate_models_in_one_group_are_refused_with_nothing_changed(ranks, name):
+    message, is_unchanged = agreed(ranks, ("separate", name))
+    assert "different weights" in message and "process_group=False" in message
+    assert is_unchanged
+
+
+def test_copies_of_one_model_get_the_mean_gradient_without_ddp(ranks):
+    close(agreed(ranks, "unwrapped"), ddp("FLProximal"), drift("FLProximal"))
+
+
+def test_the_trust_region_refuses_several_processes_unless_each_works_alone(ranks):
+    assert "process_group=False" in agreed(ranks, "trust region")
+    assert agreed(ranks, "trust region alone") == [25]
 
 
 def test_the_example_runs_under_torchrun():

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._constraints.evaluation import Evaluation
 from .._constraints.samples import joined
 from .._torch_internals import pipeline_caller
-from .._types import to_host
+from .._types import Array, to_host
 from .._warnings import warn
 from .space import Space
 
@@ -82,19 +82,37 @@ class Replicas:
         """Average the gradients, if DDP has not: the processes share their multipliers."""
         if self.count == 1 or space.sharded:
             return
-        norms = space.norms([p.new_zeros(1) if p.grad is None else p.grad for p in space.params])
-        ends = torch.stack([norms, -norms]).nan_to_num(nan=torch.inf, posinf=torch.inf)
-        dist.all_reduce(ends, dist.ReduceOp.MAX, group=self.group)
-        highest, negated_lowest = to_host(ends)
-        for at in np.flatnonzero(highest != -negated_lowest):
+        grads = [p.new_zeros(1) if p.grad is None else p.grad for p in space.params]
+        lowest, highest = self._range_of(space.norms(grads))
+        is_unaveraged = _differ(lowest, highest)
+        if is_unaveraged:
+            self._refuse_separate_models(space)
+        for at in np.flatnonzero(highest != lowest):
             p = space.params[at]
             p.grad = self.average_(torch.zeros_like(p) if p.grad is None else p.grad.to_dense())
-        if ((-negated_lowest < 0.999 * highest) & np.isfinite(highest)).any():
+        if is_unaveraged:
             warn(
                 "The processes' gradients differ, so the optimizer averages them itself, after any "
                 "clipping. Let DDP do that: wrap the model, leave no_sync for the last call, and "
                 "keep Lightning's manual_backward. For separate models, pass process_group=False."
             )
+
+    def _refuse_separate_models(self, space: Space) -> None:
+        """The mean of gradients that were taken at different weights serves none of the models."""
+        norms = space.norms([p.detach() for p in space.params])
+        if _differ(*self._range_of(norms)):
+            raise ValueError(
+                "The processes hold different weights and gradients, but share their multipliers. "
+                "For one model, wrap it in DistributedDataParallel, which copies the first "
+                "process's weights. For separate models, pass process_group=False."
+            )
+
+    def _range_of(self, norms: Tensor) -> tuple[Array, Array]:
+        """Return each norm's least and greatest value among the processes, by one reduction."""
+        ends = torch.stack([norms, -norms]).nan_to_num(nan=torch.inf, posinf=torch.inf)
+        dist.all_reduce(ends, dist.ReduceOp.MAX, group=self.group)
+        highest, negated_lowest = to_host(ends)
+        return -negated_lowest, highest
 
     def agree(self, evaluation: Evaluation | None, space: Space) -> None:
         """Replace the values by their means over the processes that observed them.
@@ -138,3 +156,8 @@ class Replicas:
             evaluation.observations = joined(sum(everyone, []))
             for samples in evaluation.samples:  # their gradients add up, where the others' average
                 samples.share = samples.share * self.count
+
+
+def _differ(lowest: Array, highest: Array) -> bool:
+    """Whether some finite norm differs between the processes by more than rounding."""
+    return bool(((lowest < 0.999 * highest) & np.isfinite(highest)).any())
