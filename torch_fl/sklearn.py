@@ -26,7 +26,7 @@ from ._estimator import models
 from ._estimator.data import Data, Partition, chunks, features
 from ._estimator.ending import finished
 from ._estimator.statement import Statement, check_statement
-from ._estimator.training import Training
+from ._estimator.training import Training, Weights
 
 __all__ = ["FairClassifier"]
 
@@ -97,7 +97,10 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         sensitive_features: Any = None,
         control_features: Any = None,
     ) -> Self:
-        """Train, and enforce the bound on this data. It warns if that fails or ruins the model.
+        """Train, and enforce the bound on this data.
+
+        If that fails or ruins the model, it raises `ValueError`. After any error, the estimator is
+        as it was before the call.
 
         Args:
             sample_weight: for the loss and the rates alike.
@@ -105,25 +108,13 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
                 Without it there is no bound.
             control_features: each row's stratum, likewise. The bound holds within each.
         """
-        self._check_parameters()
-        x, y = validate_data(self, X, y, **_FORM)
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
-        data = Data(
-            x,
-            torch.from_numpy(labels),
-            _weights(sample_weight, len(y)),
-            Partition.of(sensitive_features, "sensitive_features", len(y)),
-            Partition.of(control_features, "control_features", len(y)),
-        )
-        statement = self._statement(data, classes)
-        seed = check_random_state(self.random_state).randint(2**31 - 1)
-        with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
-            torch.default_generator.manual_seed(seed)
-            model, verdict = self._trained(
-                data, statement, 1 if len(classes) == 2 else len(classes)
-            )
-        self.classes_, self.model_, self.verdict_ = classes, model, verdict
+        before = dict(vars(self))
+        try:
+            self._fit(X, y, sample_weight, sensitive_features, control_features)
+        except BaseException:
+            # scikit-learn notes the features first, which alone makes an estimator count as fitted.
+            self.__dict__ = before
+            raise
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -149,6 +140,29 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, sensitive_features: Any, control_features: Any
+    ) -> None:
+        self._check_parameters()
+        x, y = validate_data(self, X, y, **_FORM)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        data = Data(
+            x,
+            torch.from_numpy(labels),
+            _weights(sample_weight, len(y)),
+            Partition.of(sensitive_features, "sensitive_features", len(y)),
+            Partition.of(control_features, "control_features", len(y)),
+        )
+        statement = self._statement(data, classes)
+        seed = check_random_state(self.random_state).randint(2**31 - 1)
+        with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
+            torch.default_generator.manual_seed(seed)
+            model, verdict = self._trained(
+                data, statement, 1 if len(classes) == 2 else len(classes)
+            )
+        self.classes_, self.model_, self.verdict_ = classes, model, verdict
+
     def _trained(
         self, data: Data, statement: Statement | None, outputs: int
     ) -> tuple[nn.Module, Verdict | None]:
@@ -166,11 +180,21 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
             training.hold_out(share)
         if is_linear:
             model[0].assign(*self._plain_fit(data, training.fitted, outputs))
+        is_simple = data.groups and len(data.groups.names) <= 2 and not data.strata
+        steps, rate = (150 if is_simple else 500, 0.05) if is_linear else (1000, 0.003)
+        schedule = (self.steps or steps, self.learning_rate or rate, self.batch_size)
         if not is_linear or (statement and not training.is_done()):
-            is_simple = data.groups and len(data.groups.names) <= 2 and not data.strata
-            steps, rate = (150 if is_simple else 500, 0.05) if is_linear else (1000, 0.003)
-            training.train(self.steps or steps, self.learning_rate or rate, self.batch_size)
-        return model, None if statement is None else finished(training, is_linear)
+            training.train(*schedule)
+        if statement is None:
+            return model, None
+
+        def unbounded() -> Weights:
+            model.load_state_dict(training.stages[0])
+            free = Training(model, data, None, None, ridge)
+            free.train(*schedule)
+            return free.snapshot()
+
+        return model, finished(training, is_linear, unbounded)
 
     def _plain_fit(
         self, data: Data, rows: torch.Tensor, outputs: int

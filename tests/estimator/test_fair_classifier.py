@@ -1,7 +1,6 @@
 """FairClassifier, by scikit-learn's checks and Fairlearn's metrics."""
 
 import pickle
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -13,11 +12,13 @@ import torch
 from fairlearn import metrics
 from scipy import sparse
 from sklearn import metrics as scores
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
 from tests.shared.support import close
@@ -193,9 +194,32 @@ def test_the_groups_are_routed_through_a_pipeline_a_search_and_cross_validation(
         assert gap(fitted, X[rows], SEX[rows]) <= 0.05
 
 
-def test_a_bound_that_does_not_hold_or_is_not_seen_warns():
-    with pytest.warns(RuntimeWarning, match="does not hold on the training data"):
-        assert not Quick("error_ceiling", 0.01).fit(X, Y, sensitive_features=SEX).verdict_.met
+def test_a_bound_that_does_not_hold_is_an_error_and_nothing_is_fitted():
+    model = Quick("error_ceiling", 0.01)
+    with pytest.raises(ValueError, match="(?s)meets the bound on the training data.*broken"):
+        model.fit(X, Y, sensitive_features=SEX)
+    with pytest.raises(NotFittedError):
+        check_is_fitted(model)
+
+
+def test_a_fit_that_fails_leaves_the_earlier_one():
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+    model = Quick("error_ceiling", 0.5).fit(frame, Y, sensitive_features=SEX)
+    before = model.predict_proba(frame)
+    with pytest.raises(ValueError, match="No model was found"):
+        model.set_params(bound=0.01).fit(X[:, :2], Y, sensitive_features=SEX)
+    assert np.array_equal(model.predict_proba(frame), before)
+    assert model.verdict_.met and list(model.feature_names_in_) == list("abcdef")
+
+
+def test_a_margin_that_is_out_of_reach_is_an_error():
+    x, y, groups = X[:100], Y[:100], SEX[:100]
+    assert Quick("error_ceiling", 0.3).fit(x, y, sensitive_features=groups).verdict_.met
+    with pytest.raises(ValueError, match="margin for new data.*leave out confidence"):
+        Quick("error_ceiling", 0.3, confidence=0.999).fit(x, y, sensitive_features=groups)
+
+
+def test_a_bound_that_is_not_seen_warns():
     groups = np.where((Y == 0) & (X[:, 2] > 1), 2, SEX)  # a group with no positives
     with pytest.warns(RuntimeWarning, match="No sample bears on"):
         model = Quick("equal_opportunity", 0.02).fit(X, Y, sensitive_features=groups)
@@ -234,13 +258,15 @@ def test_a_tight_bound_on_a_small_group_ruins_no_model_in_silence():
     """By a search of all lines, the best accuracy inside the bound is over 0.75 on each."""
     kept = 0
     for x, y, groups in map(with_a_small_group, (1, 3, 4)):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            model = FairClassifier("equalized_odds", 0.03, random_state=0)
+        model = FairClassifier("equalized_odds", 0.03, random_state=0)
+        try:
             model.fit(x, y, sensitive_features=groups)
+        except ValueError as error:
+            assert "little better than a constant" in str(error)
+            continue
         decisions = model.predict(x)
         assert metrics.equalized_odds_difference(y, decisions, sensitive_features=groups) <= 0.03
-        is_told = any("little better than a constant" in str(own.message) for own in caught)
-        assert is_told or scores.balanced_accuracy_score(y, decisions) > 0.57
+        assert scores.balanced_accuracy_score(y, decisions) > 0.57
         kept += model.score(x, y) > 0.7
     assert kept
 
@@ -248,12 +274,21 @@ def test_a_tight_bound_on_a_small_group_ruins_no_model_in_silence():
 @pytest.mark.parametrize(
     "options", [{}, {"hidden_layer_sizes": 8, "steps": 200, "learning_rate": 0.02}]
 )
-def test_a_bound_that_only_a_constant_meets_is_told(options):
+def test_a_bound_that_only_a_constant_meets_is_an_error(options):
     x = np.random.default_rng(0).normal(size=(600, 1)) + 2 * (groups := np.arange(600) % 2)[:, None]
-    with pytest.warns(RuntimeWarning, match="little better than a constant.*at best"):
-        model = FairClassifier(random_state=0, **options)
+    model = FairClassifier(random_state=0, **options)
+    with pytest.raises(ValueError, match="little better than a constant.*at best"):
         model.fit(x, x[:, 0] > 1, sensitive_features=groups)
-    assert gap(model, x, groups) <= 0.05
+    with pytest.raises(NotFittedError):
+        check_is_fitted(model)
+
+
+def test_a_network_that_learns_nothing_with_no_bound_either_is_kept():
+    labels = np.random.default_rng(1).random(len(Y)) < 0.1
+    with pytest.warns(RuntimeWarning, match="little better than a constant.*with no bound"):
+        model = Quick(hidden_layer_sizes=4, learning_rate=0.05)
+        model.fit(X, labels, sensitive_features=SEX)
+    assert model.verdict_.met and gap(model) <= 0.05
 
 
 if __name__ == "__main__":

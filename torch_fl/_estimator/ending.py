@@ -4,6 +4,7 @@ A small group's rate moves in jumps that no gradient shows. So `enforce` may get
 to a model that decides all rows alike. From another stage of the training it often does neither.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -39,8 +40,11 @@ class Ending(NamedTuple):
         return *holds, self.score.accuracy * all(holds)
 
 
-def finished(training: Training, starts_fitted: bool) -> Verdict:
-    """The verdict on all the rows. It warns of whatever does not hold, and of a ruined model."""
+def finished(training: Training, starts_fitted: bool, unbounded: Callable[[], Weights]) -> Verdict:
+    """Load the best ending, and return its verdict on all the rows.
+
+    A broken bound or a ruined model is a `ValueError`. `unbounded` trains with no bound.
+    """
     stages = training.stages or [training.snapshot()]
     peak = max(_score(training, weights) for weights in (stages[:1] if starts_fitted else stages))
     trained = _score(training, stages[-1])
@@ -52,24 +56,49 @@ def finished(training: Training, starts_fitted: bool) -> Verdict:
         is_good = not is_ruined and best.rank >= (True, True, trained.accuracy - _DEAR)
         if is_good or (len(endings) == _FAILURES and not all(best.rank[:2])):
             break
+    _refuse_a_broken_bound(best)
+    if is_ruined and not best.score.is_ruin_of(peak):
+        # This network never gained any skill. The bound is to blame only if it does without one.
+        peak = _score(training, unbounded())
+    _refuse_a_ruined_model(best, peak)
     training.model.load_state_dict(best.weights)
-    if is_broken(shown := best.verdict):
-        fault = "The bound does not hold on the training data. Loosen it, or raise steps."
-    elif is_ruined:
-        fault = (
+    if is_ruined:
+        warn(
             "The bound holds, but the model is little better than a constant. Its accuracy is "
-            f"{best.score.accuracy:.1%}, and was {peak.accuracy:.1%} at best. Loosen the bound, "
-            "merge small groups, add features that tell the groups apart, or raise steps."
+            f"{best.score.accuracy:.1%}, and {peak.accuracy:.1%} with no bound. Add features that "
+            "tell the classes apart, weigh a rare class more, or raise steps."
         )
-    elif is_broken(best.steering):
-        shown = best.steering
-        fault = "The bound holds on the training data, but may not on new data. Add data."
-    elif not best.verdict.met:
-        fault = "No sample bears on some entries, so they have no bound. Merge those groups."
-    else:
-        return best.verdict
-    warn(f"{fault}\n{shown}")
+    if not best.verdict.met:
+        warn(
+            "No sample bears on some entries, so they have no bound. Merge those groups.\n"
+            f"{best.verdict}"
+        )
     return best.verdict
+
+
+def _refuse_a_broken_bound(best: Ending) -> None:
+    if is_broken(best.verdict):
+        raise ValueError(
+            "No model was found that meets the bound on the training data. Loosen it, merge small "
+            f"groups, or raise steps.\n{best.verdict}"
+        )
+    if is_broken(best.steering):
+        raise ValueError(
+            "The bound can be met on the training data, but no model was found that also meets it "
+            "with the margin for new data, or on the held-out rows. Add data, merge small groups, "
+            "or loosen the bound. For a bound on the training data alone, leave out confidence and "
+            f"validation_fraction.\n{best.steering}"
+        )
+
+
+def _refuse_a_ruined_model(best: Ending, peak: Score) -> None:
+    if best.score.is_ruin_of(peak):
+        raise ValueError(
+            "The best model found that meets the bound is little better than a constant. Its "
+            f"accuracy is {best.score.accuracy:.1%}, and was {peak.accuracy:.1%} at best. Loosen "
+            "the bound, merge small groups, add features that tell the groups apart, or raise "
+            f"steps.\n{best.verdict}"
+        )
 
 
 def _enforced(training: Training, weights: Weights) -> Ending:
