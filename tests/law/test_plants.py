@@ -87,9 +87,7 @@ def test_the_long_run_mean_of_an_active_constraint_is_zero(kind, equality):
     assert abs(values[1000:].mean()) < 0.02  # 0.3 / √3000 is 0.0055
 
 
-@pytest.mark.parametrize(
-    "options", [{"chance": 0.3}, {"weight_decay": 0.5}, {"every": 1}, {"probes": False}]
-)
+@pytest.mark.parametrize("options", [{"chance": 0.3}, {"weight_decay": 0.5}, {"probes": False}])
 def test_it_is_also_zero_with(options):
     assert abs(noisy_values("mean", 3000, equality=True, **options)[1000:].mean()) < 0.04
 

@@ -53,7 +53,7 @@ def pulled_to(target, values, jacobian, seen=True):
 
 def simulate(
     plant, start, steps, lr=0.01, *, equality=False, decay=False, momentum=0.9, sgd=False,
-    probes=True, tuning=DEFAULTS, gain=0.1, every=None, weight_decay=0, warm_up=1, seed=0,
+    probes=True, tuning=DEFAULTS, gain=0.1, weight_decay=0, warm_up=1, seed=0,
 ):  # fmt: skip
     """`plant(x, rng)` gives a `Batch`, or a list of micro-batches. `decay` is a cosine's."""
     x, rng, t = np.array(start, float), np.random.default_rng(seed), tuning
@@ -64,7 +64,7 @@ def simulate(
         calls = calls if isinstance(calls := plant(x, rng), list) else [calls]
         s = s or _started(np.size(calls[0].values), equality, probes, t)
         now = conditions(s, rate, momentum, t, 2 * (1 + momentum) * sgd)
-        s, gradient = _step(s, calls, stride, now, gain, every, t)
+        s, gradient = _step(s, calls, stride, now, gain, t)
         if sgd:
             direction = mean = momentum * mean + gradient
         else:
@@ -85,11 +85,11 @@ def _started(size, equality, probes, t):
     return s if probes else without_probes(s)
 
 
-def _step(s, calls, stride, now, gain, every, t):
+def _step(s, calls, stride, now, gain, t):
     """The next state, and the gradient for the optimizer."""
     size, count = len(calls[0].gradient), len(calls)
     used, seen = gains(s, now, t), np.ones(len(s.cohort), bool) & calls[0].seen
-    due = schedule.due(s, ["h"], 2**16 // size, every, t) if s.is_probing else []
+    due = schedule.due(s, ["h"], 2**16 // size, t) if s.is_probing else []
     running, gradient, rows = np.zeros((count, len(seen))), 0, dict.fromkeys(due, 0)
     for k, call in enumerate(calls):
         whole = running[k] = (k * running[k - 1] + call.values * seen) / (k + 1)
