@@ -42,7 +42,7 @@ def train(model: nn.Module, bounds: Bounds, steps: int) -> tuple[float, float]:
         lagrangian(loss(model, batch), ineq=bounds(model, batch)).backward()
         optimizer.step()
         scheduler.step()
-    verdict = torch_fl.enforce(model, [DATA], ineq=bounds, optimizer=optimizer)
+    verdict = torch_fl.enforce(model, [DATA], loss=loss, ineq=bounds, optimizer=optimizer)
     return max(row["value"] for row in verdict.rows()), loss(model, DATA).item()
 
 

@@ -1,7 +1,7 @@
 """Runs a model in evaluation mode, and leaves it as it was."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -49,9 +49,11 @@ def evaluating(model: object) -> Iterator[None]:
     modes: dict[nn.Module, bool] = {}
 
     def switch(module: nn.Module) -> None:
-        for part in module.modules() if module not in modes else ():
+        if module in modes:
+            return
+        for part in module.modules():
             modes.setdefault(part, part.training)
-            part.training = False
+        _set_mode(module, False)
 
     try:
         for module in named_by(model):
@@ -59,5 +61,17 @@ def evaluating(model: object) -> Iterator[None]:
         with nullcontext() if isinstance(model, nn.Module) else on_each_call(switch):
             yield
     finally:
+        for part, was_training in modes.items():  # parents come before their children
+            if part.training != was_training:
+                _set_mode(part, was_training)
         for part, was_training in modes.items():
             part.training = was_training
+
+
+def _set_mode(module: nn.Module, is_training: bool) -> None:
+    """Call the module's own methods, which may do more than set a flag."""
+    with suppress(NotImplementedError):  # an exported module has one mode only
+        if is_training:
+            module.train()
+        else:
+            module.eval()

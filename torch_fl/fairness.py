@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ._constraints.constraint import Constraint
+from ._constraints.scores import ambiguous_scores
 from ._fairness import groups as grouping
 from ._fairness import shares
 from ._fairness.bound import Bound
@@ -47,14 +48,14 @@ class _RateOptions(GroupOptions, total=False):
         hard: True, the default, counts decisions as Fairlearn does, with the sigmoid's gradient.
             False bounds the mean sigmoid itself, as full-batch optimizers need.
         threshold: the probability above which a sample is positive, and 0.5 by default.
-        probabilities: True if the model gives probabilities. Passing a sigmoid's or softmax's
-            output without it warns.
+        probabilities: True if the scores are probabilities, and False if they are logits. Without
+            it they are logits, but scores that all lie in 0 to 1 are refused.
         multilabel: True if the columns of (n, C) logits are independent labels, and not classes.
     """
 
     hard: bool
     threshold: float
-    probabilities: bool
+    probabilities: bool | None
     multilabel: bool
 
 
@@ -72,7 +73,7 @@ def rate_bound(
 
     Args:
         rate: "positive_rate", "recall", "false_positive_rate", "precision" or "error".
-        at_least: the floor: a number, or one for each group.
+        at_least: the floor: a number, or one for each group, in their order or by their names.
         at_most: the ceiling, likewise.
     """
     return level_bound(_tally_rates((rate,), logits, labels, groups, **options), at_least, at_most)
@@ -174,10 +175,19 @@ def rates(
     """Each group's rate and the "overall" one. It is a list for strata, classes or labels."""
     device = logits.device if isinstance(logits, Tensor) else torch.device("cpu")
     logits = as_tensor(logits, "logits", device).detach()
-    low, high = map(float, logits.aminmax()) if logits.numel() else (0, 0)
-    if 0 <= low < 0.5 < high <= 1 and not options.get("probabilities"):
-        shares.warn_of_probabilities()
     tally = _tally_rates((rate,), logits, labels, groups, True, **options)
+    unstated = tally.shares.unstated
+    if unstated is not None:
+        evidence = unstated.evidence()
+        are_logits = tally.replicas.any(evidence.are_logits, device)
+        it_matters = tally.replicas.any(evidence.it_matters, device)
+        if it_matters and not are_logits:
+            raise ambiguous_scores("All these scores lie in 0 to 1")
+    if groups is not None and grouping.EVERYONE in tally.groups.names:
+        raise ValueError(
+            f"A group is named {grouping.EVERYONE!r}, which is the key of everyone's rate. Give "
+            "that group another name."
+        )
     sums = tally.sums()
     numbers = to_host(sums.rates().where(sums.denominator > 0, np.nan)[-1].T)
     each = (row.item() if len(row) == 1 else row.tolist() for row in numbers)
@@ -203,7 +213,7 @@ def _tally_rates(
     *,
     hard: bool = True,
     threshold: float = 0.5,
-    probabilities: bool = False,
+    probabilities: bool | None = None,
     multilabel: bool = False,
     **options: Unpack[GroupOptions],
 ) -> Tally:

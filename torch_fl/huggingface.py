@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from . import FLAdam, Lagrangian
 from ._audit import evaluation
 from ._audit.audit import Audit
-from ._audit.batches import first, size_of, unpadded_size
+from ._audit.loaders import length_of
+from ._audit.randomness import Generators, SideStream
 from ._constraints.constraint import Constraints, named
 from ._lagrangian import unwrapped
 from ._modes import auditing
@@ -25,6 +26,7 @@ from ._warnings import warn
 try:
     from accelerate.utils import gather_object
     from transformers import Trainer
+    from transformers.trainer_pt_utils import find_batch_size
     from transformers.trainer_utils import default_compute_objective
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -34,7 +36,7 @@ except ModuleNotFoundError as error:
 __all__ = ["FLTrainer"]
 
 _Function = Callable[..., Constraints]
-_ARGUMENTS = ("ineq", "eq", "probes")
+_ARGUMENTS = ("ineq", "eq", "probes", "tolerance")
 _OUR_METRICS = re.compile(r"_(violation|constrained_loss|constraint/.*)$")
 
 
@@ -46,6 +48,7 @@ class FLTrainer(Trainer):
             any form. A third argument, `outputs`, gets those of the loss's forward pass.
         eq: the same for equalities.
         probes: whether to take extra backward passes, as in `Lagrangian`.
+        tolerance: how far an equality may be off in an evaluation, as in `check`.
 
     The other arguments are `Trainer`'s. Its logs gain `violation`, and `multiplier/<name>` with
     each constraint's largest multiplier. Evaluations gain `violation`, `constraint/<name>` and
@@ -56,6 +59,8 @@ class FLTrainer(Trainer):
     _served: Any = None  # its optimizer
     _audit: Audit | None = None  # during an evaluation
     _loader: Any = None  # its batches
+    _draws: Any = None  # the random numbers of its constraints
+    _has_checked_forms = False
     _rank: float | None = None  # the worst of the evaluations since the last checkpoint was ranked
 
     def __init__(
@@ -64,10 +69,12 @@ class FLTrainer(Trainer):
         ineq: _Function | None = None,
         eq: _Function | None = None,
         probes: bool | Literal["auto"] = "auto",
+        tolerance: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
         self._probes = probes
+        self._tolerance = tolerance
         if self.is_deepspeed_enabled:
             raise ValueError(
                 "FLTrainer does not drive DeepSpeed. Use DDP or FSDP2, or Lagrangian in a loop."
@@ -90,6 +97,7 @@ class FLTrainer(Trainer):
             given = {kind: f for kind in kinds if (f := kwargs.pop(kind, None)) is not None}
             init(self, *args, **kwargs)
             self._probes = given.pop("probes", self._probes)
+            self._tolerance = given.pop("tolerance", self._tolerance)
             self._constraints |= given
 
         cls.__init__ = __init__  # type: ignore[method-assign]
@@ -113,21 +121,23 @@ class FLTrainer(Trainer):
     def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
         if description == "Prediction" or not self._constraints:
             return super().evaluation_loop(dataloader, description, *args, **kwargs)
-        self._audit, self._loader = evaluation.started(), dataloader
+        self._audit = audit = Audit(tolerance=self._tolerance)
+        self._loader = dataloader
+        self._draws = SideStream(Generators([self.args.device]))
         try:
             output = super().evaluation_loop(dataloader, description, *args, **kwargs)
-            if self._audit is not None:
-                self._audit.finish()
-            audits = gather_object([self._audit])
+            audit.finish()
+            audits = gather_object([audit])
         finally:
             self._audit = self._loader = None
         prefix, metrics = kwargs.get("metric_key_prefix", "eval"), output.metrics or {}
-        worst, violation, rank = evaluation.outcome(filter(None, audits), self._findings())
-        if worst:
+        loss = metrics.get(f"{prefix}_loss")
+        worst, violation, rank = evaluation.outcome(audits, self._findings(), loss or 0.0)
+        if worst or rank:
             self._rank = max(rank, self._rank or 0)
             metrics[f"{prefix}_violation"] = violation
             metrics |= {f"{prefix}_constraint/{name}": value for name, value in worst.items()}
-            if (loss := metrics.get(f"{prefix}_loss")) is not None:
+            if loss is not None:
                 metrics[f"{prefix}_constrained_loss"] = rank or loss
         return output._replace(metrics=metrics)
 
@@ -143,7 +153,8 @@ class FLTrainer(Trainer):
 
     def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
         rank, self._rank = self._rank, None
-        rank = evaluation.outcome([], self._findings()).rank if rank is None else rank
+        if rank is None:
+            rank = evaluation.outcome([], self._findings(), metrics.get("eval_loss", 0.0)).rank
         return super()._determine_best_metric(demoted(metrics, rank, self.args), *args, **kwargs)
 
     def _load_optimizer_and_scheduler(self, *args: Any, **kwargs: Any) -> None:
@@ -191,26 +202,48 @@ class FLTrainer(Trainer):
             self._note_batch(self._audit, model, batch, passes)
             return result
         constraints = self._evaluated(model, batch, passes)
+        if not self._has_checked_forms and self._will_pool():  # now, and not hours later
+            evaluation.refuse_unstated(**constraints)
+        self._has_checked_forms = True
         return self._constrained(result.mean(), constraints, kwargs.get("num_items_in_batch"))
 
     def _evaluated(self, model: nn.Module, batch: Any, passes: list[Any]) -> dict[str, Any]:
         return {k: _called(f, model, batch, passes) for k, f in self._constraints.items()}
 
+    def _will_pool(self) -> bool:
+        """Return whether training will stop for an evaluation of several batches."""
+        if self.args.eval_strategy == "no":
+            return False
+        given = self.eval_dataset
+        lengths = map(length_of, given.values() if isinstance(given, dict) else [given])
+        return any(length is None or length > self.args.eval_batch_size for length in lengths)
+
     def _note_batch(self, audit: Audit, model: nn.Module, batch: Any, passes: list[Any]) -> None:
-        size = kept = size_of(batch)
-        if self.accelerator.num_processes > 1:
-            kept = unpadded_size(self._loader, size, 0, self.accelerator.process_index)
+        size = find_batch_size(batch) or 1
+        kept = self._unpadded(size)
         if 0 < kept < size:
-            batch, passes = first(batch, kept, size), [first(own, kept, size) for own in passes]
+            batch = evaluation.first_rows(batch, kept, size)
+            passes = [evaluation.first_rows(outputs, kept, size) for outputs in passes]
         try:
-            with torch.random.fork_rng([]), auditing():  # so that it does not change the training
-                evaluation.note(audit, kept, **self._evaluated(model, batch, passes))
-        except Exception as error:  # the function may be written for training batches alone
-            self._audit = None
-            warn(
-                f"The constraints fail on the evaluation set, with {error!r}. The training's "
-                "summary() stands in for them."
+            with self._draws.drawing(), auditing():  # so that it does not change the training
+                constraints = self._evaluated(model, batch, passes)
+        except Exception as error:
+            error.add_note(
+                "FLTrainer calls ineq and eq on the evaluation's batches too. For constraints on "
+                "training batches alone, return None unless model.training."
             )
+            raise
+        if kept:
+            evaluation.note(audit, **constraints)
+
+    def _unpadded(self, size: int) -> int:
+        """Return how many of a batch's samples are not there to give each process as many."""
+        accelerator = self.accelerator
+        is_padded = accelerator.num_processes > 1 and accelerator.even_batches
+        is_last = getattr(self._loader, "end_of_dataloader", False)
+        if not (is_padded and is_last and self._loader.remainder > 0):
+            return size
+        return min(max(self._loader.remainder - accelerator.process_index * size, 0), size)
 
     def _constrained(self, loss: Tensor, constraints: dict[str, Any], items: Any) -> Tensor:
         # `Trainer` divides what it gets by the number of micro-batches, unless the loss is a share.

@@ -19,6 +19,10 @@ def bounds(model: nn.Module, batch: adult.Split) -> dict[str, Constraint]:
     return {"floor": recall_floor(model(batch.x), batch.y, batch.group)}
 
 
+def mean_loss(model: nn.Module, batch: adult.Split) -> torch.Tensor:
+    return F.binary_cross_entropy_with_logits(model(batch.x)[:, 0], batch.y)
+
+
 def fit(train: adult.Split, constrained: bool) -> nn.Module:
     torch.manual_seed(0)
     model = nn.Linear(train.x.shape[1], 1)
@@ -34,7 +38,7 @@ def fit(train: adult.Split, constrained: bool) -> nn.Module:
         optimizer.step()
         scheduler.step()
     if constrained:
-        enforce(model, [train], ineq=bounds, optimizer=optimizer, confidence=0.99)
+        enforce(model, [train], loss=mean_loss, ineq=bounds, optimizer=optimizer, confidence=0.99)
     return model
 
 

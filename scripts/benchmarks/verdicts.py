@@ -1,6 +1,7 @@
 """How often `enforce` succeeds and at what cost, and how honest and quick `check` is."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from harness import common
 from harness.trainers import ours, scheduled, under_the_judges_noise
+from problems.counts import COUNT_TASKS, CountTask
 from problems.tasks import Batch, census, digits, mlp, small_cnn
 from scipy import stats
 from torch import nn
@@ -17,6 +19,7 @@ from training import EVERY, SEEDS
 
 import torch_fl
 
+STEPS = 1000  # of the tasks with counts
 SCHEDULES = ("cosine", "constant")
 LAWS = {
     "a rate of 0.1": stats.bernoulli(0.1),
@@ -42,15 +45,21 @@ def enforced(task: str, schedule: str, seed: int) -> dict[str, Any]:
 
     def bounds(_: nn.Module, batch: Batch) -> Any:
         calls.append(torch.is_grad_enabled())
-        return work.exact() if work.exact else (work.for_torch_fl or work.evaluate)(batch)[1]
+        return (work.exact() if work.exact else (work.for_torch_fl or work.evaluate)(batch))[1]
+
+    def loss(_: nn.Module, batch: Batch) -> torch.Tensor:
+        return (work.exact() if work.exact else work.evaluate(batch))[0]
 
     model = nn.ParameterList(p for group in work.groups for p in group["params"])
     before = under_the_judges_noise(work.judge)
-    truth = under_the_judges_noise(work.exact or (lambda: work.evaluate(work.everything)[1]))
+    truth = under_the_judges_noise(work.exact or (lambda: work.evaluate(work.everything)))[1]
     own = summary["ineq"]
     is_covered = ((truth - own.mean).abs() <= 3 * own.error)[own.multiplier > 0]
-    under_the_judges_noise(
-        lambda: torch_fl.enforce(model, [work.everything], ineq=bounds, optimizer=optimizer)
+    batches = [work.everything]
+    checked = under_the_judges_noise(lambda: torch_fl.check(model, batches, ineq=bounds))
+    calls.clear()
+    verdict = under_the_judges_noise(
+        lambda: torch_fl.enforce(model, batches, loss=loss, ineq=bounds, optimizer=optimizer)
     )
     after = under_the_judges_noise(work.judge)
     return {
@@ -60,6 +69,8 @@ def enforced(task: str, schedule: str, seed: int) -> dict[str, Any]:
         "steps": sum(calls),
         "passes": len(calls),
         "met": summary.met,
+        "checked": checked.met,
+        "enforced": verdict.met,
         "covered": is_covered.tolist(),
     }
 
@@ -82,9 +93,9 @@ def enforcement() -> str:
             [
                 schedule,
                 *(f"{count} of {len(runs)}" for count in inside),
-                f"{np.median(cost):.2%}",
-                f"{np.quantile(cost, 0.9):.1%}",
-                f"{worst['cost']:.1%} ({worst['task']})",
+                f"{np.median(cost):+.2%}",
+                f"{np.quantile(cost, 0.9):+.1%}",
+                f"{worst['cost']:+.1%} ({worst['task']})",
                 *(f"{np.median(each):g}, {max(each)}" for each in (steps, passes)),
             ]
         )
@@ -96,13 +107,83 @@ def summaries() -> str:
     """From the runs of `enforcement`."""
     rows = []
     for schedule, runs in _runs(is_fresh=False).items():
-        met = [run["before"] for run in runs if run["met"]]
-        outside = [violation for violation in met if violation > 0]
+        outside = [run for run in runs if run["before"] > 0]
+        still_outside = [run for run in runs if run["after"] > 0]
+        wrong = [
+            sum(run["met"] for run in outside),
+            sum(run["checked"] for run in outside),
+            sum(run["enforced"] for run in still_outside),
+        ]
+        met = sum(run["met"] for run in runs)
         covered = np.mean(sum((run["covered"] for run in runs), []))
-        wrong = f"{len(outside)}, by up to {max(outside):.2g}" if outside else 0
-        rows.append([schedule, f"{len(met)} of {len(runs)}", wrong, f"{covered:.1%}"])
-    header = ["rate", "`met`", "of those, outside", "active entries within 3 errors"]
-    return common.table(header, rows)
+        rows.append(
+            [
+                schedule,
+                len(outside),
+                ", ".join(map(str, wrong)),
+                f"{met} of {len(runs)}",
+                f"{covered:.1%}",
+            ]
+        )
+    header = [
+        "rate",
+        "outside",
+        "wrongly met by `summary()`, `check`, `enforce`",
+        "`summary().met`",
+    ]
+    return common.table([*header, "active entries within 3 errors"], rows)
+
+
+def _trained(
+    task: CountTask, seed: int, is_bounded: bool
+) -> tuple[nn.Module, torch.optim.Optimizer]:
+    torch.manual_seed(seed)
+    data, _ = task.halves()
+    model = task.network()
+    optimizer = torch.optim.Adam(model.parameters(), 5e-3)
+    lagrangian = torch_fl.Lagrangian(optimizer)
+    scheduler = scheduled(optimizer, "cosine", STEPS)
+    for rows in torch.randint(len(data[0]), (STEPS, 512)):
+        batch = tuple(column[rows] for column in data)
+        optimizer.zero_grad()
+        bounds = task.bounds(model, batch) if is_bounded else None
+        lagrangian(task.loss(model, batch), ineq=bounds).backward()
+        optimizer.step()
+        scheduler.step()
+    return model, optimizer
+
+
+def from_afar(name: str, seed: int) -> list[float]:
+    """The free and the bounded model's loss, and `enforce`'s over that on old and on new rows."""
+    task = COUNT_TASKS[name]
+    data, new_data = task.halves()
+    with warnings.catch_warnings(action="ignore"):
+        bounded, _ = _trained(task, seed, is_bounded=True)
+        model, optimizer = _trained(task, seed, is_bounded=False)
+        verdict = torch_fl.enforce(
+            model, [data], loss=task.loss, ineq=task.bounds, optimizer=optimizer
+        )
+    ratios = [
+        (task.loss(model, rows) / task.loss(bounded, rows)).item() for rows in (data, new_data)
+    ]
+    losses = [verdict.loss_before, task.loss(bounded, data).item()]
+    return losses + (ratios if verdict.met else [np.nan, np.nan])
+
+
+def freely_trained() -> str:
+    found = common.run_all(
+        "free", from_afar, [(name, seed) for name in COUNT_TASKS for seed in SEEDS]
+    )
+    rows = []
+    for name in COUNT_TASKS:
+        runs = np.array([found[name, seed] for seed in SEEDS])
+        losses = [f"{loss:.3f}" for loss in np.median(runs[:, :2], 0)]
+        ratios = [", ".join(f"{ratio:.2f}" for ratio in column) for column in runs[:, 2:].T]
+        rows.append([name, *losses, *(text.replace("nan", "restored") for text in ratios)])
+    header = ["model and bound", "free loss", "trained under the bound"]
+    return common.table(
+        [*header, "`enforce` over that, on each seed", "the same on new rows"], rows
+    )
 
 
 def coverage() -> str:
@@ -123,7 +204,12 @@ def _highest(values: np.ndarray, limit: float) -> float:
     def bound(_: None, batch: torch.Tensor) -> torch_fl.Constraint:
         return torch_fl.mean_bound(batch, at_most=limit)
 
-    verdict = torch_fl.check(None, [torch.tensor(values)], ineq=bound, confidence=0.95)
+    verdict = torch_fl.check(
+        None,
+        [torch.tensor(values > 0 if values.dtype == int else values)],
+        ineq=bound,
+        confidence=0.95,
+    )
     return verdict.rows()[0]["high"]
 
 
@@ -136,8 +222,9 @@ def _class_losses(model: nn.Module, batch: Batch) -> torch_fl.Constraint:
     return torch_fl.mean_bound(losses, batch[1], at_most=0.3, num_groups=10)
 
 
-def _mean_loss(model: nn.Module, batch: Batch) -> torch.Tensor:
-    return F.cross_entropy(model(batch[0]), batch[1]) - 0.3
+def _mean_loss(model: nn.Module, batch: Batch) -> torch_fl.Constraint:
+    loss = F.cross_entropy(model(batch[0]), batch[1])
+    return torch_fl.Constraint(loss - 0.3, samples=len(batch[0]))
 
 
 def check_time() -> str:
@@ -154,7 +241,13 @@ def check_time() -> str:
             100,
             False,
         ),
-        "digits, CNN, a tensor, a list": (small_cnn(), _mean_loss, digits(), 100, False),
+        "digits, CNN, a mean with `samples=`, a list": (
+            small_cnn(),
+            _mean_loss,
+            digits(),
+            100,
+            False,
+        ),
     }
     rows = []
     for name, (model, bound, data, size, is_loaded) in cases.items():
@@ -182,4 +275,4 @@ def _times(model: nn.Module, bound: Callable[..., Any], batches: Any) -> np.ndar
 
 
 if __name__ == "__main__":
-    common.main("check.md", [enforcement, summaries, coverage, check_time])
+    common.main("check.md", [enforcement, summaries, freely_trained, coverage, check_time])

@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_fl
 from tests.shared.support import close, cosine, tensor
 from torch_fl import Constraint, check, fairness, mean_bound
+from torch_fl._audit.audit import Audit
 from torch_fl._audit.passes import Passes
 
 NAMES = ["north", "south", "east"]
@@ -85,12 +86,14 @@ BOUNDS = {
         torch.stack([s, -s, y], 1), g, 0.1, num_groups=3
     ),
     "overlapping": lambda s, y, g: fairness.demographic_parity(
-        s, torch.stack([g > 0, g < 2, y > 0], 1), 0.05
+        s, torch.stack([g > 0, g < 2, y > 0], 1), 0.05, group_names=NAMES
     ),
     "band": lambda s, y, g: mean_bound(
         torch.stack([s, y], 1), g, at_least=[0.1, 0.2, 0.3], at_most=0.6, num_groups=3
     ),
-    "tensor": lambda s, y, g: torch.stack([s.mean(), y.double().mean() - 1]),
+    "tensor": lambda s, y, g: Constraint(
+        torch.stack([s.mean(), y.double().mean() - 1]), samples=len(s)
+    ),
 }
 
 
@@ -100,9 +103,8 @@ def test_any_batches_give_the_entries_of_one_batch_with_all_the_data(places, kin
     data = [people()[0].double(), *people()[1:3]]
     whole = BOUNDS[kind](*data)
     verdict = check(SAME, cut(data, sorted(places)), ineq=lambda _, batch: BOUNDS[kind](*batch))
-    if isinstance(whole, Constraint):
-        assert column(verdict, "entry") == whole.names
-        whole = whole.value if whole.measured is None else whole.measured
+    assert kind == "tensor" or column(verdict, "entry") == whole.names
+    whole = whole.value if whole.measured is None else whole.measured
     gaps = [row["value"] - row["limit"] for row in verdict.rows()]
     close(np.abs(gaps), whole.abs())
     assert column(verdict, "status") == ["met" if h <= 0 else "broken" for h in whole]
@@ -112,7 +114,7 @@ def test_rows_are_plain_and_in_the_users_terms():
     def bounds(model, batch):
         scores, labels, groups = batch
         recall = fairness.rate_bound("recall", scores, labels, groups, at_least=0.6, num_groups=3)
-        return {"recall": recall, "size": scores.mean() - 1}
+        return {"recall": recall, "size": Constraint(scores.mean() - 1, samples=len(scores))}
 
     batches = [
         (tensor([1, 1, -1]), tensor([1, 1, 1]), torch.tensor([0, 0, 0])),
@@ -170,7 +172,7 @@ def test_the_table_shows_the_side_of_a_near_miss_and_the_worst_of_many_entries()
 @pytest.mark.parametrize(
     "bound",
     [
-        torch.mean,
+        lambda x: Constraint(x.mean(), samples=len(x)),
         partial(mean_bound, at_most=9),
         lambda x: mean_bound(x, at_most=1, measured=x > 0),
     ],
@@ -184,12 +186,13 @@ def test_a_value_that_is_not_finite_is_never_met(bound, bad):
 
 def test_measured_and_observed_count_and_a_constraint_may_skip_batches():
     def bounds(_, x):
-        both = Constraint(x[:2] + 9, measured=tensor([x.mean(), np.nan]), observed=[True, False])
+        measured = tensor([x.mean(), np.nan])
+        both = Constraint(x[:2] + 9, measured=measured, observed=[True, False], samples=len(x))
         return {"both": both} | ({"rare": x.sum()} if len(x) == 2 else {})
 
     verdict = check(SAME, [tensor([1, 2]), tensor([-4, -4, -4])], ineq=bounds)
     assert column(verdict, "value") == [pytest.approx(-1.8), None, 3]
-    assert column(verdict, "entry") == ["[0]", "[1]", ""] and column(verdict, "count") == [5, 0, 2]
+    assert column(verdict, "entry") == ["[0]", "[1]", ""] and column(verdict, "count") == [5, 0, 1]
 
 
 def test_an_equality_has_a_tolerance():
@@ -237,7 +240,7 @@ def test_it_leaves_no_trace(fails):
 
     def bound(model, batch):
         assert not torch.is_grad_enabled() and not any(m.training for m in model.modules())
-        return model(batch[0]).mean() * (1 / (not fails))
+        return mean_bound(model(batch[0]) * (1 / (not fails)), at_most=0)
 
     before = state()
     if fails:
@@ -260,8 +263,8 @@ def test_a_constraint_may_take_derivatives_even_in_inference_mode():
 def test_what_it_keeps_does_not_grow_with_the_data():
     def kept(count):
         batches = (torch.randn(500, 2) for _ in range(count))
-        bounds = lambda _, x: [mean_bound(x, at_most=1), x.mean(0)]  # noqa: E731
-        return len(pickle.dumps(Passes(SAME, batches, bounds, None, None).audit(0.9, None)))
+        bounds = lambda _, x: [mean_bound(x, at_most=1), Constraint(x.mean(0), samples=500)]
+        return len(pickle.dumps(Passes(SAME, batches, bounds, None, None).audit(Audit(0.9))))
 
     assert kept(120) <= kept(2) + 8
 
@@ -282,21 +285,8 @@ def test_a_loader_may_reuse_its_memory():
     def batches(memory):
         return (memory.fill_(value) for value in (1, 2, 6))
 
-    bounds = lambda _, x: [mean_bound(x, at_most=1), x[0]]  # noqa: E731
+    bounds = lambda _, x: [mean_bound(x, at_most=1), Constraint(x[0], samples=4)]
     assert column(check(SAME, batches(torch.zeros(4)), ineq=bounds), "value") == [3, 3]
-
-
-@pytest.mark.parametrize(
-    "pack",
-    [
-        lambda x: {"grid": torch.zeros(7), "x": x, "names": ["a"] * len(x)},
-        lambda x: ({"inputs": x.numpy()}, [x], 3),
-    ],
-)
-def test_a_tensor_is_weighed_by_its_batchs_size_in_any_container(pack):
-    parts = [tensor([0]), tensor([4, 4, 4])]
-    means = iter(part.mean() for part in parts)
-    assert column(check(SAME, map(pack, parts), ineq=lambda *_: next(means)), "value") == [3]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.shared.processes import agreed, on_two, sharded, wrapped
 from tests.shared.support import close
-from torch_fl import check, enforce, fairness, mean_bound
+from torch_fl import Constraint, check, enforce, fairness, mean_bound
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("check")]
 COUNT = 301
@@ -29,8 +29,13 @@ def bounds(model, batch):
     return {
         "parity": fairness.demographic_parity(scores - 3, batch[1], 0.02, num_groups=2),
         "mean": mean_bound(scores, batch[1], at_least=3, num_groups=2),
-        "tensor": scores.square().mean() - 50,
+        "tensor": Constraint(scores.square().mean() - 50, samples=len(scores)),
     }
+
+
+def loss(model, batch):
+    """A constant asks for the nearest weights, which no order of addition changes much."""
+    return torch.zeros(())
 
 
 def uneven():
@@ -39,10 +44,12 @@ def uneven():
     return [batches[:1], batches[1:]][dist.get_rank()]
 
 
-def accelerated():
+def accelerated(shuffle=False, drop_last=False, **options):
     from accelerate.data_loader import prepare_data_loader
 
-    return prepare_data_loader(DataLoader(data(), 64), None, 2, dist.get_rank())
+    torch.manual_seed(dist.get_rank())
+    loader = DataLoader(data(), 64, shuffle, drop_last=drop_last)
+    return prepare_data_loader(loader, None, 2, dist.get_rank(), **options)
 
 
 def drifted():
@@ -55,7 +62,13 @@ LOADERS = {
     "uneven": uneven,
     "padded": lambda: DataLoader(data(), 64, sampler=DistributedSampler(data())),
     "padded by a batch": lambda: DataLoader(data(), 50, sampler=DistributedSampler(data())),
+    "dropped": lambda: DataLoader(
+        data(), 64, sampler=DistributedSampler(data(), drop_last=True), drop_last=True
+    ),
     "accelerate": accelerated,
+    "accelerate, uneven": lambda: accelerated(even_batches=False),
+    "accelerate, split": lambda: accelerated(split_batches=True),
+    "accelerate, shuffled": lambda: accelerated(shuffle=True, drop_last=True),
     "all on each": lambda: DataLoader(data(), 100 + dist.get_rank(), shuffle=True),
 }
 MODELS = {"plain": network, "DDP": drifted, "FSDP2": lambda: sharded(network())}
@@ -64,10 +77,39 @@ CASES = [("DDP", loader) for loader in LOADERS] + [("plain", "uneven"), ("FSDP2"
 
 def outcome(model, batches):
     numbers = lambda verdict: [[row["value"], row["count"]] for row in verdict.rows()]
-    before, after = check(model, batches, ineq=bounds), enforce(model, batches, ineq=bounds)
+    before = check(model, batches, ineq=bounds)
+    after = enforce(model, batches, loss=loss, ineq=bounds)
     model(data()[:][0]).sum().backward()  # training can go on
     parts = [getattr(p, "full_tensor", p.detach)().detach().flatten() for p in model.parameters()]
     return numbers(before), numbers(after), torch.cat(parts), [before.met, after.met]
+
+
+def descended(model, batches):
+    """A few weights and smooth functions, so that there is one minimum."""
+    error = lambda model, batch: (model(batch[0])[:, 0] - batch[1]).square().mean()
+    cap = lambda model, batch: mean_bound(model(batch[0]), batch[1], at_most=-0.5, num_groups=2)
+    verdict = enforce(model, batches, loss=error, ineq=cap)
+    return [verdict.loss_before, verdict.loss_after]
+
+
+def linear():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(4, 1)).double()
+
+
+def shared_prefix():
+    """The ranks' rows differ only in their last column."""
+    rows = torch.ones(20, 300)
+    rows[:, -1] = dist.get_rank()
+    (row,) = check(None, [rows], ineq=lambda _, x: mean_bound(x[:, -1], at_most=0.1)).rows()
+    return [row["value"], row["count"]]
+
+
+def same_indices():
+    values = torch.full((20,), float(dist.get_rank()))
+    bound = lambda _, rows: mean_bound(values[rows], at_most=0.1)
+    (row,) = check(None, [torch.arange(20)], ineq=bound).rows()
+    return [row["value"], row["count"]]
 
 
 def scenarios(_):
@@ -79,6 +121,10 @@ def scenarios(_):
         return check(network(), uneven(), ineq=bounds, process_group=False).rows()[-1]["count"]
 
     each = {f"{m} {b}": lambda m=m, b=b: outcome(MODELS[m](), LOADERS[b]()) for m, b in CASES}
+    each |= {f"loss {b}": lambda b=b: descended(wrapped(linear()), LOADERS[b]()) for b in LOADERS}
+    each["loss FSDP2"] = lambda: descended(sharded(linear()), uneven())
+    each |= {"shared prefix": shared_prefix, "same indices": same_indices}
+    each["bare"] = lambda: check(None, uneven()[:1], ineq=lambda _, batch: batch[0].max())
     return each | {"failing": failing, "alone": alone}
 
 
@@ -93,6 +139,20 @@ def test_each_sample_counts_once_and_all_take_the_same_steps(ranks, model, loade
     for ours, alone in zip(found, outcome(network(), [data()[:]]), strict=False):
         close(ours, alone, 1e-7)
     assert verdicts == [False, True]
+
+
+@pytest.mark.parametrize("loader", [*LOADERS, "FSDP2"])
+def test_the_loss_is_that_of_all_the_data_and_falls_as_far_as_on_one_process(ranks, loader):
+    close(agreed(ranks, f"loss {loader}"), descended(linear(), [data()[:]]), 1e-4)
+
+
+@pytest.mark.parametrize("case", ["shared prefix", "same indices"])
+def test_a_rank_whose_data_looks_like_anothers_is_counted(ranks, case):
+    assert agreed(ranks, case) == [0.5, 40]
+
+
+def test_a_bare_tensor_is_not_pooled_over_ranks(ranks):
+    assert "bare tensor" in agreed(ranks, "bare")
 
 
 def test_one_failure_stops_both_and_a_process_may_check_alone(ranks):

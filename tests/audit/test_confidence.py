@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from tests.shared.support import close
-from torch_fl import check, fairness, mean_bound
+from torch_fl import Constraint, check, fairness, mean_bound
 from torch_fl._audit.intervals import Moments
 
 RISK = 0.05
@@ -114,16 +114,20 @@ def test_no_entry_of_a_comparison_is_wrongly_met_more_often_than_promised(kind, 
     assert count < 3000 or np.median(widths) < 0.05
 
 
-def test_a_tensors_interval_comes_from_its_batches_so_one_batch_gives_none():
-    values = np.random.default_rng(0).normal(-0.1, 1, 777 * 40)
-    (row,) = verdict(torch.mean, values).rows()
-    error = 1 / len(values) ** 0.5
-    assert row["status"] == "met" and 1.5 * error < row["high"] - row["value"] < 4 * error
-    (row,) = verdict(torch.mean, values[:700] - 9).rows()
-    assert row["status"] == "unsure" and row["high"] is None
+@pytest.mark.parametrize("count", [700, 7000])
+def test_a_mean_without_its_samples_has_no_interval_and_says_what_would(count):
+    found = verdict(lambda x: Constraint(x.mean(), samples=len(x)), np.linspace(-10, -9, count))
+    (row,) = found.rows()
+    assert row["status"] == "unsure" and row["high"] is None and "mean_bound" in str(found)
 
 
-def test_a_few_equal_values_show_nothing_of_their_spread():
-    statuses = [verdict(lambda x: mean_bound(x, at_most=1), np.full(n, 0.5)).met for n in (5, 500)]
-    assert statuses == [False, True]
-    assert not verdict(lambda minutes: mean_bound(minutes, at_most=5), np.zeros(20)).met
+def test_a_bound_on_the_weights_alone_holds_for_any_data():
+    found = verdict(lambda _: Constraint(torch.tensor(-0.5), uses_data=False), np.zeros(2000))
+    assert found.met and found.rows()[0]["high"] == -0.5
+
+
+@pytest.mark.parametrize("limit", [0.1, 5])
+@pytest.mark.parametrize("value", [0.0, -0.001, 0.05])
+def test_equal_values_show_nothing_of_a_rare_one_unless_they_are_booleans(value, limit):
+    assert not verdict(lambda x: mean_bound(x, at_most=limit), np.full(500, value)).met
+    assert verdict(lambda x: mean_bound(x, at_most=limit), np.zeros(500, bool)).met

@@ -18,8 +18,14 @@ from tests.shared.support import close, tensor, variable
 from torch_fl import Constraint, FLAdam, Lagrangian, check, enforce, fairness, mean_bound
 from torch_fl._audit import linearization, progress
 
-# Some models here are untrained, and have far to go.
-may_go_far = pytest.mark.filterwarnings("ignore:enforce moved the weights")
+
+def nearest(model, batches, **options):
+    """With a constant loss, the best weights are the nearest."""
+    return enforce(model, batches, loss=lambda *_: torch.zeros(()), **options)
+
+
+def cross_entropy(model, batch):
+    return F.binary_cross_entropy_with_logits(model(batch[0])[:, 0], batch[1])
 
 
 def holder(values):
@@ -64,7 +70,7 @@ def test_linear_constraints_give_scipys_projection_in_any_units(seed, power):
     rng = np.random.default_rng(seed)
     matrix, start = rng.normal(size=(4, 9)), rng.normal(size=9)
     limits = matrix @ start + [1, -1, *rng.normal(size=2)]
-    nearest = minimize(
+    closest = minimize(
         lambda x: np.sum((x - start) ** 2),
         start,
         constraints=[
@@ -75,9 +81,9 @@ def test_linear_constraints_give_scipys_projection_in_any_units(seed, power):
     ).x
     values = lambda model: tensor(matrix) @ model[0] - tensor(limits)
     ineq, eq = lambda m, _: 10**power * values(m)[1:], lambda m, _: values(m)[0]
-    assert enforce(model := holder(start), [0], ineq=ineq, eq=eq).met
+    assert nearest(model := holder(start), [0], ineq=ineq, eq=eq).met
     assert values(model)[1:].max() <= 0 and values(model)[0].abs() <= 1e-5
-    assert torch.dist(model[0], tensor(nearest)) <= 0.2 * np.linalg.norm(nearest - start)
+    assert torch.dist(model[0], tensor(closest)) <= 0.2 * np.linalg.norm(closest - start)
 
 
 @pytest.mark.parametrize("has_optimizer", [False, True])
@@ -90,14 +96,22 @@ def test_hard_counts_come_inside_and_only_the_weights_change(trained, has_optimi
         model.training,
     ]
     (gap, accuracy), before = by_hand(model, batches), others()
-    verdict = enforce(model, batches, ineq=parity, optimizer=optimizer if has_optimizer else None)
+    verdict = enforce(
+        model,
+        batches,
+        loss=cross_entropy,
+        ineq=parity,
+        optimizer=optimizer if has_optimizer else None,
+    )
     assert_same(others(), before)
     assert verdict.met and verdict.rows() == check(model, batches, ineq=parity).rows()
     assert gap > 0.1 and 0.005 < by_hand(model, batches)[0] <= 0.02
-    assert by_hand(model, batches)[1] > accuracy - 0.05 and "moved the weights" in str(verdict)
+    assert by_hand(model, batches)[1] > accuracy - 0.05 and "took the loss from" in str(verdict)
 
     inside = weights(model)
-    assert enforce(model, batches, ineq=parity).met and torch.equal(weights(model), inside)
+    assert enforce(model, batches, loss=cross_entropy, ineq=parity).met and torch.equal(
+        weights(model), inside
+    )
 
 
 HARD = {
@@ -113,7 +127,7 @@ HARD = {
     "steep": lambda s, y, g: mean_bound(1e3 * s.sigmoid(), measured=s > 0, at_most=0.3),
     "shallow": lambda s, y, g: mean_bound(1e-3 * s.sigmoid(), measured=s > 0, at_most=0.3),
     "measured": lambda s, y, g: Constraint(
-        s.sigmoid().mean(), measured=(s > 0).mean(0, dtype=float) - 0.3
+        s.sigmoid().mean(), measured=(s > 0).mean(0, dtype=float) - 0.3, samples=len(s)
     ),
 }
 
@@ -124,14 +138,14 @@ def test_each_kind_of_bound_on_a_shuffled_loader(trained, kind):
     loader = DataLoader(TensorDataset(*map(torch.cat, zip(*batches, strict=True))), 1100, True)
     bound = lambda model, batch: HARD[kind](model(batch[0])[:, 0], *batch[1:])
     assert not check(model, batches, ineq=bound).met
-    assert enforce(model, loader, ineq=bound, optimizer=optimizer).met
+    assert enforce(model, loader, loss=cross_entropy, ineq=bound, optimizer=optimizer).met
     assert check(model, batches, ineq=bound).met and by_hand(model, batches)[1] > 0.7
 
 
 def test_a_confidence_leaves_the_margin_that_check_asks_for(trained):
     model, _, batches = trained
     bound = lambda m, b: fairness.rate_bound("recall", m(b[0]), *b[1:], at_least=0.9, num_groups=4)
-    rows = enforce(model, batches, ineq=bound, confidence=0.95).rows()
+    rows = enforce(model, batches, loss=cross_entropy, ineq=bound, confidence=0.95).rows()
     assert 0.9 <= min(row["low"] for row in rows) < 0.92 < min(row["value"] for row in rows)
 
 
@@ -148,7 +162,7 @@ def test_hundreds_of_entries_within_a_memory_limit(memory_limit, monkeypatch):
     monkeypatch.setattr(linearization.Linearization, "_summed", spy)
     bound = lambda model, batch: mean_bound(model(batch), at_most=0.2)
     assert (model(x).mean(0) > 0.2).sum() > 20
-    assert enforce(model, x.split(150), ineq=bound, memory_limit=memory_limit).met
+    assert nearest(model, x.split(150), ineq=bound, memory_limit=memory_limit).met
     assert model(x).mean(0).max() <= 0.2 and max(sizes) <= (memory_limit or 2**32) / 2
 
 
@@ -160,16 +174,16 @@ def test_a_bound_on_each_sample(may_miss):
     y[: int(300 * may_miss)] += 1
     errors = lambda ids: (model(x[ids])[:, 0] - y[ids]).abs() - 0.12
     each = lambda _, ids: Constraint(errors(ids), index=ids, size=400, may_miss=may_miss)
-    assert enforce(model, torch.arange(400).split(128), ineq=each).met
+    assert nearest(model, torch.arange(400).split(128), ineq=each).met
     assert (errors(slice(None)) > 0).sum() <= 400 * may_miss
 
 
-@may_go_far
 def test_curved_equalities_on_the_mean_of_uneven_batches():
     torch.manual_seed(0)
     model, x = nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 2)), torch.randn(100, 3)
     moments = lambda model, x: [model(x).mean(0), model(x).square().mean(0) - 1]
-    assert enforce(model, x.split(64), eq=moments).met
+    means = lambda model, x: Constraint(torch.cat(moments(model, x)), samples=len(x))
+    assert nearest(model, x.split(64), eq=means).met
     close(torch.cat(moments(model, x)), [0] * 4, 2e-5)
 
 
@@ -192,7 +206,10 @@ def test_only_an_adapter_moves(trained, dtype):
     model, _, batches = trained
     frozen, before = nn.ModuleList([model[0], model[3]]), weights(model)
     model[0], model[3] = Adapted(model[0], dtype), Adapted(model[3], dtype)
-    assert enforce(model, batches, ineq=parity).met and by_hand(model, batches)[0] <= 0.02
+    assert (
+        enforce(model, batches, loss=cross_entropy, ineq=parity).met
+        and by_hand(model, batches)[0] <= 0.02
+    )
     assert torch.equal(weights(frozen), before)
 
 
@@ -207,7 +224,6 @@ class Reader(nn.Module):
 
 
 @pytest.mark.parametrize("is_compiled", [False, True])
-@may_go_far
 def test_sparse_recurrent_and_compiled_models_in_inference_mode(is_compiled):
     words = torch.randint(30, (200, 5))
     model = torch.compile(mlp := nn.Linear(5, 1), backend="aot_eager") if is_compiled else Reader()
@@ -215,7 +231,7 @@ def test_sparse_recurrent_and_compiled_models_in_inference_mode(is_compiled):
     model(inputs).sum().backward()
     bound = lambda model, x: mean_bound(model(x), x[:, 0] > x[:, 1], at_least=1.5, num_groups=2)
     with torch.inference_mode():
-        assert enforce(model, inputs.split(64), ineq=bound).met
+        assert nearest(model, inputs.split(64), ineq=bound).met
     assert (mlp if is_compiled else model).eval()(inputs).mean() >= 1.5
 
 
@@ -226,14 +242,14 @@ def test_the_step_follows_adams_scales_and_each_groups_rate_even_after_a_decay()
     model[0].grad, model[1].grad = tensor([1, 4]), tensor([2])
     optimizer.step()
     total = lambda model, _: 1 - sum(p.sum() for p in model)
-    assert enforce(model, [0], eq=total, optimizer=Lagrangian(optimizer)).met
+    assert nearest(model, [0], eq=total, optimizer=Lagrangian(optimizer)).met
     close(weights(model), np.array([1, 1 / 4, 3 / 2, 0]) / 2.75, 1e-5)
 
 
 def test_the_optimizers_bounds_hold():
     model = holder([0, 0, 0])
     optimizer = FLAdam(model.parameters(), bounds=(None, tensor([0.1, 9, 9])))
-    assert enforce(model, [0], eq=lambda m, _: m[0].sum() - 3, optimizer=optimizer).met
+    assert nearest(model, [0], eq=lambda m, _: m[0].sum() - 3, optimizer=optimizer).met
     close(model[0], [0.1, 1.45, 1.45], 1e-4)
 
 
@@ -250,7 +266,7 @@ def test_the_optimizers_bounds_hold():
 )
 def test_a_failure_restores_the_weights_and_says_why(bound, words):
     with pytest.warns(RuntimeWarning, match=words):
-        verdict = enforce(model := holder([1, 2]), [0], ineq=lambda m, _: bound(m[0]))
+        verdict = nearest(model := holder([1, 2]), [0], ineq=lambda m, _: bound(m[0]))
     assert model[0].tolist() == [1, 2] and not verdict.met and "as they were" in str(verdict)
     assert verdict.rows() == check(model, [0], ineq=lambda m, _: bound(m[0])).rows()
 
@@ -265,38 +281,39 @@ def test_an_interrupt_restores_the_weights(trained, error):
             raise error
         return parity(model, batch)
 
-    pytest.raises(error, enforce, model, batches, ineq=bound)
+    pytest.raises(error, enforce, model, batches, loss=cross_entropy, ineq=bound)
     assert torch.equal(weights(model), before) and model.training
 
 
 def test_a_step_that_leaves_the_constraints_domain_is_shortened():
     model = holder([9])
-    with pytest.warns(RuntimeWarning, match="moved the weights by"):
-        assert enforce(model, [0], ineq=lambda m, _: m[0].log()).met
+    assert nearest(model, [0], ineq=lambda m, _: m[0].log()).met
     assert 0.5 < model[0].item() <= 1
 
 
 def test_only_slow_work_shows_a_bar(trained, capsys, monkeypatch):
     model, _, batches = trained
     monkeypatch.setattr(progress, "_QUIET_FOR", np.inf)
-    enforce(copy.deepcopy(model), batches, ineq=parity)
+    enforce(copy.deepcopy(model), batches, loss=cross_entropy, ineq=parity)
     assert not capsys.readouterr().err
     monkeypatch.setattr(progress, "_QUIET_FOR", 0)
-    enforce(model, batches, ineq=parity)
+    enforce(model, batches, loss=cross_entropy, ineq=parity)
     assert "enforce, measuring: batch 1 of 5 [####" in capsys.readouterr().err
 
 
 def test_bad_input_is_explained(trained):
     model, optimizer, batches = trained
     with pytest.raises(TypeError, match="many times"):
-        enforce(model, iter(batches), ineq=parity)
+        enforce(model, iter(batches), loss=cross_entropy, ineq=parity)
     with pytest.raises(ValueError, match="leave out optimizer="):
-        enforce(copy.deepcopy(model), batches, ineq=parity, optimizer=optimizer)
+        enforce(copy.deepcopy(model), batches, loss=cross_entropy, ineq=parity, optimizer=optimizer)
     with pytest.raises(ValueError, match="measured=hard_value"):
-        enforce(model, batches, ineq=lambda m, batch: (m(batch[0]) > 0).float().mean())
-
-
-def test_a_move_that_makes_another_model_is_told():
-    assert enforce(model := holder([3, 4]), [0], ineq=lambda m, _: m[0][1] - 2).met
-    with pytest.warns(RuntimeWarning, match="by 1.0% of their norm.*may have ruined"):
-        assert enforce(model, [0], ineq=lambda m, _: m[0][1] + 3).met
+        enforce(
+            model, batches, loss=cross_entropy, ineq=lambda m, b: mean_bound(m(b[0]) > 0, at_most=0)
+        )
+    with pytest.raises(TypeError, match="needs loss="):
+        enforce(model, batches, ineq=parity)
+    with pytest.raises(ValueError, match="Return the batch's mean"):
+        enforce(model, batches, loss=lambda m, batch: m(batch[0]), ineq=parity)
+    with pytest.raises(ValueError, match="The loss is nan"):
+        enforce(model, batches, loss=lambda *_: tensor(np.nan), ineq=parity)

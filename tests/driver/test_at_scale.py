@@ -155,10 +155,10 @@ class Reads(TorchFunctionMode):
 LIMITS = {
     "plain": lambda out, y, groups: 0.3 - out.mean(0),
     "parity": lambda out, y, groups: fairness.demographic_parity(
-        out[:, 0], groups, 0.01, num_groups=3
+        out[:, 0], groups, 0.01, num_groups=3, probabilities=False
     ),
     "odds": lambda out, y, groups: fairness.equalized_odds(
-        out[:, 0], y, groups, 0.01, num_groups=3, pairwise=True
+        out[:, 0], y, groups, 0.01, num_groups=3, pairwise=True, probabilities=False
     ),
     "floor": lambda out, y, groups: fairness.rate_bound(
         "precision", out, y, torch.eye(3)[groups], at_least=0.9, sample_weight=y + 1
@@ -179,6 +179,19 @@ def test_one_read_from_the_device_in_each_step(kind, monkeypatch):
             optimizer.backward(out.square().mean(), ineq=LIMITS[kind](out, y, groups))
             optimizer.step()
     assert reads.count == 50
+
+
+def test_scores_that_prove_to_be_logits_are_read_only_once(monkeypatch):
+    optimizer = FLAdam([x := variable([2.0, -1.0])])
+
+    def count_reads(**options):
+        with Reads() as reads:
+            cap = lambda: fairness.rate_bound("positive_rate", x, None, at_most=0.9, **options)
+            run(optimizer, lambda: x @ x, ineq=cap)
+        return reads.count
+
+    monkeypatch.setattr("torch_fl._types.USE_THE_HOST", False)
+    assert [count_reads(probabilities=False), count_reads(), count_reads()] == [1, 2, 1]
 
 
 def test_a_nan_found_after_the_pass_leaves_no_gradient():

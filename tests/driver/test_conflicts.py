@@ -31,7 +31,7 @@ def pulled_three_ways(x, limit, **options):
 def test_a_soft_bound_comes_as_close_as_the_hard_one_allows(probes):
     summary = pulled_three_ways(x := variable([0, 0, 0]), 0.5, probes=probes).summary()
     close(x[[0, 2]], [1, 2], 0.01), close(x[1] ** 2, 0, 0.02)
-    assert "gave way" in str(summary) and "VIOLATED" not in str(summary)
+    assert "gave way" in str(summary) and "broken" in str(summary)
     assert "may conflict" not in str(summary)
     assert not summary.met and summary.violation == 0 and 1e10 < summary.score() < 2e10
 
@@ -78,7 +78,7 @@ def test_enforce_meets_the_hard_bounds_and_the_soft_if_it_can(limit, start):
     nn.init.constant_((model := nn.Linear(1, 1)).weight, start)
     bounds = lambda *both: two_bounds(*both, limit)
     before = check(model, [torch.zeros(1)], ineq=bounds)
-    verdict = enforce(model, [torch.zeros(1)], ineq=bounds)
+    verdict = enforce(model, [torch.zeros(1)], loss=lambda *_: torch.ones(()), ineq=bounds)
     assert [row["status"] for row in verdict.rows()] == ["met", "met" if limit > 1 else "broken"]
     assert verdict.score(0) < before.score(0) and verdict.score(0) < 2e10
     close(model.weight[0, 0], max(limit, 1), 0.05)
@@ -94,7 +94,7 @@ def test_an_interrupt_of_the_last_pass_with_soft_bounds_restores_the_weights():
                 raise KeyboardInterrupt
             return two_bounds(*both, 0.5)
 
-        enforce(model, [torch.zeros(1)], ineq=bounds)
+        enforce(model, [torch.zeros(1)], loss=lambda *_: torch.ones(()), ineq=bounds)
         return next(calls) - 1
 
     model = nn.Linear(1, 1)

@@ -266,8 +266,11 @@ def test_a_scalar_that_was_never_backpropagated():
     with pytest.raises(RuntimeError, match="never backpropagated"):
         loop(model, optimizer, lambda loss, **c: (lagrangian(loss, **c), loss)[1])
     assert_same(weights(model), weights(network()))
-    with pytest.warns(RuntimeWarning, match="never backpropagated.*no_grad"):
+    with pytest.raises(RuntimeError, match="never backpropagated.*no_grad"):
         loop(model, optimizer, lambda loss, **c: [lagrangian(loss, **c) for _ in "ab"][1])
+    assert_same(weights(model), weights(network()))
+    assert not lagrangian.summary().met
+    assert_same(loop(model, optimizer, lagrangian), loop(*start()))
 
 
 @pytest.mark.parametrize("zeroes", [True, False])

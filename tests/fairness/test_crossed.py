@@ -44,8 +44,8 @@ def test_the_names_are_of_the_combinations_that_occur():
 @pytest.mark.parametrize(
     "table", [TRAITS, TRAITS > 0, TRAITS.to_numpy(int), torch.tensor(TRAITS.to_numpy(int))]
 )
-def test_a_table_of_traits_is_not_read_as_overlapping_groups_in_silence(table):
-    with pytest.warns(UserWarning, match="coded 0 have no bound.*crossed"):
+def test_a_table_of_traits_is_refused_unless_its_columns_are_named_as_groups(table):
+    with pytest.raises(ValueError, match="coded 0 would have no bound.*crossed"):
         fairness.demographic_parity(LOGITS, table, 0.03)
     assert len(fairness.demographic_parity(LOGITS, table, 0.03, group_names=["a", "b"]).names) == 4
 

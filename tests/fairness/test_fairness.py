@@ -178,6 +178,7 @@ def test_every_rate_with_overlaps_weights_and_a_threshold(rate, seed, threshold,
     *each, overall = reference(rate, labels, predicted, np.c_[members, [True] * 300], weights)
     data = rate, logits.sigmoid() if probabilities else logits, labels, members
     options = {"threshold": threshold, "probabilities": probabilities, "sample_weight": weights}
+    options["group_names"] = range(3)
     close(list(fairness.rates(*data, **options).values()), [*each, overall])
     # At each group's own rate, a floor and a ceiling are both just met.
     close(fairness.rate_bound(*data, at_least=each, at_most=each, **options).measured, [0] * 6)
@@ -289,13 +290,13 @@ def test_a_batch_that_lacks_a_named_group_keeps_its_place():
         lambda z: z.view(-1, 2).softmax(1),
     ],
 )
-def test_probabilities_in_place_of_logits_warn(squash):
+def test_probabilities_in_place_of_logits_are_refused(squash):
     scores = squash(sample()[0])
     groups = torch.arange(len(scores)) % 3
-    with pytest.warns(match="probabilities=True"):
+    with pytest.raises(ValueError, match="probabilities=True"):
         fairness.demographic_parity(scores, groups, 0.05, num_groups=3)
-    with pytest.warns(match="probabilities=True"):
-        fairness.rates("positive_rate", scores.detach().numpy(), None, groups)
+    with pytest.raises(ValueError, match="probabilities=True"):
+        fairness.rates("positive_rate", scores.detach().numpy(), None, groups, hard=False)
 
 
 @pytest.mark.parametrize(

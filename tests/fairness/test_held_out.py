@@ -62,7 +62,8 @@ def test_margins_match_the_spread_over_fresh_samples_with_overlaps_and_weights(k
     def draw():
         logits, members = torch.randn(3000), torch.rand(3000, 2) < torch.tensor([0.3, 0.8])
         return (logits, logits + torch.randn(3000) > 0, members), {
-            "sample_weight": 5 * torch.rand(3000)
+            "sample_weight": 5 * torch.rand(3000),
+            "group_names": ["few", "many"],
         }
 
     bounds = (BOUNDS[kind](*data, **keywords) for data, keywords in (draw() for _ in range(300)))

@@ -16,6 +16,7 @@ from tests.parameters.test_distributed import interleaved
 from tests.shared.every_optimizer import batch, drift, fresh, network, problem, train, weights
 from tests.shared.processes import agreed, half, on_two
 from tests.shared.support import close
+from torch_fl import Constraint
 from torch_fl.huggingface import FLTrainer
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("distributed frameworks")]
@@ -74,9 +75,18 @@ def trainer(folder):
     arguments = transformers.TrainingArguments(
         folder, per_device_train_batch_size=8, max_steps=6, save_strategy="no", **settings
     )
-    part = lambda kind: lambda model, inputs: problem(model, inputs["x"], inputs["y"])[1][kind]
+
+    def ineq(model, inputs):
+        limits = problem(model, inputs["x"], inputs["y"])[1]["ineq"]["limits"]
+        return {"limits": Constraint(limits, samples=len(inputs["x"]))}
+
+    def eq(model, inputs):
+        return Constraint(
+            problem(model, inputs["x"], inputs["y"])[1]["eq"], samples=len(inputs["x"])
+        )
+
     data, model = [{"x": x, "y": y} for x, y in zip(*batch(), strict=True)], network()
-    (ours := Constrained(model, arguments, None, data, ineq=part("ineq"), eq=part("eq"))).train()
+    (ours := Constrained(model, arguments, None, data, ineq=ineq, eq=eq)).train()
     ours.label_names = ["y"]
     return weights(model), ours.evaluate(data[:-3])["eval_constraint/eq"]  # these get padding
 

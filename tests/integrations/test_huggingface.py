@@ -11,7 +11,7 @@ from peft import LoraConfig, get_peft_model
 
 from tests.shared.every_optimizer import assert_same, weights
 from tests.shared.support import close
-from torch_fl import FLAdam, FLProximal, Lagrangian, check, enforce, mean_bound
+from torch_fl import Constraint, FLAdam, FLProximal, Lagrangian, check, enforce, mean_bound
 from torch_fl.huggingface import FLTrainer
 
 NEW = torch.arange(8).repeat(2, 1)
@@ -29,6 +29,10 @@ def tiny():
 
 def rise(model, inputs=None):
     return model(input_ids=OLD, labels=OLD).loss - LIMIT
+
+
+def broken(model, inputs=None):
+    return Constraint(rise(model) + 5, uses_data=False)
 
 
 OLD = tiny().generate(NEW[:1, :1], max_new_tokens=7, eos_token_id=None)  # what it knows best
@@ -157,7 +161,10 @@ def evaluating(folder, ineq=rise, given=None, **options):
 
 
 def test_an_evaluation_has_the_constraints_means_and_leaves_the_training_alone(tmp_path):
-    mean = lambda model, inputs, outputs: {"logit": outputs.logits.mean() + 0 * torch.randn(()) + 5}
+    def mean(model, inputs, outputs):
+        value = outputs.logits.mean() + 0 * torch.randn(()) + 5
+        return {"logit": Constraint(value, samples=len(outputs.logits))}
+
     (ours := evaluating(tmp_path, mean)).train()
     (plain := trainer(tmp_path, mean)).train()
     assert_same(weights(ours.model), weights(plain.model))
@@ -179,7 +186,8 @@ def test_an_evaluation_pools_groups_as_check_does_and_enforce_moves_only_the_ada
     worst = max(row["value"] for row in check(ours.model, [{"input_ids": rows}], ineq=bound).rows())
     assert ours.evaluate()["eval_violation"] == pytest.approx(worst - 0.1, abs=1e-5) and worst > 0.2
     before = {name: p.clone() for name, p in ours.model.named_parameters()}
-    assert enforce(ours.model, ours.get_eval_dataloader(), ineq=bound).met
+    loss = lambda model, inputs: model(**inputs).loss
+    assert enforce(ours.model, ours.get_eval_dataloader(), loss=loss, ineq=bound).met
     moved = [name for name, p in ours.model.named_parameters() if not torch.equal(p, before[name])]
     assert all("lora" in name for name in moved) and ours.evaluate()["eval_violation"] == 0
 
@@ -191,7 +199,8 @@ def test_an_evaluation_tells_of_a_group_that_it_lacks(tmp_path):
         )
 
     with pytest.warns(RuntimeWarning, match="No evaluation sample bears on.*group 1"):
-        evaluating(tmp_path, bound).evaluate()
+        metrics = evaluating(tmp_path, bound).evaluate()
+    assert metrics["eval_violation"] == 0 and metrics["eval_constrained_loss"] > 1e10
 
 
 @pytest.mark.parametrize("metric", ["loss", "gain"])
@@ -211,18 +220,43 @@ def test_the_best_model_is_the_best_of_those_that_meet_the_bound(metric, tmp_pat
 
 
 def test_a_best_model_that_breaks_the_bound_is_not_restored_in_silence(tmp_path):
-    ours = evaluating(tmp_path, lambda *given: rise(*given) + 5, load_best_model_at_end=True)
+    ours = evaluating(tmp_path, broken, load_best_model_at_end=True)
     with pytest.warns(RuntimeWarning, match="No checkpoint met the bounds"):
         ours.train()
     least = min(row.get("eval_violation", 9) for row in ours.state.log_history)
     assert rise(ours.model).item() + 5 == pytest.approx(least)
 
 
-def test_a_constraint_for_training_batches_alone_is_judged_by_those(tmp_path):
-    picky = lambda model, _: rise(model) + 5 if model.training else {}["group"]
-    with pytest.warns(RuntimeWarning, match="fail on the evaluation set, with KeyError"):
-        (ours := evaluating(tmp_path, picky)).train()
+def test_a_constraint_for_training_batches_alone_must_say_so_and_is_judged_by_those(tmp_path):
+    picky = lambda model, _: broken(model) if model.training else {}["group"]
+    with pytest.raises(KeyError, match="return None unless model.training"):
+        evaluating(tmp_path, picky).train()
+    (ours := evaluating(tmp_path, lambda m, _: broken(m) if m.training else None)).train()
     assert ours.state.log_history[-2]["eval_violation"] == ours.lagrangian.summary().violation > 4
+
+
+def test_a_bare_tensor_that_evaluations_would_have_to_pool_is_refused_at_the_first_step(tmp_path):
+    with pytest.raises(ValueError, match="bare tensor"):
+        (ours := evaluating(tmp_path)).train()
+    assert ours.state.global_step == 0
+
+
+def test_each_batch_of_an_evaluation_draws_its_own_random_numbers(tmp_path):
+    draws = []
+
+    def drawing(model, _):
+        draws.append(torch.rand(()).item())
+        return Constraint(rise(model), samples=1)
+
+    evaluating(tmp_path, drawing).evaluate()
+    assert len(set(draws)) == 2
+
+
+@pytest.mark.parametrize("tolerance", [None, 0.2])
+def test_an_equality_is_met_within_the_tolerance_as_in_check(tolerance, tmp_path):
+    off = lambda model, _: Constraint(0 * rise(model) + 0.1, uses_data=False)
+    metrics = evaluating(tmp_path, None, {"eq": off, "tolerance": tolerance}).evaluate()
+    assert metrics["eval_violation"] == pytest.approx(0 if tolerance else 0.1)
 
 
 def test_a_trainer_that_never_computes_our_loss_is_refused(tmp_path):
@@ -259,7 +293,7 @@ def test_a_loader_that_fills_only_known_keys_finds_the_multipliers(tmp_path, mon
 
 def test_a_search_keeps_its_default_objective(tmp_path, monkeypatch):
     monkeypatch.setattr(transformers.Trainer, "hyperparameter_search", lambda _, __, own: own)
-    metrics = (ours := evaluating(tmp_path, lambda *given: rise(*given) + 5)).evaluate()
+    metrics = (ours := evaluating(tmp_path, broken)).evaluate()
     del metrics["eval_model_preparation_time"]
     assert (
         metrics["eval_violation"] and ours.hyperparameter_search()(metrics) == metrics["eval_loss"]

@@ -138,7 +138,7 @@ def test_a_constrained_curve_fit_and_its_multipliers_agree_with_slsqp():
     close(x, expected.x, 1e-5)
     summary = optimizer.summary()
     close([-summary["eq"].multiplier, summary["ineq"].multiplier], expected.multipliers, 1e-5)
-    assert summary.met and optimizer.report().kkt_gap < 1e-8
+    assert summary.violation == 0 and optimizer.report().kkt_gap < 1e-8
 
 
 @settings(max_examples=25)

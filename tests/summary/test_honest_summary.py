@@ -3,7 +3,6 @@
 import copy
 import warnings
 
-import numpy as np
 import pytest
 import torch
 from problems.tasks import TASKS
@@ -107,7 +106,7 @@ def test_rounding_in_large_units_is_no_violation():
 
     for _ in range(20):
         optimizer.step(closure)
-    assert optimizer.summary().met
+    assert optimizer.summary().violation == 0 and "healthy" in str(optimizer.summary())
 
 
 def test_check_shows_what_dropout_hides_from_training_and_enforce_mends_it():
@@ -129,7 +128,8 @@ def test_check_shows_what_dropout_hides_from_training_and_enforce_mends_it():
     bound = lambda model, batch: cap(model(batch))
     (row,) = check(model, x.split(999), ineq=bound).rows()
     assert row["value"] == pytest.approx(shipped, abs=1e-3) and row["status"] == "broken"
-    assert shipped > 0.26 and enforce(model, x.split(999), ineq=bound).met
+    loss = lambda model, x: F.binary_cross_entropy_with_logits(model(x)[:, 0], x[:, 0].sigmoid())
+    assert shipped > 0.26 and enforce(model, x.split(999), loss=loss, ineq=bound).met
 
 
 def test_rows_have_the_entries_names_and_a_group_without_positives_is_told_of():
@@ -142,20 +142,62 @@ def test_rows_have_the_entries_names_and_a_group_without_positives_is_told_of():
     resumed.load_state_dict(optimizer.state_dict())
     for summary in (optimizer.summary(), resumed.summary()):
         _, young, old, last = str(summary).splitlines()
-        assert "recall: floor for young" in young and young.endswith("never observed")
-        assert "recall: floor for old" in old and old.endswith("inside")
-        assert last == "Violated: 0 of 2. Never observed: 1." and not summary.met
+        assert "recall: floor for young" in young and young.endswith("unobserved")
+        assert "recall: floor for old" in old and old.endswith("met")
+        assert last == "On the recent training batches: 1 unobserved, 1 met." and not summary.met
         assert 1e10 < summary.score(1) < summary.score(2) < 2e10
 
 
-def test_the_table_tells_inside_from_cannot_tell_and_from_the_bound():
+def test_an_entry_at_its_bound_is_unsure_and_the_table_calls_that_healthy():
     optimizer = FLAdam([x := variable([0.0, 0.0])], 0.03)
-    values = lambda: x - tensor([1, 9]) + 0.3 * torch.randn(2)
-    verdicts = lambda: [
-        line.split("  ")[-1].strip() for line in str(optimizer.summary()).split("\n")
-    ]
+    values = lambda: Constraint(x - tensor([1, 9]) + 0.3 * torch.randn(2), samples=32)
+    statuses = lambda: [line.split()[-1] for line in str(optimizer.summary()).split("\n")[1:3]]
     run(optimizer, lambda: (x - 2).square().sum(), ineq=values, steps=400)
-    assert verdicts()[1:3] == ["cannot tell", "inside"] and not optimizer.summary().met
+    assert statuses() == ["unsure", "met"] and not optimizer.summary().met
+    assert "A healthy run moves about" in str(optimizer.summary())
     cosine(optimizer, 400, lambda: ((x - 2).square().sum(), {"ineq": values()}))
-    assert verdicts()[1] in ("at the bound", "inside") and optimizer.summary().met
-    assert np.isclose(optimizer.summary().score(3), 3)
+    assert statuses() == ["unsure", "met"] and not optimizer.summary().met
+    assert "as a healthy run does" in str(optimizer.summary())
+    assert "torch_fl.enforce" in str(optimizer.summary())
+
+
+@pytest.mark.parametrize("kind", [FLAdam, FLGaussNewton])
+def test_a_bound_with_room_to_spare_is_met_and_scores_the_loss(kind):
+    optimizer = kind([x := variable([0.0])])
+    loss = lambda: x - 1 if kind is FLGaussNewton else (x - 1).square().sum()
+    run(optimizer, loss, ineq=lambda: x - 5, steps=20)
+    assert optimizer.summary().met and optimizer.summary().score(3) == 3
+
+
+def test_noise_from_dropout_that_fills_a_floor_is_not_called_met():
+    x, model = torch.randn(512, 8), nn.Sequential(nn.Dropout(0.5), nn.Linear(8, 1))
+    optimizer = FLAdam(model.parameters(), 0.03)
+
+    def evaluate():
+        energy = model(x).square().mean()
+        return energy, {"ineq": Constraint(6 - energy, samples=len(x))}
+
+    cosine(optimizer, 600, evaluate)
+    assert model.eval()(x).square().mean() < 4 and not optimizer.summary().met
+
+
+@pytest.mark.parametrize("is_declared", [False, True])
+def test_a_bare_vector_of_samples_is_not_averaged_by_position(is_declared):
+    values, x = torch.randn(256, dtype=torch.float64) - 1, variable([0.0])
+    optimizer = FLAdam([x], 1e-9)
+    draw = lambda: x + values[torch.randperm(256)[:32]]
+    ineq = lambda: Constraint(draw(), samples=1) if is_declared else draw()
+    run(optimizer, lambda: x @ x, ineq=ineq, steps=300)
+    assert (values > 0).sum() > 20 and optimizer.summary().met == is_declared
+    assert ("pass index=" in str(optimizer.summary())) != is_declared
+
+
+def test_training_on_probabilities_that_hide_their_sigmoid_is_never_met_and_then_refused():
+    optimizer = FLAdam([x := variable([-2.0, 2.0])])
+    gap = lambda: fairness.demographic_parity(1 / (1 + (-x).exp()), [0, 1], 0.05, num_groups=2)
+    run(optimizer, lambda: x @ x, ineq=gap, steps=49)
+    assert not optimizer.summary().met
+    before = x.tolist()
+    with pytest.raises(ValueError, match="may be probabilities.*probabilities=False"):
+        run(optimizer, lambda: x @ x, ineq=gap)
+    assert x.tolist() == before

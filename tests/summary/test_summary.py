@@ -49,7 +49,8 @@ def test_the_truth_is_within_three_errors_which_are_well_under_the_noise(lr, is_
 
 def test_under_a_decaying_rate_inequalities_end_inside():
     *_, (truth, summary) = noisy_steps(0.02, 1000, True)
-    assert (truth <= 0).sum() >= 18 and truth.min() > -0.15 and summary.met
+    assert (truth <= 0).sum() >= 18 and truth.min() > -0.15
+    assert not summary.met and "as a healthy run does" in str(summary)
     close(summary["ineq"].multiplier.mean(), 2, 0.3)
 
 
@@ -76,14 +77,15 @@ def test_a_rare_spike_is_not_taken_for_a_violation():
 def test_on_every_optimizer_it_tells_an_unmet_bound_from_a_met_one(name):
     x = variable([3, 2])
     optimizer = TABLE[name]([x], **({"prox": None} if name == "PIPGD" else {}))
-    assert not optimizer.summary() and optimizer.summary().met
+    assert not optimizer.summary() and not optimizer.summary().met
     problem = {"ineq": lambda: {"caps": (x - tensor([1, 50]))[None]}, "eq": lambda: x[1] + 1}
     run(optimizer, lambda: (x - 2).square().sum() / 2, **problem)
     assert optimizer.summary()["caps"].violated.tolist() == [[True, False]]
-    assert optimizer.summary().violation == 3 and "VIOLATED" in str(optimizer.summary())
+    assert optimizer.summary().violation == 3 and "2 broken" in str(optimizer.summary())
     run(optimizer, lambda: (x - 2).square().sum() / 2, **problem, steps=enough(name, 1200))
     summary = optimizer.summary()
-    assert summary.met and summary.score(7) == 7 and "Violated: 0 of 3" in str(summary)
+    assert not summary.met and 1e10 < summary.score(7) < summary.score(8) < 2e10
+    assert summary.violation == 0 and "healthy" in str(summary) and "enforce" in str(summary)
     close(summary["caps"].mean, [[0, -51]], 0.02), close(summary["eq"].multiplier, 3, 0.1)
 
 
@@ -107,7 +109,7 @@ def test_entries_that_are_never_observed_or_indexed():
     masked, indexed = map(optimizer.summary().get, ("masked", "indexed"))
     assert masked.mean.isnan().tolist() == [False, True] and masked.violated.tolist() == [1, 0]
     assert indexed.violated.nonzero().tolist() == [[4]] and indexed.mean.isnan().sum() == 4
-    assert "never observed" in str(optimizer.summary())
+    assert "5 unobserved" in str(optimizer.summary())
 
 
 def test_scalars_and_the_picture(tmp_path):
@@ -116,7 +118,10 @@ def test_scalars_and_the_picture(tmp_path):
     cosine(optimizer, 400, lambda: ((x - 2).square().sum(), {"ineq": x[1:] - 1, "eq": x[0] + 1}))
     scalars = optimizer.summary().scalars()
     assert all(type(number) is float for number in scalars.values())
-    assert scalars["score"] == scalars["objective"] and scalars["eq/multiplier"] > 5
+    assert (
+        scalars["score"] == optimizer.summary().score(scalars["objective"])
+        and scalars["eq/multiplier"] > 5
+    )
     values, multipliers = optimizer.summary().plot(tmp_path / "run.png").axes[2:]
     steps, path = values.lines[0].get_data()
     assert steps[0] == 1 and steps[-1] > 390 and path[0] == 1 and abs(path[-1]) < 0.02

@@ -7,34 +7,53 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn import functional as F
 
 from .._constraints.constraint import Constraint
+from .._constraints.scores import Evidence
 from .._fairness.bound import Bound
 from .._fairness.statements import Gap, Level, Ratio
 from .._fairness.tally import Tally
+from .._summary.statuses import EQUALITY_TOLERANCE
 from .._types import Array, Mask, to_host
 from . import contrasts
 from .intervals import Moments, Spread
-from .pool import Demands, changed
-from .readings import Readings, tolerated
+from .pool import Demands, Source, changed
+from .readings import Readings, Standard
 
 _HELD_BACK = 2**15  # numbers; to pool each small batch by itself would cost more than to make it
+_OWN_ROUNDING = 1e-14  # a mean of counts has no other
 
 
 class BoundPool:
-    """Its terms are each quantity's means: one for each group, and then everyone's."""
+    """Its terms are each quantity's means: one for each group, and then their reference.
 
-    def __init__(self, name: str, bound: Bound, equality: bool, spread: bool) -> None:
-        self.form, self.equality = _form(bound), equality
-        self._name, self._names, self._spread = name, bound.names, spread
-        shares, statement = bound._tally.shares, bound._statement
+    Args:
+        spread: whether intervals will be asked for.
+        steers: whether steps will follow, which need the sums of the stand-ins.
+    """
+
+    def __init__(self, name: str, bound: Bound, equality: bool, spread: bool, steers: bool) -> None:
+        shares = bound._tally.shares
+        statement = bound._statement
+        self.form = _form(bound)
+        self.equality = equality
+        self.samples = 0
+        self.evidence = Evidence()
+        self.has_stand_in = steers and shares.numerator.shape[1] > 1
+        self._name = name
+        self._names = bound.lazy_names()
+        self._spread = spread
         self._shape = len(shares.titles), len(bound.groups)
         self._statement = None if isinstance(statement, Level) else statement
         self._sign, self._limit = _limits(statement, self._shape, self.size)
         self._plus, self._minus = bound._table.places
-        self._is_rate, self._eps = shares.is_rate, torch.finfo(shares.numerator.dtype).eps
+        self._is_rate = shares.is_rate
+        self._is_count = shares.is_count
+        self._eps = torch.finfo(shares.numerator.dtype).eps
         self._overlap = bound._tally.groups.members.dim() == 2
         self._moments = Moments.blank(self._shape[0], self._shape[1] + 1)
+        self._stand_ins = np.zeros((2, self._shape[0], self._shape[1] + 1))  # sums of N and D
         self._held: list[list[Tensor]] = []
         self._held_size = 0
 
@@ -42,10 +61,11 @@ class BoundPool:
     def size(self) -> int:
         return len(self._names)
 
-    def note(self, constraint: Constraint, size: int) -> None:
-        if not isinstance(constraint, Bound) or _form(constraint) != self.form:
-            raise changed(self._name)
-        tally = constraint._tally
+    def note(self, constraint: Constraint) -> None:
+        tally = self._tally_of(constraint)
+        self.samples += len(tally.groups.members)
+        if tally.shares.unstated is not None and not self.evidence.are_logits:
+            self.evidence = self.evidence.joined(tally.shares.unstated.evidence())
         # Copies, as a loader may fill the same memory with its next batch.
         parts = [part.detach().clone() for part in (*tally.weighted, tally.groups.members)]
         self._held.append(parts)
@@ -53,104 +73,177 @@ class BoundPool:
         if self._held_size >= _HELD_BACK:
             self.flush()
 
+    @np.errstate(all="ignore")
     def flush(self) -> None:
         if not self._held:
             return
         numerators, denominators, members = map(torch.cat, zip(*self._held, strict=True))
-        self._held, self._held_size = [], 0
+        self._held = []
+        self._held_size = 0
         # A decision hides a NaN, which its smooth stand-in shows.
         numerator = to_host(numerators[:, -1] + 0 * numerators[:, 0])
-        denominator, ids = to_host(denominators[:, -1]), members.cpu()
+        denominator = to_host(denominators[:, -1])
         quantities, k = self._shape
-        starts = np.arange(quantities) * (k + 1)
-
-        def add(groups: Any, samples: Any = slice(None)) -> None:
-            cells = (groups[:, None] + starts).ravel()
-            parts = numerator[samples].ravel(), denominator[samples].ravel()
-            self._moments.add(cells, *parts, self._spread)
-
-        with np.errstate(all="ignore"):
-            if self._overlap:
-                add(*ids.T.nonzero().numpy().T)
-                add(np.full(len(ids), k))
-            else:
-                add(ids.numpy())
-                sums, ends = self._moments.sums, self._moments.ends
-                sums[..., k], ends[..., k] = sums[..., :k].sum(-1), ends[..., :k].max(-1)
+        members = members.cpu()
+        if self._overlap:
+            samples, groups = (
+                F.pad(members, (0, 1), value=1).nonzero().numpy().T
+            )  # everyone is last
+        else:
+            samples = slice(None)
+            groups = members.numpy()
+        cells = (groups[:, None] + np.arange(quantities) * (k + 1)).ravel()
+        self._moments.add(
+            cells, numerator[samples].ravel(), denominator[samples].ravel(), self._spread
+        )
+        if self.has_stand_in:
+            for total, parts in zip(self._stand_ins, (numerators, denominators), strict=True):
+                np.add.at(total.reshape(-1), cells, to_host(parts[:, 0])[samples].ravel())
+        if not self._overlap:
+            for sums in (self._moments.sums, self._stand_ins):
+                sums[..., k] = sums[..., :k].sum(-1)
+            self._moments.ends[..., k] = self._moments.ends[..., :k].max(-1)
 
     def merge(self, other: Self) -> None:
+        self.samples += other.samples
+        self.evidence = self.evidence.joined(other.evidence)
         self._moments.merge(other._moments)
+        self._stand_ins += other._stand_ins
 
-    def readings(self, risk: float, tolerance: float | None) -> Readings:
+    def totals(self) -> Array:
+        return self._moments.sums[:3]
+
+    def readings(self, standard: Standard) -> Readings:
         groups = self._moments.at(slice(-1))
-        value, down, up = self._entries(risk)
+        value, down, up = self._entries(standard)
         count = np.minimum(*self._sides(groups.count, np.inf))
-        if self.equality:
-            slack = tolerated(tolerance, np.maximum(*self._sides(np.abs(groups.mean), 0)))
-        else:  # a mean of counts has only our own rounding
-            eps = np.where(groups.is_binary, 1e-14, self._eps)
-            slack = np.add(*self._sides(eps * np.abs(groups.mean), 0))
-        if isinstance(self._statement, Ratio):
-            slack = np.maximum(slack, 1e-14)
         value = np.where(count > 0, value, np.nan)
-        low, high = value - np.where(down >= 0, down, np.inf), value + np.where(up >= 0, up, np.inf)
+        low = value - np.where(down >= 0, down, np.inf)
+        high = value + np.where(up >= 0, up, np.inf)
         if isinstance(self._statement, Ratio):  # over a rate of 0 the value is infinite
-            above, below = self._pairs(self._means(risk))[::-1]
+            below, above = self._pairs(self._means(standard))
             low = np.where(value == np.inf, (above.value - above.down) / below.up, low)
-        numbers = self._sign, value, self._limit, low, high, count, slack
-        return Readings(self._names, self.equality, *numbers)
+        return Readings(
+            names=self._names,
+            equality=self.equality,
+            sign=self._sign,
+            value=value,
+            limit=self._limit,
+            low=low,
+            high=high,
+            count=count,
+            slack=self._slack(groups, standard.tolerance),
+        )
 
-    def demands(self, readings: Readings, risk: float) -> Demands:
-        sign, value, limit = readings.sign, readings.value, readings.limit
-        excess = sign * (value - limit) if self.equality else readings.excess
-        quantities, k = self._shape
-        terms = np.eye(k, k + 1)
-        places = sparse.eye_array(quantities * k + 1, quantities * k, format="csr")
-        match self._statement:
-            case None:
-                table = sparse.diags_array(sign) @ places[self._plus % (quantities * k)]
-            case Ratio(at_least=factor):  # multiplied out, as a rate below may be 0
-                table = factor * places[self._plus] - places[self._minus]
-                below, above = self._pairs(self._means(risk))
-                ends = factor * (below.value + below.up) - (above.value - above.down)
-                excess = np.where(below.value > 0, excess * below.value, ends)
-            case Gap(pairwise=pairwise, to_the_mean=to_the_mean):
-                table = places[self._plus] - places[self._minus]
-                if not pairwise:
-                    terms -= np.append(np.full(k, 1 / k), 0) if to_the_mean else np.eye(k + 1)[k]
-        return Demands(excess, sparse.csr_array(table @ sparse.block_diag([terms] * quantities)))
+    def demands(self, readings: Readings, standard: Standard) -> Demands:
+        excess = readings.excess
+        if self.equality:
+            excess = readings.sign * (readings.value - readings.limit)
+        if isinstance(self._statement, Ratio):  # multiplied out, as a rate below may be 0
+            below, above = self._pairs(self._means(standard))
+            ends = self._statement.at_least * (below.value + below.up) - (above.value - above.down)
+            excess = np.where(below.value > 0, excess * below.value, ends)
+        return Demands(excess, self._mix)
 
-    def source(self, constraint: Constraint, size: int) -> tuple[Tensor, sparse.csr_array]:
-        if not isinstance(constraint, Bound) or _form(constraint) != self.form:
-            raise changed(self._name)
-        sums, whole = constraint._tally.sums(), self._moments
+    def source(self, constraint: Constraint) -> Source:
+        sums = self._tally_of(constraint).sums()
+        whole = self._moments
         with np.errstate(all="ignore"):  # a group may be empty
             mean = torch.from_numpy(np.nan_to_num(whole.mean)).to(sums.numerator)
-            shares = np.where(whole.weight > 0, 1 / whole.weight, 0).ravel()
-        return sums.numerator[0] - mean * sums.denominator[0], sparse.diags_array(shares).tocsr()
+            weights = np.where(whole.weight > 0, 1 / whole.weight, 0)
+        # The quotient rule: N / D changes by (dN − mean · dD) / D.
+        values = sums.numerator[0] - mean * sums.denominator[0]
+        places = np.arange(weights.size).reshape(weights.shape)
+        if not self._is_to_the_mean():
+            return Source(values, places.ravel(), places.ravel(), weights.ravel())
+        groups = places[:, :-1]
+        last = np.broadcast_to(places[:, -1:], groups.shape)
+        own = weights[:, :-1]
+        in_the_mean = own / np.count_nonzero(own, axis=1, keepdims=True).clip(1)
+        return Source(
+            values,
+            np.ravel([groups, last]),
+            np.ravel([groups, groups]),
+            np.ravel([own, in_the_mean]),
+        )
 
-    def _means(self, risk: float) -> Spread:
+    @np.errstate(all="ignore")
+    def stand_in_change(self, earlier: Self) -> Array:
+        numerator, denominator = self._stand_ins - earlier._stand_ins
+        whole = earlier._moments
+        change = np.nan_to_num((numerator - whole.mean * denominator) / whole.weight)
+        if self._is_to_the_mean():
+            change[:, -1] = change[:, :-1].sum(1) / np.count_nonzero(
+                whole.weight[:, :-1], axis=1
+            ).clip(1)
+        return change.ravel()
+
+    def _is_to_the_mean(self) -> bool:
+        return isinstance(self._statement, Gap) and self._statement.to_the_mean
+
+    def _mix(self) -> sparse.csr_array:
+        quantities, k = self._shape
+        cells = quantities * k
+        picks = sparse.eye_array(cells + 1, cells, format="csr")  # the last row picks nothing
+        terms = sparse.eye_array(k, k + 1, format="csr")
+        match self._statement:
+            case None:
+                table = sparse.diags_array(self._sign) @ picks[self._plus % cells]
+            case Ratio(at_least=factor):
+                table = factor * picks[self._plus] - picks[self._minus]
+            case Gap(pairwise=pairwise):
+                table = picks[self._plus] - picks[self._minus]
+                if not pairwise:
+                    terms = sparse.hstack([sparse.eye_array(k), -np.ones((k, 1))])
+        return sparse.csr_array(table @ sparse.kron(sparse.eye_array(quantities), terms, "csr"))
+
+    def _tally_of(self, constraint: Constraint) -> Tally:
+        if not isinstance(constraint, Bound) or _form(constraint) != self.form:
+            raise changed(self._name)
+        return constraint._tally
+
+    def _slack(self, groups: Moments, tolerance: float | None) -> Array:
+        """Return the excess that passes for rounding, or an equality's tolerance."""
+        sizes = np.abs(groups.mean)
+        if self.equality and tolerance is not None:
+            return np.full(self.size, tolerance)
+        if self.equality:  # five digits of the means that it is made of
+            return EQUALITY_TOLERANCE * np.fmax(1, np.maximum(*self._sides(sizes, 0)))
+        eps = np.where(groups.is_binary, _OWN_ROUNDING, self._eps)
+        slack = np.add(*self._sides(eps * sizes, 0))
+        return np.maximum(slack, _OWN_ROUNDING) if isinstance(self._statement, Ratio) else slack
+
+    def _means(self, standard: Standard) -> Spread:
         groups = self._moments.at(slice(-1))
-        mean, down, up = groups.spread(risk, self._counts(groups))
+        is_count = self._are_counts()
+        mean, down, up = groups.spread(standard.risk, is_count)
+        if standard.is_margin:  # a margin vouches for nothing, so values that never vary need none
+            needs_none = groups.is_constant & ~is_count
+            down = np.where(needs_none, 0, down)
+            up = np.where(needs_none, 0, up)
         if self._is_rate:
-            down, up = np.minimum(down, mean), np.minimum(up, 1 - mean)
+            down = np.minimum(down, mean)
+            up = np.minimum(up, 1 - mean)
         return Spread(mean, down, up)
 
-    def _counts(self, groups: Moments) -> Mask:
-        """Zeros alone are no count, if other values or the limits show that it is another thing."""
-        could_be = self._is_rate or (np.abs(self._limit) < 1).any()
-        return np.logical_and(groups.is_binary.all(-1, keepdims=True), could_be)
+    def _are_counts(self) -> Mask:
+        """Return whether each quantity is a count: by its type, or as it shows both 0 and 1."""
+        everyone = self._moments.at(slice(-1, None))
+        return everyone.is_binary & (self._is_count | ~everyone.is_constant)
 
-    def _entries(self, risk: float) -> Spread:
-        groups, everyone = self._moments.at(slice(-1)), self._moments.at(slice(-1, None))
-        terms = self._means(risk)
+    def _entries(self, standard: Standard) -> Spread:
+        groups = self._moments.at(slice(-1))
+        everyone = self._moments.at(slice(-1, None))
+        terms = self._means(standard)
         match self._statement:
             case Ratio():
-                return contrasts.quotient(*self._pairs(terms)[::-1])
+                below, above = self._pairs(terms)
+                return contrasts.quotient(above, below)
             case Gap(pairwise=False, to_the_mean=True):
                 terms = contrasts.from_the_mean(terms, groups, self._overlap)
             case Gap(pairwise=False):
-                terms = contrasts.from_overall(terms, groups, everyone, risk)
+                is_count = self._are_counts()
+                terms = contrasts.from_overall(terms, groups, everyone, standard.risk, is_count)
         return Spread.minus(*self._pairs(terms))
 
     def _pairs(self, terms: Spread) -> list[Spread]:
@@ -170,7 +263,7 @@ def _form(bound: Bound) -> tuple[Any, ...]:
         statement = [c if c is None or isinstance(c, Real) else _list(c) for c in statement.given]
     tally: Tally = bound._tally
     kinds = tally.groups.members.dim(), tally.shares.numerator.shape[1]
-    return statement, tally.shares.titles, list(bound.groups), kinds
+    return statement, tally.shares.titles, bound.groups, kinds
 
 
 def _list(given: Any) -> Any:

@@ -2,22 +2,24 @@
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Mask
 from .intervals import Moments, Spread, binomial
 
 
-def from_overall(each: Spread, groups: Moments, everyone: Moments, risk: float) -> Spread:
+def from_overall(
+    each: Spread, groups: Moments, everyone: Moments, risk: float, is_count: Mask
+) -> Spread:
     """A group is part of everyone, so its gap is the rest's share times its gap to the rest."""
     gap = each.value - everyone.mean
     if not risk:
         return Spread(gap, 0 * gap, 0 * gap)
     rest = everyone.without(groups)
-    share, apart = rest.weight / everyone.weight, each.minus(rest.spread(risk, everyone.is_binary))
+    share, apart = rest.weight / everyone.weight, each.minus(rest.spread(risk, is_count))
     low, high = binomial(share, everyone.effective_count, risk)
     if_more, if_less = (high - share) * apart.value, (low - share) * apart.value
     down = np.hypot(share * apart.down, np.minimum(if_more, if_less))
     up = np.hypot(share * apart.up, np.maximum(if_more, if_less))
-    unknown = high * np.where(everyone.is_binary, 1, np.inf)  # nobody else was seen
+    unknown = high * np.where(is_count, 1, np.inf)  # nobody else was seen
     return Spread(gap, *(np.where(rest.count > 0, reach, unknown) for reach in (down, up)))
 
 

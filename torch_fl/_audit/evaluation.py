@@ -1,22 +1,20 @@
-"""An audit inside a trainer's own evaluation loop, where training fills in what it cannot see."""
+"""An audit inside a trainer's own evaluation loop."""
 
+import copy
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
-from .._constraints.constraint import Constraint, Constraints
-from .._constraints.evaluation import flat_numbers, listed, whole
+from .._constraints.constraint import Constraints
+from .._constraints.evaluation import listed
 from .._fairness.bound import Bound
 from .._summary.finding import Finding
 from .._summary.ranking import ranked
 from .._warnings import warn
 from .audit import Audit
-from .pool import Pool
-
-_THREE_ERRORS = ndtr(-3)
-_NEARLY = 1e-2  # of an equality's largest value in training: nothing meets one exactly on new data
+from .readings import Readings
+from .tensor_pool import Meaning, meaning_of, unstated
 
 
 class Outcome(NamedTuple):
@@ -25,67 +23,73 @@ class Outcome(NamedTuple):
     rank: float  # as a score, and 0 if all is met
 
 
-def started() -> Audit:
-    return Audit(1 - _THREE_ERRORS)
+def note(audit: Audit, ineq: Constraints = None, eq: Constraints = None) -> None:
+    """Take one batch. Indexed constraints concern the training samples, so it leaves them out."""
+    audit.note([each for each in listed(ineq, eq) if each[1].index is None])
 
 
-def note(audit: Audit, size: int, ineq: Constraints = None, eq: Constraints = None) -> None:
-    """Indexed constraints concern the training samples, so it leaves them out."""
-    given = [(name, own, kind) for name, own, kind in listed(ineq, eq) if own.index is None]
-    if size:
-        audit.note([(name, _masked(name, own), kind) for name, own, kind in given], size)
+def refuse_unstated(ineq: Constraints = None, eq: Constraints = None) -> None:
+    """Raise the error that an evaluation of several batches would."""
+    for name, constraint, _ in listed(ineq, eq):
+        is_tensor = not isinstance(constraint, Bound) and constraint.index is None
+        if is_tensor and meaning_of(constraint) is Meaning.UNSTATED:
+            raise unstated(name)
 
 
-def outcome(parts: Iterable[Audit], training: Mapping[str, Finding]) -> Outcome:
-    audit = started()
+def outcome(parts: Iterable[Audit], training: Mapping[str, Finding], loss: float) -> Outcome:
+    """Judge the processes' audits, and by `training` the constraints that they do not have."""
+    audit = Audit()
     for part in parts:
+        audit.tolerance = part.tolerance
         audit.merge(part)
-    seen = {
-        name: found
-        for name, pool in audit.pools.items()
-        if (found := _judged(name, pool, training[name].peak if name in training else 0))
-    }
-    rest = {name: own for name, own in training.items() if name not in seen}
-    judged = seen | {
-        name: (float(own.mean[at]), own.violation())
-        for name, own in rest.items()
-        for at in own.worst(1)
-    }
-    soft = audit.soft | {name for name, own in rest.items() if own.soft}
-    violation = max((own[1] for name, own in judged.items() if name not in soft), default=0.0)
-    doubts = [own.doubt() for own in rest.values()] + [judged[n][1] for n in soft & set(judged)]
-    doubt = max(doubts, default=0.0)
-    rank = ranked(0, violation, not doubt, doubt)
-    return Outcome({name: worst for name, (worst, _) in judged.items()}, violation, rank)
+    audit.refuse_ambiguous_scores()
+    worst = {}
+    violation = 0.0
+    doubt = 0.0
+    is_met = True
+    for name, readings in audit.readings().items():
+        _warn_of_unobserved(name, readings)
+        is_met &= bool(readings.is_met.all())
+        if readings.count.any():
+            excess = np.where(readings.count > 0, np.fmin(readings.excess, np.inf), -np.inf)
+            worst[name] = float(
+                (readings.sign * (readings.value - readings.limit))[excess.argmax()]
+            )
+        if readings.soft:
+            doubt = max(doubt, readings.violation)
+        else:
+            violation = max(violation, readings.violation)
+    for name, finding in training.items():
+        if name in audit.pools or not len(finding.mean):
+            continue
+        is_met &= finding.met
+        worst[name] = float(finding.mean[finding.worst(1)[0]])
+        doubt = max(doubt, finding.doubt())
+        if not finding.soft:
+            violation = max(violation, finding.violation())
+    rank = 0.0 if is_met else ranked(loss, violation, False, doubt)
+    return Outcome(worst, violation, rank)
 
 
-def _masked(name: str, constraint: Constraint) -> Constraint:
-    """Training skips a batch whose value is NaN, as the mean of an empty group is."""
-    if isinstance(constraint, Bound):
-        return constraint
-    value = whole(constraint.value)
-    numbers, observed = flat_numbers(name, constraint, value, value.device)
-    is_finite = numbers.isfinite()
-    observed = is_finite if observed is None else is_finite & observed
-    return Constraint(numbers, observed=observed, soft=constraint.soft)
+def first_rows(batch: Any, count: int, size: int) -> Any:
+    """Return the first `count` of `size` samples. A trainer's batches have their samples first."""
+    if isinstance(batch, Mapping):
+        shorter: Any = copy.copy(batch)
+        for key, part in batch.items():
+            shorter[key] = first_rows(part, count, size)
+        return shorter
+    is_sequence = isinstance(batch, (list, tuple))
+    if is_sequence and not all(map(np.isscalar, batch)):
+        parts = (first_rows(part, count, size) for part in batch)
+        return getattr(batch, "_make", type(batch))(parts)
+    is_column = is_sequence or getattr(batch, "ndim", 0) > 0
+    return batch[:count] if is_column and len(batch) == size else batch
 
 
-def _judged(name: str, pool: Pool, peak: np.ndarray | float) -> tuple[float, float] | None:
-    """The worst entry and the violation, or None if no entry was observed."""
-    with np.errstate(all="ignore"):
-        own = pool.readings(0, _NEARLY * float(np.max(peak, initial=0)) or None)
-        is_outside = (own.count > 0) & ~own.is_met
-        if pool.equality:
-            noise = pool.readings(_THREE_ERRORS, None)
-            reach = np.nan_to_num((noise.high - noise.low) / 2, posinf=0)
-            is_outside &= ~(own.excess <= own.slack + reach)
-    if not own.count.any():
-        return None
-    if not own.count.all():
+def _warn_of_unobserved(name: str, readings: Readings) -> None:
+    if not readings.count.all():
+        entry = readings.names[int(readings.count.argmin())]
         warn(
-            f"No evaluation sample bears on entry {own.names[int(own.count.argmin())]!r} of "
-            f"constraint {name!r}, so it is not judged. Add such samples to the evaluation set."
+            f"No evaluation sample bears on entry {entry!r} of constraint {name!r}, so no "
+            "checkpoint can be seen to meet it. Add such samples to the evaluation set."
         )
-    excess = np.where(own.count > 0, np.fmin(own.excess, np.inf), -np.inf)
-    at = int(excess.argmax())
-    return float((own.sign * (own.value - own.limit))[at]), float(excess[is_outside].max(initial=0))

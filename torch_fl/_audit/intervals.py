@@ -13,7 +13,6 @@ from .._types import Array, Indices, Mask
 
 # Where the tail that a sample has missed may lie, in deviations. Chosen by simulation.
 _TAIL, _LONGEST_TAIL = 1.5, 12  # for each unit of the sample's lopsidedness, and at the most
-_CONSTANT_FROM = 100  # samples that must agree before a value is taken to have no spread
 
 
 class Spread(NamedTuple):
@@ -79,6 +78,10 @@ class Moments:
         return self.sums[3] == 0
 
     @property
+    def is_constant(self) -> Mask:
+        return self.ends.sum(0) <= 1e-12 * np.abs(self.mean)
+
+    @property
     def mean(self) -> Array:
         """NaN without samples, and where one of them is not finite."""
         mean = self.sums[2] / self.weight
@@ -88,12 +91,11 @@ class Moments:
     def effective_count(self) -> Array:
         return self.weight**2 / self.sums[4]
 
-    def spread(self, risk: float, counts: Mask | bool, samples: Array | None = None) -> Spread:
+    def spread(self, risk: float, counts: Mask | bool) -> Spread:
         """Each end of an interval is passed with the chance `risk`, and 0 asks for no interval.
 
         Args:
             counts: the cells whose samples are 0 or 1.
-            samples: how many stand behind each cell, where its own are means of batches.
         """
         mean = self.mean
         if not risk:
@@ -112,9 +114,9 @@ class Moments:
             error + unseen * deviation * np.fmin(_TAIL * ratio, _LONGEST_TAIL)
             for ratio in (1 / lopsided, lopsided)
         )
-        is_constant = self.ends.sum(0) <= 1e-12 * np.abs(mean)
-        is_blind = is_constant & ((self.count if samples is None else samples) < _CONSTANT_FROM)
-        down, up = (np.where(is_blind | np.isnan(each), np.inf, each) for each in (down, up))
+        # Samples that all agree show nothing of how far off a rare one may lie.
+        down = np.where(self.is_constant | np.isnan(down), np.inf, down)
+        up = np.where(self.is_constant | np.isnan(up), np.inf, up)
         return Spread(mean, np.where(counts, mean - low, down), np.where(counts, high - mean, up))
 
 

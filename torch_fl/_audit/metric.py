@@ -1,4 +1,4 @@
-"""Which weights may move, and what a move of each one costs."""
+"""Which weights may move, where to, and what a move of each one costs."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,16 +8,23 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._lagrangian import Lagrangian, unwrapped
-from .._parameters.space import Space
+from .._parameters.space import Space, reals
 
 _SQUARES = ("exp_avg_sq", "square_avg", "sum")  # Adam's, RMSprop's and Adagrad's
 _FREEST = 10  # times the median; a weight that training hardly used is not therefore free
+_MEMORY_LIMIT = 2**32  # bytes
+_NO_STEP = 1e-30  # with so short a step, a prox only projects onto its set
 
 
 class Metric:
-    """A step is `roots`² times a gradient, as the optimizer's own is."""
+    """A step is `roots`² times a gradient, as the optimizer's own is.
 
-    def __init__(self, params: Sequence[Tensor], optimizer: Any) -> None:
+    So in the metric's coordinates, a gradient is multiplied by `roots`, and a move divided by it.
+    """
+
+    def __init__(
+        self, params: Sequence[Tensor], optimizer: Any, memory_limit: float | None
+    ) -> None:
         optimizers = list(_optimizers(optimizer))
         groups = [group for each in optimizers for group in each.param_groups]
         theirs = {p for group in groups for p in group["params"]}
@@ -30,14 +37,46 @@ class Metric:
             raise ValueError("The model has no parameters. Pass an optimizer that holds them.")
         groups = groups or [{"params": params}]
         self.space = space = Space(groups)
-        self.box = space.box(groups)
-        self.memory_limit = groups[0].get("memory_limit", 2**32)
+        self.memory_limit = memory_limit or groups[0].get("memory_limit", _MEMORY_LIMIT)
+        self._box = space.box(groups)
+        self._proxes = [groups[number].get("prox") for number in space.group_numbers]
         states = {p: state for each in optimizers for p, state in each.state.items()}
         # A schedule may have ended at a rate of 0.
         rates = [float(group.get("initial_lr", group.get("lr")) or 0) for group in groups]
         rates = [rate / max(rates) if max(rates) else 1.0 for rate in rates]
         scale = space.setting([{"rate": rate} for rate in rates], "rate")
         self.roots = (scale * _preconditioner(space, states)).sqrt().expand(space.size).clone()
+        is_kept = self._zeros_to_keep()
+        self.keeps_zeros = bool(space.total(is_kept.sum()))
+        self.roots[is_kept] = 0
+
+    def allowed(self, here: Tensor, wanted: Tensor) -> Tensor:
+        """Return `wanted`, projected onto the optimizer's bounds and its prox's set.
+
+        A weight that is at an edge and pushes against it is held from then on, so that later steps
+        do not count on it.
+        """
+        if self._box is None and not any(self._proxes):
+            return wanted
+        position = wanted.clone()
+        parts = position.split(self.space.sizes)
+        for p, part, prox in zip(self.space.params, parts, self._proxes, strict=True):
+            if prox is not None:
+                part.copy_(prox(part.view(reals(p).shape), _NO_STEP).flatten())
+        if self._box is not None:
+            position.clamp_(*self._box)
+        self.roots[(position == here) & (wanted != here)] = 0
+        return torch.where(self.roots > 0, position, here)
+
+    def _zeros_to_keep(self) -> Tensor:
+        """Pruning and proxes make zeros. But a tensor of zeros alone is new, as an adapter's is."""
+        is_zero = self.space.position() == 0
+        parts = is_zero.split(self.space.sizes)
+        nonzeros = self.space.total(torch.stack([(~part).sum() for part in parts]))
+        for part, count, prox in zip(parts, nonzeros, self._proxes, strict=True):
+            if not count and prox is None:
+                part.fill_(False)
+        return is_zero
 
 
 def _optimizers(given: Any) -> Iterator[Optimizer]:

@@ -1,125 +1,193 @@
 """Passes over a data set, all alike, on one process or on several."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
-import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 
 from .._constraints.constraint import Constraints
-from .._constraints.evaluation import listed
+from .._constraints.evaluation import listed, whole
 from .._modes import Gradless
 from .._modules import named_by
 from .._parameters.replicas import ProcessGroup, Replicas
 from .._torch_internals import is_sharded
-from .audit import Audit, Listed
-from .batches import fingerprint, first, size_of, unpadded_size
+from . import loaders
+from .audit import Audit, Listed, samples_in
+from .contents import digest, rows_for_the_loss
 from .progress import Progress
+from .randomness import Generators, SideStream
 from .stillness import still
 
 Function: TypeAlias = Callable[[Any, Any], Constraints] | None
+Loss: TypeAlias = Callable[[Any, Any], Tensor]
+
+
+class Values(NamedTuple):
+    """What the user's functions give for one batch."""
+
+    constraints: Listed
+    loss: Tensor | None
+    rows: int  # the loss's weight
 
 
 class Passes:
+    """Each pass reads the same samples, in evaluation mode, and draws the same random numbers."""
+
     def __init__(
-        self, model: Any, batches: Iterable[Any], ineq: Function, eq: Function, group: ProcessGroup
+        self,
+        model: Any,
+        batches: Iterable[Any],
+        ineq: Function,
+        eq: Function,
+        group: ProcessGroup,
+        loss: Loss | None = None,
     ) -> None:
         if ineq is None and eq is None:
             raise ValueError("Pass ineq=, eq= or both: functions of the model and a batch.")
-        for kind, function in (("ineq", ineq), ("eq", eq)):
+        for kind, function in (("ineq", ineq), ("eq", eq), ("loss", loss)):
             if function is not None and not callable(function):
                 raise TypeError(
-                    f"{kind} must be a function of the model and a batch that returns the "
-                    f"constraints, not a {type(function).__name__}."
+                    f"{kind} must be a function of the model and a batch, not a "
+                    f"{type(function).__name__}."
                 )
-        self._model, self._batches, self._functions = model, batches, (ineq, eq)
-        self._gradless, self.replicas = Gradless(), Replicas(group)
+        self._model = model
+        self._ineq = ineq
+        self._eq = eq
+        self._loss = loss
+        self._gradless = Gradless()
+        self.replicas = Replicas(group)
         self._modules = list({part: None for root in named_by(model) for part in root.modules()})
         self.params = list({p: None for m in self._modules for p in m.parameters(recurse=False)})
         self.device = self.params[0].device if self.params else torch.device("cpu")
-        self._is_lockstep = any(hasattr(module, "reshard") for module in self._modules)
-        self._is_lockstep |= any(map(is_sharded, self.params))
+        self._devices = {p.device for p in self.params}
+        self._generators = Generators(self._devices, batches)
+        with self._generators.kept():
+            self._batches = loaders.each_sample_once(batches, self.replicas)
+        # The shards of one model must all run it equally often.
+        is_fsdp = any(hasattr(module, "reshard") for module in self._modules)
+        self._is_lockstep = is_fsdp or any(map(is_sharded, self.params))
         self.progress: Progress | None = None
-        self.with_soft = True
-        self.spares_unobserved = False  # whether to enforce the rest, where some have no sample
+        # The first pass finds these.
+        self._length: int | None = None
+        self._distinct_ranks: list[int] | None = None  # whose data no earlier process has
         self.share = 1.0  # of this process in its data, which others may have too
 
     def announce(self, label: str) -> None:
         if self.progress is not None:
             self.progress.label = label
 
-    def audit(self, confidence: float | None, tolerance: float | None) -> Audit:
-        audit, mark, is_together = Audit(confidence, tolerance), 0.0, self.replicas.count > 1
+    def audit(self, settings: Audit) -> Audit:
+        """Return the audit of all processes' batches, under the settings of another."""
+        audit = settings.blank()
+        is_first = self._length is None
+        needs_digest = is_first and self.replicas.count > 1
+        data_digest = 0
         with self._guarded():
-            for batch, size in self._sized():
-                constraints = self._gradless.call(partial(self._constraints, batch))
-                if size:
-                    audit.note(constraints, size)
-                    mark += fingerprint(batch) if is_together else 0
-                del constraints  # before the next batch makes more
+            loss_stream = SideStream(Generators(self._devices)) if self._loss else None
+            for batch, is_counted in self._each_batch():
+                values = self._gradless.call(partial(self._values, batch, loss_stream))
+                if is_counted:
+                    audit.note(values.constraints)
+                if is_counted and values.loss is not None:
+                    audit.note_loss(values.loss.item(), values.rows)
+                if is_counted and needs_digest:
+                    data_digest = (data_digest + digest(batch)) % 2**64
+                del values  # before the next batch makes more
             audit.finish()
-        whole = self._joined(audit, mark)
-        if not whole.samples:
+        joined = self._joined(audit, data_digest)
+        if not joined.batches:
             raise ValueError("batches is empty, or is an iterator that has been used up.")
-        if not any(pool.size for pool in whole.pools.values()):
+        if not any(pool.size for pool in joined.pools.values()):
             raise ValueError("ineq and eq gave no constraints. They must return theirs.")
-        return whole
+        if is_first:
+            joined.refuse_ambiguous_scores()
+        return joined
 
-    def differentiate(self, take: Callable[[Listed, int], None]) -> None:
-        """Hand each batch's constraints to `take`, with their graph and the batch's size."""
-        # cuDNN's recurrent layers have no backward pass in evaluation mode.
+    def differentiate(self, take: Callable[[Values, float], None], with_loss: bool) -> None:
+        """Hand each batch's values to `take`, with their graph and this process's share in them."""
+        with self._guarded(), torch.enable_grad(), self._differentiable_kernels():
+            loss_stream = SideStream(Generators(self._devices)) if with_loss else None
+            for batch, is_counted in self._each_batch():
+                take(self._values(batch, loss_stream), self.share if is_counted else 0.0)
+
+    def _values(self, batch: Any, loss_stream: SideStream | None) -> Values:
+        ineq = None if self._ineq is None else self._ineq(self._model, batch)
+        eq = None if self._eq is None else self._eq(self._model, batch)
+        constraints = listed(ineq, eq)
+        if self._loss is None or loss_stream is None:
+            return Values(constraints, None, 0)
+        with loss_stream.drawing():  # so that the constraints draw what they do in `check`
+            loss = _checked_loss(self._loss(self._model, batch))
+        return Values(constraints, loss, rows_for_the_loss(batch, samples_in(constraints)))
+
+    def _differentiable_kernels(self) -> AbstractContextManager[Any]:
+        """cuDNN's recurrent layers have no backward pass in evaluation mode."""
         is_recurrent = any(isinstance(module, nn.RNNBase) for module in self._modules)
-        kernels = torch.backends.cudnn.flags(enabled=False) if is_recurrent else nullcontext()
-        with self._guarded(), torch.enable_grad(), kernels:
-            for batch, size in self._sized():
-                take(self._constraints(batch), size)
-
-    def _constraints(self, batch: Any) -> Listed:
-        ineq, eq = (f if f is None else f(self._model, batch) for f in self._functions)
-        return [own for own in listed(ineq, eq) if self.with_soft or not own[1].soft]
+        if is_recurrent and self.device.type == "cuda":
+            return torch.backends.cudnn.flags(enabled=False)
+        return nullcontext()
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         is_together = self.replicas.count > 1
-        with still(self._model, self._modules, self._batches, is_together):
+        with self._generators.kept(), still(self._model, self._modules, is_together):
             if self._is_lockstep:  # the others wait inside the model, and could not be told
                 yield
                 return
             with self.replicas.failing_together(self.device, "failed on its batches"):
                 yield
 
-    def _sized(self) -> Iterator[tuple[Any, int]]:
-        """A size of 0 marks a batch that is run only to keep the other processes company."""
-        is_together = self.replicas.count > 1
-        rank = dist.get_rank(self.replicas.group) if is_together else 0
-        batch, batches = None, self.progress(self._batches) if self.progress else self._batches
-        for earlier, batch in enumerate(batches):
-            size = kept = size_of(batch)
-            if is_together:
-                kept = unpadded_size(self._batches, size, earlier, rank)
+    def _each_batch(self) -> Iterator[tuple[Any, bool]]:
+        """Yield each batch, and False if it is run only to keep the other processes company."""
+        batch = None
+        length = 0
+        has_an_end = loaders.length_of(self._batches) is not None
+        for batch in self.progress(self._batches) if self.progress else self._batches:
+            length += 1
+            if length > loaders.MOST_BATCHES and not has_an_end:
+                raise loaders.endless()
             if self._is_lockstep:
                 self.replicas.any(True, self.device)
-            if kept or self._is_lockstep:
-                yield first(batch, kept, size) if 0 < kept < size else batch, kept
+            yield batch, True
         while self._is_lockstep and self.replicas.any(False, self.device):
-            yield batch, 0
+            yield batch, False
+        if self._length not in (None, length):
+            raise ValueError(
+                f"batches gave {self._length:,} batches on the first pass, and {length:,} on a "
+                "later one. It must be possible to read them many times, and not only once. Pass "
+                "list(batches), or a data set whose __iter__ starts anew."
+            )
+        self._length = length
 
-    def _joined(self, audit: Audit, mark: float) -> Audit:
+    def _joined(self, audit: Audit, data_digest: int) -> Audit:
         if self.replicas.count == 1:
             return audit
-        everyone: list[Any] = [None] * self.replicas.count
-        dist.all_gather_object(everyone, (audit, mark), self.replicas.group)
+        audits, digests = zip(*self.replicas.gathered((audit, data_digest)), strict=True)
+        if self._distinct_ranks is None:
+            # Equal batches may be indices into other data, so the results must agree too.
+            def copies_of(other: Audit, other_digest: int) -> list[int]:
+                ranks = (rank for rank, own in enumerate(digests) if own == other_digest)
+                return [rank for rank in ranks if audits[rank].agrees_with(other)]
 
-        def is_same(a: tuple[Audit, float], b: tuple[Audit, float]) -> bool:
-            return a[1] != 0 and a[0].samples == b[0].samples and math.isclose(a[1], b[1])
+            self.share = 1 / len(copies_of(audit, data_digest))
+            self._distinct_ranks = sorted({min(c) for c in map(copies_of, audits, digests)})
+        joined = audit.blank()
+        for rank in self._distinct_ranks:
+            joined.merge(audits[rank])
+        return joined
 
-        self.share = 1 / max(sum(is_same((audit, mark), other) for other in everyone), 1)
-        whole = Audit(audit.confidence, audit.tolerance)
-        for at, part in enumerate(everyone):
-            if not any(is_same(part, earlier) for earlier in everyone[:at]):
-                whole.merge(part[0])
-        return whole
+
+def _checked_loss(loss: Any) -> Tensor:
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"loss returned a {type(loss).__name__}. Return the batch's mean loss as a tensor, "
+            "without .item()."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"loss returned the shape {tuple(loss.shape)}. Return the batch's mean, with .mean()."
+        )
+    return whole(loss)

@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from .loaders import length_of
+
 _QUIET_FOR = 5.0  # seconds
 _PAUSES = {True: 0.2, False: 30.0}  # between two lines on a terminal, and in a log
 _WIDTH = 20
@@ -22,7 +24,7 @@ class Progress:
         for done, batch in enumerate(batches, 1):
             yield batch
             if time.monotonic() >= self._due:
-                self._draw(done, self._total or _length(batches))
+                self._draw(done, self._total or length_of(batches))
         self._total = done
 
     def close(self) -> None:
@@ -37,10 +39,3 @@ class Progress:
         line = f"\r{text:{self._length}}" if is_live else f"{text}\n"
         print(line, end="", file=sys.stderr, flush=True)
         self._due, self._length = time.monotonic() + _PAUSES[is_live], len(text)
-
-
-def _length(batches: Any) -> int | None:
-    try:
-        return len(batches)
-    except TypeError:
-        return None

@@ -2,11 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._summary.statuses import Codes, coded
 from .._types import Array, Mask
+
+
+class Standard(NamedTuple):
+    """How strictly entries are judged."""
+
+    risk: float = 0.0  # the chance that each end of an interval is passed; 0 asks for none
+    tolerance: float | None = None  # of equalities
+    is_margin: bool = False  # whether intervals only leave room, and vouch for nothing
 
 
 @dataclass(frozen=True)
@@ -27,24 +36,31 @@ class Readings:
     @property
     def excess(self) -> Array:
         """How far the worse end of the interval lies outside. It is negative inside."""
-        ends = self._ends()
-        return (np.abs(ends) if self.equality else ends).max(0)
+        low, high = self._ends()
+        return np.maximum(np.abs(low), np.abs(high)) if self.equality else np.maximum(low, high)
 
     @property
     def is_met(self) -> Mask:
         return (self.count > 0) & (self.excess <= self.slack)
 
     @property
-    def statuses(self) -> NDArray[np.str_]:
-        ends = self._ends()
-        nearest = np.maximum(ends.min(0), -ends.max(0)) if self.equality else ends.min(0)
-        cases = [self.count == 0, self.is_met, nearest <= self.slack]
-        return np.select(cases, ["unobserved", "met", "unsure"], "broken")
+    def violation(self) -> float:
+        """The largest excess among the observed entries that are not met, or else 0."""
+        misses = self.excess[~self.is_met & (self.count > 0)]
+        return float(np.fmin(misses, np.inf).max(initial=0))  # NaN counts as infinite
 
-    def _ends(self) -> Array:
-        return self.sign * (np.stack([self.low, self.high]) - self.limit)
+    @property
+    def lacks_interval(self) -> Mask:
+        return np.isfinite(self.value) & (self.excess == np.inf)
 
+    @property
+    def statuses(self) -> Codes:
+        low, high = self._ends()
+        nearest = np.minimum(low, high)
+        if self.equality:
+            nearest = np.maximum(nearest, -np.maximum(low, high))
+        may_be_inside = nearest <= self.slack  # and a NaN may not
+        return coded(self.count > 0, self.is_met, ~may_be_inside)
 
-def tolerated(tolerance: float | None, sizes: Array) -> Array:
-    """By default an equality holds to five digits of the `sizes` that it is made of."""
-    return 1e-5 * np.fmax(1, sizes) if tolerance is None else np.full(sizes.shape, tolerance)
+    def _ends(self) -> tuple[Array, Array]:
+        return self.sign * (self.low - self.limit), self.sign * (self.high - self.limit)

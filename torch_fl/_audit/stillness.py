@@ -1,12 +1,9 @@
-"""Runs a model over data, and leaves it and the random generators as they were."""
+"""Runs a model over data, in evaluation mode, and leaves it as it was."""
 
-import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
 from typing import Any
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -15,13 +12,12 @@ from .._modes import auditing, evaluating
 
 
 @contextmanager
-def still(model: Any, modules: list[nn.Module], loader: Any, together: bool) -> Iterator[None]:
+def still(model: Any, modules: list[nn.Module], together: bool) -> Iterator[None]:
     """`modules` are all of the model's. `together` is for when other processes do the same."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))  # some constraints take derivatives
         stack.enter_context(evaluating(model))
         stack.enter_context(auditing())
-        _keep_generators(stack, loader, modules)
         for module in modules:
             for name, buffer in module.named_buffers(recurse=False):
                 stack.callback(_put_back, module, name, buffer, buffer.detach().clone())
@@ -31,20 +27,6 @@ def still(model: Any, modules: list[nn.Module], loader: Any, together: bool) -> 
             if reshard := getattr(module, "reshard", None):  # FSDP2 leaves its root gathered
                 stack.callback(reshard)
         yield
-
-
-def _keep_generators(stack: ExitStack, loader: Any, modules: list[nn.Module]) -> None:
-    stack.callback(random.setstate, random.getstate())
-    stack.callback(np.random.set_state, np.random.get_state())
-    samplers = getattr(loader, "sampler", None), getattr(loader, "batch_sampler", None)
-    owners = loader, *samplers, getattr(samplers[1], "sampler", None)
-    for generator in (torch.default_generator, *(getattr(o, "generator", None) for o in owners)):
-        if isinstance(generator, torch.Generator):
-            stack.callback(generator.set_state, generator.get_state())
-    tensors = chain.from_iterable(module.parameters(recurse=False) for module in modules)
-    for device in {t.device for t in tensors if t.device.type not in ("cpu", "meta")}:
-        backend = torch.get_device_module(device)
-        stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
 
 
 def _put_back(module: nn.Module, name: str, buffer: torch.Tensor, before: torch.Tensor) -> None:

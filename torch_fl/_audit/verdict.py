@@ -1,30 +1,45 @@
 """What `check` and `enforce` return."""
 
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from .._summary.ranking import ranked
+from .._summary.statuses import STATUSES, Codes, counted, tally
 from .._summary.table import aligned
 from .readings import Readings
 
 _SHOWN = 40  # rows of the table
-_STATUSES = ("broken", "unsure", "unobserved", "met")
+_NO_INTERVAL = (
+    "Some entries have no interval. That takes samples that differ, or booleans for a count, in "
+    "mean_bound or a fairness bound."
+)
 
 
 class Verdict:
     """Where a model stands on each entry of each bound. It prints as a table.
 
     It is true if `met` is, so `assert check(...)` means what it says.
+
+    Attributes:
+        loss_before: from `enforce`, the mean loss on its batches before it moved the weights.
+        loss_after: the same for the weights that it left. Both are None from `check`.
     """
 
+    # Earlier releases saved verdicts without these.
+    loss_before: float | None = None
+    loss_after: float | None = None
+    _is_margin = False
+
     def __init__(
-        self, readings: dict[str, Readings], confidence: float | None, samples: int
+        self, readings: dict[str, Readings], confidence: float | None, samples: int, is_margin: bool
     ) -> None:
-        self._readings, self._confidence, self._samples = readings, confidence, samples
+        self._readings = readings
+        self._confidence = confidence
+        self._samples = samples
+        self._is_margin = is_margin
         self._remark = ""
 
     @property
@@ -44,7 +59,7 @@ class Verdict:
                 "entry": own.names[at],
                 **{key: _plain(getattr(own, key)[at]) for key in ("value", "limit", "low", "high")},
                 "count": int(own.count[at]),
-                "status": status,
+                "status": STATUSES[status],
             }
             for name, own in self._readings.items()
             for at, status in enumerate(own.statuses.tolist())
@@ -56,40 +71,56 @@ class Verdict:
         With a confidence, that is the violation at the worse end of an interval. A model that
         breaks soft bounds alone comes between, by how far it does.
         """
-        worst = {False: 0.0, True: 0.0}  # among the hard bounds and the soft
-        for own in self._readings.values():
-            misses = np.fmin(own.excess[~own.is_met & (own.count > 0)], np.inf)
-            worst[own.soft] = float(misses.max(initial=worst[own.soft]))
+        each = self._readings.values()
+        hard = max((readings.violation for readings in each if not readings.soft), default=0.0)
+        soft = max((readings.violation for readings in each if readings.soft), default=0.0)
         loss = loss.item() if isinstance(loss, Tensor) else loss
-        return ranked(loss, worst[False], self.met, worst[True])
+        return ranked(loss, hard, self.met, soft)
 
     def __bool__(self) -> bool:
         return self.met
 
     def __repr__(self) -> str:
-        entries = [
-            (name, at, status, excess)
-            for name, own in self._readings.items()
-            for at, (status, excess) in enumerate(zip(own.statuses, own.excess, strict=True))
-        ]
-        worst = sorted(entries, key=lambda entry: (_STATUSES.index(entry[2]), -entry[3]))[:_SHOWN]
-        shown = entries if len(entries) <= _SHOWN else worst
+        statuses = {name: readings.statuses for name, readings in self._readings.items()}
+        counts = sum(map(counted, statuses.values()), np.zeros(len(STATUSES), int))
         table = [["constraint", "entry", "value", "limit", "interval", "count", "status"]]
-        table += [[name, *_cells(self._readings[name], at), state] for name, at, state, _ in shown]
-        lines = aligned(row[:4] + row[5:] if self._confidence is None else row for row in table)
-        if len(shown) < len(entries):
-            lines.append(f"These are the {_SHOWN} worst entries. rows() has all {len(entries):,}.")
-        lines.append(self._conclusion(Counter(entry[2] for entry in entries)))
-        return "\n".join([*lines, self._remark]).rstrip()
-
-    def _conclusion(self, counts: Counter[str]) -> str:
-        tally = ", ".join(f"{counts[status]:,} {status}" for status in _STATUSES if counts[status])
-        answer, data = "Met" if self.met else "NOT MET", f"these {self._samples:,} samples"
+        for name, at in self._shown(statuses):
+            table.append([name, *_cells(self._readings[name], at), STATUSES[statuses[name][at]]])
         if self._confidence is None:
-            return f"{answer} on {data}: {tally}."
+            table = [row[:4] + row[5:] for row in table]
+        lines = aligned(table)
+        if counts.sum() > _SHOWN:
+            lines.append(f"These are the {_SHOWN} worst entries. rows() has all {counts.sum():,}.")
+        if any(readings.lacks_interval.any() for readings in self._readings.values()):
+            lines.append(_NO_INTERVAL)
+        lines += [self._conclusion(tally(counts)), self._remark]
+        return "\n".join(lines).rstrip()
+
+    def _shown(self, statuses: dict[str, Codes]) -> list[tuple[str, int]]:
+        """Return the table's entries: all in their order, or else the worst."""
+        if sum(map(len, statuses.values())) <= _SHOWN:
+            return [(name, at) for name, codes in statuses.items() for at in range(len(codes))]
+        candidates = []
+        for name, codes in statuses.items():
+            excess = np.nan_to_num(self._readings[name].excess, nan=np.inf)
+            for at in np.lexsort((-excess, codes))[:_SHOWN].tolist():
+                candidates.append((codes[at], -excess[at], name, at))
+        return [(name, at) for _, _, name, at in sorted(candidates)[:_SHOWN]]
+
+    def _conclusion(self, counts: str) -> str:
+        answer = "Met" if self.met else "NOT MET"
+        data = f"these {self._samples:,} samples" if self._samples else "these batches"
+        if self._confidence is None:
+            return f"{answer} on {data}: {counts}."
+        percent = f"{100 * self._confidence:g}%"
+        if self._is_margin:
+            return (
+                f"{answer} on {data}, with a {percent} interval as the margin: {counts}.\n"
+                "That says nothing of other samples. Use torch_fl.check on those."
+            )
         return (
-            f"{answer} with {100 * self._confidence:g}% confidence, for new data like {data}: "
-            f"{tally}.\nData that trained, steered or chose the model cannot vouch for it."
+            f"{answer} with {percent} confidence, for new data like {data}: {counts}.\n"
+            "Data that trained, steered or chose the model cannot vouch for it."
         )
 
 

@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from .scores import UnstatedScores
+
 
 class Constraint:
     """A constraint's value, with what a bare tensor cannot say.
@@ -29,6 +31,10 @@ class Constraint:
             largest multipliers exert no force. Set it a little above the mislabelled share.
         soft: meet it if that can be done, but give way to the other bounds, and before the loss
             is wrecked. Only `Lagrangian` and `FLAdam` take this.
+        samples: says that `value` is a mean over this many samples, for all entries or entry by
+            entry. `check` and `enforce` can then pool it over batches.
+        uses_data: False says that `value` depends on the model alone, as a norm of its weights
+            does. It is then the same for every batch, and for new data.
 
     Dividing by a positive number divides `value` and `measured`, for gradient accumulation.
     """
@@ -37,6 +43,9 @@ class Constraint:
     size: int | None = None
     may_miss: float = 0.0
     soft: bool = False
+    samples: Tensor | int | None = None
+    uses_data: bool = True
+    _unstated: UnstatedScores | None = None  # the scores behind a rate, if they may be misread
     _margin: Any = None  # the part of each measured value that is a precaution, and may give way
     _labeller: Any = None  # a method that names the entries
 
@@ -51,17 +60,28 @@ class Constraint:
         size: int | None = None,
         may_miss: float = 0.0,
         soft: bool = False,
+        samples: Tensor | int | None = None,
+        uses_data: bool = True,
     ) -> None:
+        if samples is not None and (index is not None or not uses_data):
+            raise ValueError(
+                "samples= says that the value is a mean over a batch, so it goes with neither "
+                "index= nor uses_data=False. Drop one."
+            )
         if index is None and (size is not None or may_miss):
             raise ValueError("size= and may_miss= describe an indexed Constraint: pass index= too.")
         if not 0 <= may_miss < 1:
             raise ValueError(f"Invalid may_miss={may_miss!r}: it must be a share in [0, 1).")
-        self.index, self.size, self.may_miss = index, size, may_miss
+        self.index = index
+        self.size = size
+        self.may_miss = may_miss
         self.value = value
         self.measured = measured
         self.observed = observed
         self.gain = gain
         self.soft = soft
+        self.samples = samples
+        self.uses_data = uses_data
         self._factors: tuple[Tensor, Tensor] | None = None
 
     @classmethod
@@ -75,6 +95,8 @@ class Constraint:
         observed: Tensor | bool | None = None,
         gain: Tensor | float | None = None,
         soft: bool = False,
+        samples: Tensor | int | None = None,
+        uses_data: bool = True,
     ) -> Constraint:
         """The constraint `matrix @ terms - bound`, at one Jacobian row for each of the `terms`.
 
@@ -88,7 +110,15 @@ class Constraint:
         if isinstance(bound, Tensor) and bound.requires_grad:
             raise ValueError("Constraint.linear needs a constant bound: make it one of the terms.")
         value = (matrix.to_dense().to(terms) * terms).sum(1) - bound  # autocast would round `mv`
-        constraint = cls(value, measured=measured, observed=observed, gain=gain, soft=soft)
+        constraint = cls(
+            value,
+            measured=measured,
+            observed=observed,
+            gain=gain,
+            soft=soft,
+            samples=samples,
+            uses_data=uses_data,
+        )
         constraint._factors = matrix, terms
         return constraint
 
@@ -108,6 +138,8 @@ class Constraint:
     def _check_type(self, name: str) -> None:
         if not isinstance(self.value, torch.Tensor):
             raise _not_a_tensor(name, self.value)
+        if is_boolean(self.value) or is_boolean(self.measured):
+            raise _boolean(name)
 
 
 _Listed: TypeAlias = Tensor | Constraint | Sequence[Tensor | Constraint]
@@ -119,6 +151,8 @@ def named(given: Any, name: str) -> Iterator[tuple[str, Constraint]]:
     if isinstance(given, Constraint):
         given._check_type(name)
         yield name, given
+    elif is_boolean(given):
+        raise _boolean(name)
     elif isinstance(given, torch.Tensor):
         yield name, Constraint(given)
     elif isinstance(given, Mapping):
@@ -131,6 +165,22 @@ def named(given: Any, name: str) -> Iterator[tuple[str, Constraint]]:
             yield from named(item, f"{name}[{index}]")
     else:
         raise _not_a_tensor(name, given)
+
+
+def is_boolean(given: object) -> bool:
+    if isinstance(given, Tensor):
+        return given.dtype == torch.bool
+    if isinstance(given, (list, tuple)):
+        return bool(given) and all(map(is_boolean, given))
+    return isinstance(given, bool) or str(getattr(given, "dtype", "")) in ("bool", "boolean")
+
+
+def _boolean(name: str) -> TypeError:
+    return TypeError(
+        f"Constraint {name!r} is boolean, and False would count as 0, which meets the bound. Pass "
+        "a number that must be at most 0: for `rate <= 0.05`, write `rate - 0.05`. To bound the "
+        "share of samples for which something is true, use mean_bound."
+    )
 
 
 def _not_a_tensor(name: str, given: object) -> TypeError:

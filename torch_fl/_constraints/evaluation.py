@@ -1,7 +1,8 @@
 """The arguments of one `backward` call, checked and flattened."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._types import Array, Mask, NonFiniteError, to_host, to_host_together
 from .constraint import Constraint, Constraints, named
 from .layout import Block, Layout, layout_of
 from .samples import Observations, Samples, checked_index
+from .scores import UnstatedScores
 
 
 @dataclass
@@ -26,7 +28,8 @@ class Evaluation:
     shown: Tensor  # `values`, still on the device
     seen: Tensor | None  # `observed` likewise; None if all are
     samples: list[Samples]  # the indexed constraints, which the layout leaves out
-    labellers: dict[str, Callable[[], list[str]]]  # for the constraints whose entries have names
+    labellers: dict[str, Callable[[], list[str]]]  # of the declared means; a `Constraint` has none
+    unstated: dict[str, UnstatedScores]  # the scores that may be probabilities
     gives: dict[str, Any]  # how far some constraints may give way: a soft one without limit
     # `read` sets these.
     objective: float = field(init=False)
@@ -93,17 +96,6 @@ class Evaluation:
             return self.share
         return ((mix != 0) * self.share[:, None]).max(0, initial=0)
 
-    def check_size(
-        self, what: str, rows: int, columns: int, width: int, settings: Mapping[str, Any]
-    ) -> None:
-        if (size := rows * columns * width) > (limit := settings["memory_limit"]):
-            raise ValueError(
-                f"The {rows} x {columns} {what} of {self.layout.names} needs {size:,} bytes, "
-                f"over the memory limit of {limit:,.0f}. Raise memory_limit=, merge constraints or "
-                "let them share rows with Constraint.linear, freeze parameters, or use AugPDG or "
-                "FLAdam, which keep no Jacobian."
-            )
-
     def fault(self, with_the_loss: bool = True) -> NonFiniteError | None:
         self.read()
         finite = np.isfinite(self.values)
@@ -120,10 +112,17 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
     """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
     blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
-    labellers, gives, has_gains = {}, {}, False
+    labellers = {}
+    unstated = {}
+    gives = {}
+    has_gains = False
     for name, constraint, equality in listed(ineq, eq):
         if constraint._labeller is not None:
             labellers[name] = constraint._labeller
+        elif constraint.samples is not None:
+            labellers[name] = list
+        if constraint._unstated is not None:
+            unstated[name] = constraint._unstated
         if constraint.soft or constraint._margin is not None:
             gives[name] = math.inf if constraint.soft else constraint._margin
         value = whole(constraint.value)
@@ -156,6 +155,7 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         _joined_masks(seen, shown),
         samples,
         labellers,
+        unstated,
         gives,
     )
 
@@ -173,7 +173,7 @@ def listed(ineq: Constraints, eq: Constraints) -> list[tuple[str, Constraint, bo
     ]
     names = [name for name, _, _ in constraints]
     if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
+        twice = Counter(names).most_common(1)[0][0]
         raise ValueError(f"The constraint name {twice!r} is used twice. Give each its own name.")
     return constraints
 
@@ -234,6 +234,17 @@ def check_gradient(name: str, value: Tensor, observed: Tensor | None) -> None:
             f"Constraint {name!r} has no gradient: it is detached, or made by a hard threshold. "
             "Pass Constraint(smooth_surrogate, measured=hard_value)."
         )
+
+
+def sample_counts(name: str, constraint: Constraint) -> Array:
+    """Return, for each entry of a declared mean, the number of samples that it is over."""
+    counts = to_host(_spread(constraint.samples, constraint.value.shape, name, "samples"))
+    if not np.all(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))):
+        raise ValueError(
+            f"samples= of constraint {name!r} must be a whole number >= 0: how many samples its "
+            "value is the mean of. For a weighted mean, use mean_bound with sample_weight=."
+        )
+    return counts
 
 
 def _gains(name: str, constraint: Constraint) -> Array:

@@ -76,7 +76,8 @@ class Layout:
 
     def locate(self, part: Layout) -> tuple[Indices, Indices]:
         """The positions here of the entries and of the rows of `part`."""
-        places = [self.names.index(name) for name in part.names]
+        place_of = {name: place for place, name in enumerate(self.names)}
+        places = [place_of[name] for name in part.names]
         entries, rows = (
             np.array([i for at in places for i in range(spans[at].start, spans[at].stop)], np.intp)
             for spans in (self.entries, self.rows)

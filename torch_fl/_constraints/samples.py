@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._types import Array, Indices, Mask
 from .constraint import Constraint
+from .limits import check_indexed_size
 
 
 class Observations(NamedTuple):
@@ -71,6 +72,7 @@ def checked_index(name: str, constraint: Constraint, observed: Mask) -> tuple[in
             f"Constraint {name!r} has an index, so it needs size=, the whole number of its "
             f"entries, but got {size!r}."
         )
+    check_indexed_size(name, int(size))
     ids = given.detach().cpu().numpy() if isinstance(given, Tensor) else np.asarray(given)
     if ids.size and ids.dtype.kind not in "iu":
         raise TypeError(f"The index of constraint {name!r} must hold integers, not {ids.dtype}.")

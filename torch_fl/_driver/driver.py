@@ -84,7 +84,7 @@ class Driver(Run):
         scale = scale or history.method.get("probe_scale", 1.0)
         call = Call(given, self._placed(given.layout), is_averaged, factors, scale)
         if self.law.is_probing and given.names:
-            self.law = self.prober.probe(self.law, call, self.calls, space, settings, self.tuning)
+            self.law = self.prober.probe(self.law, call, self.calls, space, self.tuning)
         self.misuse.unused += is_averaged
         weigh = partial(self._backward, call, groups)
         return Scalar.apply(weigh, given.loss, *given.all_sources), given
@@ -117,7 +117,7 @@ class Driver(Run):
         space = self.calls.space if self.calls else self.space(groups)
         replicas, self.divisor = self.recorder.replicas, 1.0
         has_gradients = any_gradient(groups)
-        self.misuse.note_step(self.calls is None and has_gradients)
+        self.misuse.note_step(has_gradients or self.calls is not None)
         if self.calls is not None and self.law.slots and not self.is_hidden:
             replicas.reconcile(space)
         if not (has_gradients or replicas.count > 1 if self.is_hidden else space.gradients()):

@@ -20,16 +20,16 @@ class Misuse:
         if len(calls.calls) % _LONG == 0:
             self.check_steps_are_heard(calls)
 
-    def note_step(self, has_only_other_gradients: bool) -> None:
-        unused, self.unused, self._whereabouts = self.unused, 0, None
-        message = (
-            "The scalar from a call of the Lagrangian was never backpropagated, so its constraints "
-            "have no effect. Call backward on it, and not on the loss. Validate under no_grad()."
-        )
-        if unused and has_only_other_gradients:
-            raise RuntimeError(message)
-        if unused:
-            warn(message)
+    def note_step(self, has_gradients: bool) -> None:
+        unused = self.unused
+        self.unused = 0
+        self._whereabouts = None
+        if unused and has_gradients:
+            raise RuntimeError(
+                "The scalar from a call of the Lagrangian was never backpropagated, so its "
+                "constraints have no effect. Call backward on it, and not on the loss. Validate "
+                "under no_grad(), and decide to skip a batch before the call."
+            )
 
     @torch.no_grad()
     def check_steps_are_heard(self, calls: Calls) -> None:

@@ -1,9 +1,8 @@
 """Takes the extra backward passes that are due, or finds that a run must do without them."""
 
 import logging
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -32,7 +31,6 @@ class Prober:
         call: Call,
         calls: Calls | None,
         space: Space,
-        settings: Mapping[str, Any],
         t: Tuning,
     ) -> State:
         """Gives `call` its rows. The state changes only if there can be no probes."""

@@ -58,7 +58,7 @@ class Statement:
         labels = data.labels[rows]
         logits, labels = (-logits, 1 - labels) if self.is_flipped else (logits, labels)
         tally = tallied(
-            shares.of_rates(rates, logits, labels),
+            shares.of_rates(rates, logits, labels, probabilities=False),
             data.groups.ids[rows],
             group_names=data.groups.names,
             strata=data.strata and data.strata.ids[rows],

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .._audit.audit import Audit
 from .._audit.check import check
 from .._audit.enforce import moved_inside
 from .._audit.passes import Passes
@@ -100,9 +101,16 @@ class Training:
         return check(self.model, chunks(self._steering), ineq=self._bound, **options)
 
     def _enforced(self, rows: Tensor, confidence: float | None) -> Verdict:
-        passes = Passes(self.model, chunks(rows), self._bound, None, False)
-        passes.spares_unobserved = True  # a stratum may well lack some group
-        return moved_inside(passes, confidence, self._optimizer)[0]
+        # A constant loss asks for the nearest weights. The caller scores them.
+        passes = Passes(
+            self.model, chunks(rows), self._bound, None, False, lambda *_: torch.zeros(())
+        )
+        settings = Audit(confidence, is_margin=True)
+        # A stratum may well lack some group.
+        verdict, _ = moved_inside(passes, settings, self._optimizer, spares_unobserved=True)
+        verdict.loss_before = verdict.loss_after = None
+        verdict._remark = ""
+        return verdict
 
     def _bound(self, _: nn.Module, rows: Tensor) -> dict[str, Any]:
         assert self.statement is not None

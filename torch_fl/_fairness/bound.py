@@ -9,8 +9,10 @@ import torch
 from scipy.special import ndtri
 
 from .._constraints.constraint import Constraint
+from .._constraints.limits import MOST_MARGINS, check_entry_count
 from .._modes import AUDITING
 from .._types import Array, Mask, to_host
+from .names import EntryNames
 from .statements import Level, Statement
 from .tally import Sums, Tally
 
@@ -27,7 +29,11 @@ class Margins(NamedTuple):
 
 class Bound(Constraint):
     def __init__(self, statement: Statement, tally: Tally) -> None:
-        self._statement, self._tally, self.soft = statement, tally, tally.soft
+        check_entry_count(statement.entry_count(len(tally.shares.titles), len(tally.groups.names)))
+        self._statement = statement
+        self._tally = tally
+        self._unstated = tally.shares.unstated
+        self.soft = tally.soft
         # `check` pools the samples itself, and seldom asks for one batch's entries.
         if torch.is_grad_enabled() or torch.compiler.is_compiling() or not AUDITING.get():
             self._compute()
@@ -67,13 +73,12 @@ class Bound(Constraint):
     @property
     def names(self) -> list[str]:
         """What each entry says, in the order of the values and the multipliers."""
-        titles, groups = self._tally.shares.titles, self.groups
-        label = [f"group {name}" if isinstance(name, int) else str(name) for name in groups]
-        size, k, names = self._counts.numel(), len(groups), []
-        for places in self._table.places.T.tolist():
-            row, sides = min(places) // k, (label[p % k] if p < size else None for p in places)
-            names.append(self._statement.describe(titles[row % len(titles)], row, *sides))
-        return names
+        return list(self.lazy_names())
+
+    def lazy_names(self) -> EntryNames:
+        titles = self._tally.shares.titles
+        places = self._table.places
+        return EntryNames(self._statement, titles, self.groups, places, self._counts.numel())
 
     def _labeller(self) -> list[str]:
         return self.names
@@ -81,6 +86,11 @@ class Bound(Constraint):
     def margins(self, confidence: float) -> Margins:
         """By how much each entry must hold on these samples, for all to hold on new ones."""
         tally, table, counts = self._tally, self._table, self._counts
+        if counts.numel() > MOST_MARGINS:
+            raise ValueError(
+                f"This bound has {counts.numel():,} rates of groups, and the most for HeldOut is "
+                f"{MOST_MARGINS:,}. Merge groups, or take the margin from enforce(confidence=)."
+            )
         risk = (1 - confidence) / max(len(table.plus), 1)
         places = torch.arange(counts.numel(), device=counts.device) % counts.shape[1]
         sizes = to_host(torch.stack(table.sides(counts.flatten(), math.inf)))

@@ -1,6 +1,7 @@
 """Who is in which group, from numbers, names or a membership matrix."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Sized
+from itertools import islice
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -8,12 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._types import is_on_the_host
-from .._warnings import warn
+from .._constraints.limits import MOST_GROUPS, check_group_count
 from .columns import as_tensor, column, in_range, insist
 
 EVERYONE = "overall"
 _CROSS = "Join the columns with torch_fl.fairness.crossed, for a group for each combination."
+_TRAITS = (
+    "groups has several columns, and some sample is in none of them or in more than one. If the "
+    "columns are traits, those who are coded 0 would have no bound: join them with "
+    "torch_fl.fairness.crossed. If they are groups that overlap, say so by passing group_names=."
+)
 
 
 class MissingGroup(ValueError):
@@ -58,8 +63,8 @@ def read(
     if values.ndim == 2 and (values.shape[1] != 1 or (is_mask and count == 1)):
         columns = getattr(given, "columns", None)
         groups = _overlapping(values, like, count, listed or columns)
-        if listed is None and (columns is not None or not is_mask):
-            _warn_of_traits(values)
+        if listed is None and values.shape[1] > 1:
+            insist(groups.members.sum(1) == 1, _TRAITS)
         return groups
     if values.shape not in ((len(like),), (len(like), 1)):
         raise ValueError(
@@ -82,8 +87,12 @@ def read(
 def _listed(names: Iterable[Hashable] | None, count: int | None) -> list[Hashable] | None:
     if count is not None and not (isinstance(count, Integral) and count >= 1):
         raise ValueError(f"Need num_groups >= 1, but got {count!r}.")
+    check_group_count(count or 0)
     if names is None:
         return None
+    if not isinstance(names, Sized):
+        names = list(islice(names, MOST_GROUPS + 1))
+    check_group_count(len(names))
     listed = names.tolist() if hasattr(names, "tolist") else list(names)
     if not 0 < len(set(listed)) == len(listed) == (count or len(listed)):
         raise ValueError(
@@ -100,6 +109,7 @@ def _found(values: list[Any], count: int | None, is_whole: bool) -> list[Hashabl
         names = []
     if not names or any(name is None or name != name for name in names):
         raise ValueError("groups is empty, or has missing values. Give those a group of their own.")
+    check_group_count(len(names))
     if len(names) != count and not (is_whole and count is None):
         raise MissingGroup(
             f"groups holds {names} in this batch, and another batch may differ. Pass all the "
@@ -132,6 +142,7 @@ def _overlapping(values: Any, like: Tensor, count: int | None, names: Any) -> Gr
         if not all(isinstance(value, (int, float)) for value in values.ravel().tolist()):
             raise TypeError(f"{advice} {_CROSS}")
         values = values.astype(float)  # a table with columns of several types
+    check_group_count(values.shape[1])
     members = as_tensor(values, "groups", like.device)
     if members.shape != (len(like), count or members.shape[1]):
         raise ValueError(
@@ -140,15 +151,3 @@ def _overlapping(values: Any, like: Tensor, count: int | None, names: Any) -> Gr
         )
     insist((members == 0) | (members == 1), f"{advice} {_CROSS}")
     return Groups(range(members.shape[1]) if names is None else list(names), members)
-
-
-def _warn_of_traits(table: Any) -> None:
-    """Dummies put each sample into equally many groups. Traits coded 0 and 1 do not."""
-    if isinstance(table, Tensor) and (not is_on_the_host(table) or torch.compiler.is_compiling()):
-        return  # reading it would hold up the step
-    if len(set(table.sum(1).tolist())) > 1:
-        warn(
-            "Each column of groups is read as one group, so those who are coded 0 have no bound. "
-            f"{_CROSS} If the columns are groups that overlap, pass their names as group_names=.",
-            UserWarning,
-        )

@@ -25,9 +25,9 @@ def mean_bound(
     Args:
         values: a number for each sample of one batch, or a row of them, each with its own bound.
         groups: each sample's group, as the functions of `torch_fl.fairness` take it.
-        at_most: the ceiling: a number, or one for each group.
+        at_most: the ceiling: a number, or one for each group, in their order or by their names.
         at_least: the floor, likewise.
-        measured: the hard values, such as 0 or 1, for which `values` is a smooth stand-in.
+        measured: the hard values for which `values` is a smooth stand-in. Booleans make a count.
         options: the keywords for groups, such as `num_groups`, `strata` and `sample_weight`.
     """
     tally = tallied(shares.of_values(values, measured), groups, **options)
@@ -35,4 +35,4 @@ def mean_bound(
 
 
 def level_bound(tally: Tally, at_least: Any, at_most: Any) -> Bound:
-    return Bound(Level(at_least, at_most, tally.shares, len(tally.groups.names)), tally)
+    return Bound(Level(at_least, at_most, tally.shares, tally.groups.names), tally)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._constraints.scores import UnstatedScores, ambiguous_scores
 from .._torch_internals import is_squashed
-from .._warnings import warn
 from .columns import as_tensor, column, in_range, insist, widened
 
 Rate: TypeAlias = Literal["positive_rate", "recall", "false_positive_rate", "precision", "error"]
@@ -27,13 +27,15 @@ class Shares(NamedTuple):
     denominator: Tensor
     counted: Tensor  # 1 for the samples that the quantity is about, whatever their predictions
     is_rate: bool = True
+    is_count: bool = True  # whether each sample's measured value is 0 or 1 by its type
+    unstated: UnstatedScores | None = None
 
 
 def of_losses(losses: Tensor) -> Shares:
     what = "losses (use reduction='none')"
     each = widened(column(losses, what, _length(losses, what), losses.device)).view(-1, 1, 1)
     ones = torch.ones_like(each)
-    return Shares(["loss"], each, ones, ones, is_rate=False)
+    return Shares(["loss"], each, ones, ones, is_rate=False, is_count=False)
 
 
 def of_values(values: Tensor, measured: Any) -> Shares:
@@ -45,6 +47,7 @@ def of_values(values: Tensor, measured: Any) -> Shares:
         )
     columns = values.shape[1] if values.dim() == 2 else 1
     each = widened(values).reshape(length, 1, columns)
+    is_count = values.dtype == torch.bool
     if measured is not None:
         firm = as_tensor(measured, "measured", values.device).detach()
         if firm.shape not in ((length, columns), (length,) if columns == 1 else None):
@@ -52,10 +55,11 @@ def of_values(values: Tensor, measured: Any) -> Shares:
                 f"measured must have the shape of values, {tuple(values.shape)}, but has "
                 f"{tuple(firm.shape)}. Pass each sample's hard value, and not their mean."
             )
+        is_count = firm.dtype == torch.bool
         each = torch.cat([each, firm.to(each).reshape(each.shape)], 1)
     ones = torch.ones_like(each)
     titles = ["mean"] if columns == 1 else [f"column {c} mean" for c in range(columns)]
-    return Shares(titles, each, ones, ones, is_rate=False)
+    return Shares(titles, each, ones, ones, is_rate=False, is_count=is_count)
 
 
 def of_rates(
@@ -64,13 +68,20 @@ def of_rates(
     labels: Any,
     hard: bool = True,
     threshold: float = 0.5,
-    probabilities: bool = False,
+    probabilities: bool | None = None,
     multilabel: bool = False,
 ) -> Shares:
     for rate in rates:
         if rate not in get_args(Rate):
             raise ValueError(f"Unknown rate {rate!r}. Choose from {', '.join(get_args(Rate))}.")
-    predicted = _predictions(logits, hard, threshold, probabilities, multilabel)
+    predicted = _predictions(logits, hard, threshold, bool(probabilities), multilabel)
+    unstated = None
+    if probabilities is None:
+        if is_squashed(logits):
+            raise ambiguous_scores("These scores come from a sigmoid or a softmax")
+        is_argmax = hard and predicted.shape[2] > 1 and not multilabel  # alike in both readings
+        if not is_argmax:
+            unstated = UnstatedScores(logits.detach(), threshold if hard else None)
     if labels is None and rates != ("positive_rate",):
         raise ValueError(f"The {rates[0]} needs labels.")
     actual = predicted if labels is None else _one_hot(labels, predicted, multilabel)
@@ -80,9 +91,9 @@ def of_rates(
         title, classes = rate.replace("_", " "), part[0].shape[2]
         titles += [title] if classes == 1 else [f"{noun} {c} {title}" for c in range(classes)]
     if len(parts) == 1:
-        return Shares(titles, *parts[0])
+        return Shares(titles, *parts[0], is_count=hard, unstated=unstated)
     numerator, denominator, counted = (torch.cat(each, 2) for each in zip(*parts, strict=True))
-    return Shares(titles, numerator, denominator, counted)
+    return Shares(titles, numerator, denominator, counted, is_count=hard, unstated=unstated)
 
 
 def _fraction(
@@ -115,8 +126,6 @@ def _predictions(
         )
     if probabilities:
         insist(~((logits < 0) | (logits > 1)), "probabilities=True needs numbers from 0 to 1.")
-    elif is_squashed(logits):
-        warn_of_probabilities()
     scores = widened(logits if logits.dim() == 2 else logits.reshape(length, 1))
     is_stand_in = hard and scores.requires_grad and not probabilities
     if scores.shape[1] > 1 and not multilabel:
@@ -169,11 +178,3 @@ def _length(numbers: Any, what: str) -> int:
     if not numbers.dim():
         raise ValueError(f"{what} must hold one number for each sample, but is a single number.")
     return len(numbers)
-
-
-def warn_of_probabilities() -> None:
-    warn(
-        "These logits look like probabilities, so the rates will be wrong: above 0, every sample "
-        "counts as positive. Pass probabilities=True, or drop the model's last sigmoid or softmax.",
-        UserWarning,
-    )

@@ -1,6 +1,7 @@
 """The kinds of bound. Each turns the groups' sums into terms, and has a table to the entries."""
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from . import tables
 from .columns import as_tensor, insist
+from .levels import in_group_order
 from .shares import Shares
 from .tally import Sums
 
@@ -23,6 +25,9 @@ class Statement(Protocol):
         """As (versions, rows, groups). The rows run through the quantities, once or more."""
 
     def table(self, rows: int, k: int, device: torch.device) -> tables.Table: ...
+
+    def entry_count(self, quantities: int, k: int) -> int:
+        """With `k` groups."""
 
     def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
         """The terms of a model with the most to spare, whose means lie between those ends."""
@@ -55,6 +60,12 @@ class Gap:
         to_one = tables.one_sided if self.to_the_mean else tables.two_sided
         return (tables.pairs if self.pairwise else to_one)(rows, k, device)
 
+    def entry_count(self, quantities: int, k: int) -> int:
+        if self.pairwise:
+            return quantities * k * (k - 1)
+        sides = 1 if self.to_the_mean else 2
+        return sides * quantities * k
+
     def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
         return torch.zeros_like(self.terms(sums))
 
@@ -78,6 +89,9 @@ class Ratio:
     def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
         return tables.pairs(rows, k, device, float(self.at_least))
 
+    def entry_count(self, quantities: int, k: int) -> int:
+        return quantities * k * (k - 1)
+
     def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
         return sums.rates()[..., -1:].expand_as(self.terms(sums))
 
@@ -90,10 +104,16 @@ class Level:
 
     offset = 0.0
 
-    def __init__(self, at_least: Any, at_most: Any, shares: Shares, k: int) -> None:
+    def __init__(
+        self, at_least: Any, at_most: Any, shares: Shares, groups: Sequence[Hashable]
+    ) -> None:
         if at_least is None and at_most is None:
             raise ValueError("Pass at_least=, at_most= or both.")
-        self._quantities, self._is_rate = len(shares.titles), shares.is_rate
+        at_least = in_group_order(at_least, groups)
+        at_most = in_group_order(at_most, groups)
+        k = len(groups)
+        self._quantities = len(shares.titles)
+        self._is_rate = shares.is_rate
         like, sides = shares.numerator, ((1, at_least), (-1, at_most))
         self.given = at_least, at_most  # not yet rounded to the values' precision
         self._sides = [(sign, self._level(c, like, k)) for sign, c in sides if c is not None]
@@ -107,6 +127,9 @@ class Level:
 
     def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
         return tables.one_sided(rows, k, device)
+
+    def entry_count(self, quantities: int, k: int) -> int:
+        return len(self._sides) * quantities * k
 
     def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
         (sign, level), *other = self._sides

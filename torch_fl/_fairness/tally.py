@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypedDict
 import torch
 from torch import Tensor
 
+from .._constraints.limits import check_entry_count
 from .._modes import AUDITING
 from .._parameters.replicas import ProcessGroup, Replicas
 from .columns import column, insist
@@ -105,19 +106,21 @@ def tallied(
     is_whole = is_whole and replicas.count == 1
     members = read(groups, each.numerator, num_groups, group_names, is_whole)
     if strata is not None:
-        each = _stratified(each, strata, strata_names, is_whole)
+        each = _stratified(each, strata, strata_names, len(members.names), is_whole)
     elif strata_names is not None:
         raise ValueError("strata_names needs strata=, with each sample's stratum.")
+    check_entry_count(len(each.titles) * len(members.names))
     return Tally(each, members, sample_weight, replicas, soft)
 
 
-def _stratified(shares: Shares, given: Any, names: Any, is_whole: bool) -> Shares:
+def _stratified(shares: Shares, given: Any, names: Any, group_count: int, is_whole: bool) -> Shares:
     """Each quantity becomes one for each stratum, which is about that stratum's samples alone."""
     try:
         strata = read(given, shares.numerator, None, names, is_whole)
     except (TypeError, ValueError) as error:
         error.add_note("This is about strata=, and strata_names= stands for group_names=.")
         raise
+    check_entry_count(len(strata.names) * len(shares.titles) * group_count)
     members = strata.members
     if members.dim() == 1:
         members = torch.nn.functional.one_hot(members, len(strata.names))
@@ -125,4 +128,6 @@ def _stratified(shares: Shares, given: Any, names: Any, is_whole: bool) -> Share
     labels = [name if isinstance(name, str) else f"stratum {name}" for name in strata.names]
     titles = [f"{title} within {label}" for label in labels for title in shares.titles]
     numerator, denominator, counted = ((masks * p[:, :, None]).flatten(2) for p in shares[1:4])
-    return Shares(titles, numerator, denominator, counted, shares.is_rate)
+    return shares._replace(
+        titles=titles, numerator=numerator, denominator=denominator, counted=counted
+    )

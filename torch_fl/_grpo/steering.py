@@ -32,6 +32,7 @@ class Steering(Run):
     def __init__(self, limits: Limits) -> None:
         super().__init__(False)
         self._limits = limits
+        self.recorder.labels = {name: [] for name in limits.names}  # each is a mean
 
     @property
     def law(self) -> State:

@@ -65,6 +65,14 @@ class Replicas:
     def any(self, flag: bool, device: torch.device) -> bool:
         return flag if self.count == 1 else bool(self.sum_(torch.tensor(int(flag), device=device)))
 
+    def gathered(self, own: Any) -> list[Any]:
+        """Return each process's object, in the order of their ranks."""
+        if self.count == 1:
+            return [own]
+        everyone: list[Any] = [None] * self.count
+        dist.all_gather_object(everyone, own, self.group)
+        return everyone
+
     @contextmanager
     def failing_together(
         self, device: torch.device, failure: str = "refused its backward pass"
@@ -151,8 +159,7 @@ class Replicas:
         evaluation.seen = torch.from_numpy(evaluation.observed).to(evaluation.shown.device)
         evaluation.share_on_device = torch.from_numpy(evaluation.share).to(evaluation.shown)
         if evaluation.samples:
-            everyone: list[Any] = [None] * self.count
-            dist.all_gather_object(everyone, evaluation.observations, self.group)
+            everyone = self.gathered(evaluation.observations)
             evaluation.observations = joined(sum(everyone, []))
             for samples in evaluation.samples:  # their gradients add up, where the others' average
                 samples.share = samples.share * self.count

@@ -14,6 +14,7 @@ from .._autograd.graph import Survey, reaches
 from .._autograd.rows import Differentiator, Rows, Seeds, explained_failures, one_hot
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation, evaluate, soft_among
+from .._constraints.scores import ScoreWatch
 from .._parameters.replicas import Replicas
 from .._parameters.space import Groups, Space
 from .._types import Indices, NonFiniteError
@@ -28,7 +29,8 @@ class Recorder:
         self.twice_differentiable: dict[frozenset[str], bool] = {}
         self.is_confined = False  # whether to set our own gradients, and touch nothing else
         self.ddps: Any = None  # the model's wrappers, once a call has looked for them
-        self.labels: dict[str, list[str]] = {}  # of the entries that have any
+        self.labels: dict[str, list[str]] = {}  # of the declared means' entries
+        self.scores = ScoreWatch()
         self._space: tuple[list[Any], Space] | None = None
 
     def space(self, groups: Groups) -> Space:
@@ -69,6 +71,8 @@ class Recorder:
                     "take. Use these, or make it a penalty in the loss."
                 )
             history.check(checked)
+            for name, unstated in checked.unstated.items():
+                self.scores.note(name, unstated)
             # FSDP2's graph ends at gathered copies of the parameters.
             if not (space.sharded or is_hidden):
                 _check_connected(checked, space, history)

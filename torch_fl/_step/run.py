@@ -99,6 +99,9 @@ class Run:
                 negligible = 0.0 if is_stuck else self._negligible(name, scales)
                 step = scales.step if self.is_noisy else None
                 finding = watch.finding(name, record, negligible, step)
+                if name in self.recorder.scores.doubtful_calls:  # its rates may be misread
+                    nothing = np.zeros_like(finding.is_inside)
+                    finding = finding._replace(is_inside=nothing, is_settled=nothing)
                 findings[name] = finding._replace(force=scales.force)
         return findings
 

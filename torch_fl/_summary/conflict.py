@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Mask
 from .finding import Finding, hard_ones
+from .table import one_line
 
 _RIVAL = 0.1  # of the largest force on a violated entry
 _LISTED = 4  # entries of each constraint
@@ -31,7 +32,9 @@ def attained(findings: Mapping[str, Finding]) -> str:
         own = findings[name]
         places = [at for at in own.worst(len(marks)) if marks[at]]
         texts += [f"{own.label(name, at)} {_standing(own, at)}" for at in places[:_LISTED]]
-        texts += [f"and {len(places) - _LISTED:,} more of {name}"] * (len(places) > _LISTED)
+        texts += [f"and {len(places) - _LISTED:,} more of {one_line(name)}"] * (
+            len(places) > _LISTED
+        )
     return "; ".join(texts)
 
 

@@ -1,4 +1,4 @@
-"""What training can tell of one constraint: inside, outside, at the bound, or nothing."""
+"""What training can tell of one constraint: each entry's status, and its error."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,11 +9,14 @@ from scipy.special import ndtr, stdtrit
 
 from .._types import Array, Mask
 from .estimate import Estimate, SampleEstimate
+from .statuses import EQUALITY_TOLERANCE, Codes, coded
+from .table import one_line
 
 _SURE = 3  # errors
 _STILL = 0.05  # of one batch's noise: weights that move the value by less have come to rest
 _NEAR = 5  # times what is negligible
 _ONE_SIDED = 0.8  # a lean beyond this means that nine recent values in ten were outside
+_ALL_INSIDE = -0.999  # a lean below this means that none of about 100 recent values was outside
 
 
 class Motion(NamedTuple):
@@ -27,7 +30,7 @@ class Judgement(NamedTuple):
     mean: Array
     error: Array
     allowed: Array  # the excess that noise and rounding may explain
-    is_inside: Mask
+    is_inside: Mask  # by its error
     is_settled: Mask  # at rest, and as near to its bound as training can tell
 
 
@@ -47,6 +50,7 @@ class Finding(NamedTuple):
     names: Sequence[str] = ()  # of the entries, if they have any
     soft: bool = False
     force: Array | float = 0.0  # |λ| ‖J‖, where more than 1 is unusual
+    is_inside_on_average: bool = False  # whether some entry would be met if it were a mean
 
     @property
     def excess(self) -> Array:
@@ -58,14 +62,11 @@ class Finding(NamedTuple):
 
     @property
     def met(self) -> bool:
-        return bool(np.sum(~(self.is_inside | self.is_settled)) <= self.may_miss * len(self.mean))
+        return bool(np.sum(~self.is_inside) <= self.may_miss * len(self.mean))
 
     @property
-    def verdicts(self) -> list[str]:
-        cases = [np.isnan(self.mean), self.violated, self.is_inside, self.is_settled]
-        words = ["never observed", "gave way" if self.soft else "VIOLATED"]
-        words += ["inside", "at the bound"]
-        return np.select(cases, words, "cannot tell").tolist()
+    def statuses(self) -> Codes:
+        return coded(~np.isnan(self.mean), self.is_inside, self.violated)
 
     def violation(self, tolerance: Array | float = 0.0) -> float:
         """The largest excess of those that are violated, and over `tolerance`, or else 0."""
@@ -81,12 +82,14 @@ class Finding(NamedTuple):
 
     def label(self, name: str, at: int) -> str:
         if self.names:
-            return f"{name}: {self.names[at]}"
-        return name + str(list(map(int, np.unravel_index(at, self.shape)))) * (len(self.mean) > 1)
+            return one_line(f"{name}: {self.names[at]}")
+        if len(self.mean) == 1:
+            return one_line(name)
+        place = [int(index) for index in np.unravel_index(at, self.shape)]
+        return one_line(f"{name}{place}")
 
     def worst(self, count: int) -> list[int]:
-        is_fine = self.is_inside | self.is_settled
-        return np.lexsort((-self.excess, is_fine, ~self.violated))[:count].tolist()
+        return np.lexsort((-self.excess, self.statuses))[:count].tolist()
 
 
 def of_batches(own: Estimate, equality: bool, negligible: Array, motion: Motion) -> Judgement:
@@ -94,7 +97,7 @@ def of_batches(own: Estimate, equality: bool, negligible: Array, motion: Motion)
     error, excess = np.hypot(noise, own.wander(motion.lately)), _excess(mean, equality)
     # A few values say little of their own noise.
     sure = -stdtrit(own.count - 1, ndtr(-_SURE))
-    is_inside = (excess + sure * error <= 0) & (own.count > 1) & (not equality)
+    is_inside = (excess + sure * error <= _tolerance(equality)) & (own.count > 1)
     is_still = own.wander(motion.now) <= np.maximum(_STILL * own.noise, _NEAR * negligible)
     last = _excess(own.means[0], equality)
     is_still |= own.only_rings & (4 * own.noise < motion.now) & (last <= _NEAR * negligible)
@@ -110,7 +113,7 @@ def of_samples(own: SampleEstimate, equality: bool, negligible: Array, motion: M
     """A sample's last value was seen as it is, so no error excuses one that was outside."""
     mean, error = own.best()
     excess, allowed = _excess(mean, equality), _allowed(error, own.peak, negligible)
-    is_inside = (excess + _SURE * error <= 0) & (own.change > 0) & (not equality)
+    is_inside = (excess + _SURE * error <= _tolerance(equality)) & (own.change > 0)
     is_still = np.minimum(error, motion.now) <= _NEAR * negligible
     is_near = excess <= np.minimum(_NEAR * negligible, allowed)
     is_seen = ~np.isnan(mean)
@@ -125,8 +128,20 @@ def of_exact_values(own: Estimate, equality: bool, negligible: Array) -> Judgeme
     mean, error = own.best()
     excess, is_seen = _excess(mean, equality), own.count > 0
     allowed = _allowed(error, own.peak, negligible)
-    is_inside = is_seen & (excess < -negligible)
+    ceiling = EQUALITY_TOLERANCE if equality else -negligible
+    is_inside = is_seen & (excess + error < ceiling)
     return Judgement(mean, error, allowed, is_inside, is_seen & (excess <= negligible))
+
+
+def always_inside(own: Estimate, equality: bool) -> Mask:
+    """Return the entries that no recent batch has seen outside."""
+    if equality:
+        return _SURE * own.noise <= EQUALITY_TOLERANCE
+    return own.lean < _ALL_INSIDE
+
+
+def _tolerance(equality: bool) -> float:
+    return EQUALITY_TOLERANCE if equality else 0.0
 
 
 def _excess(mean: Array, equality: bool) -> Array:

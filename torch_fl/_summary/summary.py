@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,14 +14,14 @@ from torch import Tensor
 from .conflict import attained, parties
 from .finding import Finding, hard_ones
 from .ranking import ranked
-from .table import aligned
+from .statuses import BROKEN, STATUSES, UNSURE, counted, tally
+from .table import aligned, listed_names
 from .trace import Trace, drawn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS = 3  # of each constraint, in the table
-_OPEN = ("gave way", "cannot tell", "at the bound", "never observed")
 
 
 @dataclass(frozen=True)
@@ -33,9 +32,9 @@ class Standing:
         mean: an estimate of its value at today's parameters, from the recent batches.
         error: the standard error of that, from the batches' noise and the weights' movement.
         multiplier: what one more unit of slack would save of the objective.
-        violated: whether it is outside its bound by more than noise or rounding explains. That
-            means three errors. Past 7 entries the factor grows a little, as the largest of many
-            lies further out by chance.
+        violated: whether it is "broken": outside its bound by more than noise or rounding
+            explains. That means three errors. Past 7 entries the factor grows a little, as the
+            largest of many lies further out by chance.
     """
 
     mean: Tensor
@@ -64,17 +63,19 @@ class Summary(Mapping[str, Standing]):
 
     @property
     def met(self) -> bool:
-        """Whether each entry is inside or has settled at its bound, but for those that may miss.
+        """Whether each entry is inside its bound by its error, but for those that may miss.
 
-        It is False where training cannot tell, as for most active bounds at a constant rate.
+        An entry at its bound is "unsure", so this is False for a healthy run whose bounds bind.
+        `check` tells the side. It is False too before any step has had constraints.
         """
-        return all(own.met for own in self._findings.values())
+        return bool(self._findings) and all(own.met for own in self._findings.values())
 
     def score(self, loss: Tensor | float | None = None) -> float:
         """The number to monitor: `loss` if `met`, and 1e20 times the violation if there is one.
 
-        Between the two it lies from 1e10 to 2e10, and grows with how far outside an entry may be.
-        A soft bound that has given way counts there.
+        Between the two it lies from 1e10 to 2e10. Runs that have settled at their bounds come first
+        there, by their loss, and then the others, by how far outside an entry may be. A soft bound
+        that has given way counts among those.
 
         Args:
             loss: such as a validation loss. The default is `objective`.
@@ -122,21 +123,49 @@ class Summary(Mapping[str, Standing]):
     def __repr__(self) -> str:
         if not self:
             return "No step has had constraints yet."
-        rows = [["constraint", "mean", "error", "multiplier", "verdict"]]
-        counts: Counter[str] = Counter()
-        for name, own in self._findings.items():
-            counts.update(verdicts := own.verdicts)
-            rows += [[*_cells(name, own, at), verdicts[at]] for at in own.worst(_ROWS)]
-        others = (f" {key.capitalize()}: {counts[key]}." for key in _OPEN if counts[key])
-        lines = [*aligned(rows), f"Violated: {counts['VIOLATED']} of {counts.total()}."]
-        lines[-1] += "".join(others)
-        if len(parties(self._findings)) > 1:
-            lines.append(f"These may conflict: {attained(self._findings)}.")
-        if counts["cannot tell"] or counts["at the bound"]:
-            lines.append("Training batches do not show the side of these. torch_fl.check does.")
-        return "\n".join(lines)
+        rows = [["constraint", "mean", "error", "multiplier", "status"]]
+        counts = np.zeros(len(STATUSES), int)
+        for name, finding in self._findings.items():
+            statuses = finding.statuses
+            counts += counted(statuses)
+            for at in finding.worst(_ROWS):
+                rows.append([*_cells(name, finding, at), STATUSES[statuses[at]]])
+        conclusion = f"On the recent training batches: {tally(counts)}."
+        return "\n".join([*aligned(rows), conclusion, *self._remarks(counts)])
+
+    def _remarks(self, counts: np.ndarray) -> Iterator[str]:
+        findings = self._findings
+        gave_way = [
+            name for name, finding in findings.items() if finding.soft and finding.violation()
+        ]
+        if gave_way:
+            yield f"Soft bounds that gave way: {listed_names(gave_way)}."
+        if len(parties(findings)) > 1:
+            yield f"These may conflict: {attained(findings)}."
+        undeclared = [name for name, finding in findings.items() if finding.is_inside_on_average]
+        if undeclared:
+            yield (
+                f"Inside on average, but outside in some batches: {listed_names(undeclared)}. For "
+                "a mean, use mean_bound or samples=. For a value of each sample, pass index=."
+            )
+        if not counts[UNSURE]:
+            return
+        if not counts[BROKEN] and all(map(_has_settled, findings.values())):
+            yield "Training has settled at the bounds, as a healthy run does."
+        elif not counts[BROKEN]:
+            yield "None is broken. A healthy run moves about its bounds until lr decays."
+        yield "To see the side, call torch_fl.check. To end inside, call torch_fl.enforce."
 
 
-def _cells(name: str, own: Finding, at: int) -> list[str]:
-    label = own.label(name, at) + ("" if own.names else f" {'=' if own.equality else '<='} 0")
-    return [label, f"{own.mean[at]:+.3g}", f"{own.error[at]:.1g}", f"{own.multiplier[at]:.3g}"]
+def _has_settled(finding: Finding) -> bool:
+    return bool(
+        np.sum(~(finding.is_inside | finding.is_settled)) <= finding.may_miss * len(finding.mean)
+    )
+
+
+def _cells(name: str, finding: Finding, at: int) -> list[str]:
+    label = finding.label(name, at)
+    if not finding.names:
+        label += " = 0" if finding.equality else " <= 0"
+    mean = f"{finding.mean[at]:+.3g}"
+    return [label, mean, f"{finding.error[at]:.1g}", f"{finding.multiplier[at]:.3g}"]

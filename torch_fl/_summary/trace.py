@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._types import Array
+from .table import one_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,7 +66,8 @@ def drawn(traces: Mapping[str, Trace], sizes: Mapping[str, int]) -> Figure:
         left.plot(steps, values, label=labels if size > 1 else "value")
         left.axhline(0, c="k", ls="--", lw=1, label="bound")
         right.plot(steps, multipliers)
-        left.set(title=f"{name}: value"), right.set(title=f"{name}: multiplier")
+        left.set_title(f"{one_line(name)}: value", parse_math=False)
+        right.set_title(f"{one_line(name)}: multiplier", parse_math=False)
         left.legend(fontsize="small", ncols=1 + len(labels) // 4)
     figure.supxlabel("step")
     return figure

@@ -13,7 +13,7 @@ from .._constraints.layout import Layout
 from .._constraints.samples import Observations
 from .._types import Array, Mask
 from .estimate import Estimate, SampleEstimate
-from .finding import Finding, Motion, of_batches, of_exact_values, of_samples
+from .finding import Finding, Motion, always_inside, of_batches, of_exact_values, of_samples
 from .trace import Trace
 
 Records = dict[str, dict[str, Any]]  # each constraint's shape, kind and multipliers
@@ -31,7 +31,8 @@ class Watch:
     steps: int = 0
     # For each constraint: the last step that had it, its longest absence, and how many had it.
     visits: dict[str, list[int]] = field(default_factory=dict)
-    labels: dict[str, list[str]] = field(default_factory=dict)  # of the entries that have any
+    # For each constraint that is declared a mean: its entries' names, if they have any.
+    labels: dict[str, list[str]] = field(default_factory=dict)
     soft: list[str] = field(default_factory=list)  # the constraints that may give way
     pace: float = 1.0  # the last learning rate, as a share of its peak
     recent_pace: float = 1.0
@@ -95,9 +96,25 @@ class Watch:
                 judged = of_exact_values(own, equality, negligible)
             else:
                 judged = of_batches(own, equality, negligible, motion)
-        rest = np.copy(own.peak), getattr(own, "may_miss", 0.0), self.labels.get(name, ())
-        shape = tuple(record["shape"])
-        return Finding(shape, equality, *judged, multipliers.copy(), *rest, name in self.soft)
+        is_inside = judged.is_inside
+        if isinstance(own, Estimate) and step is not None and name not in self.labels:
+            # A bare tensor may be a maximum, or hold other samples' values in each batch.
+            is_inside = is_inside & always_inside(own, equality)
+        return Finding(
+            shape=tuple(record["shape"]),
+            equality=equality,
+            mean=judged.mean,
+            error=judged.error,
+            allowed=judged.allowed,
+            is_inside=is_inside,
+            is_settled=judged.is_settled,
+            multiplier=multipliers.copy(),
+            peak=np.copy(own.peak),
+            may_miss=getattr(own, "may_miss", 0.0),
+            names=self.labels.get(name, ()),
+            soft=name in self.soft,
+            is_inside_on_average=bool(np.any(judged.is_inside & ~is_inside)),
+        )
 
     def is_current(self, name: str) -> bool:
         """A constraint may be given on some steps only. One that is unusually late was dropped."""

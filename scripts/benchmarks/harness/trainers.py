@@ -195,7 +195,9 @@ def enforced(work: Workload, optimizer: Any) -> Shipped:
     if work.kind == "eq" and work.tolerance is None:
         return Shipped(score, violation)
     model = torch.nn.ParameterList(p for group in work.groups for p in group["params"])
-    bounds = {work.kind: lambda _, batch: work.exact() if work.exact else work.evaluate(batch)[1]}
+    bounds = {work.kind: lambda _, batch: (work.exact() if work.exact else work.evaluate(batch))[1]}
     options = {"optimizer": optimizer, "tolerance": work.tolerance, **bounds}
+    # A constant loss asks for the nearest weights, so that no method gains further training.
+    options["loss"] = lambda *_: torch.zeros(())
     verdict = under_the_judges_noise(partial(torch_fl.enforce, model, [work.everything], **options))
     return Shipped(judged(work)[0] if verdict.met else math.inf, violation)

@@ -82,15 +82,17 @@ def brevity() -> Workload:
         )
         return wrong, length[None] - 12
 
-    def excess() -> Tensor:
-        return (model(prompts).softmax(1) @ lengths).mean()[None] - 12
+    def exact() -> tuple[Tensor, Tensor]:
+        chances = model(prompts).softmax(1)
+        return (chances * failure).sum(1).mean(), (chances @ lengths).mean()[None] - 12
 
     def judge() -> tuple[float, float]:
-        return float((model(prompts).softmax(1) * failure).sum(1).mean()), float(excess()) / 6
+        wrong, excess = exact()
+        return float(wrong), float(excess) / 6
 
     groups = [{"params": list(model.parameters()), "lr": 5e-3}]
     work = Workload(groups, lambda: (torch.randint(4000, (16,)),), evaluate, judge, 1000)
-    return replace(work, schedule="warm-up", exact=excess)
+    return replace(work, schedule="warm-up", exact=exact)
 
 
 @cache

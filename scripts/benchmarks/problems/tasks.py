@@ -28,7 +28,7 @@ class Workload:
     kind: str = "ineq"
     for_torch_fl: Callable[[Batch], tuple[Tensor, Any]] | None = None
     everything: Batch = ()  # what `judge` sees, where that is a batch
-    exact: Callable[[], Tensor] | None = None  # the constraints that it sees, where that is not
+    exact: Callable[[], tuple[Tensor, Tensor]] | None = None  # its `evaluate`, where that is not
     tolerance: float | None = None  # of equalities; without one, the score accounts for them
     schedule: str = "cosine"
 

@@ -1,0 +1,161 @@
+"""From what the user hands in, to batches that hold each sample once.
+
+A `DataLoader` is made for training: it may drop its last batch, pad each process's share, or draw
+a sample many times. Its sampler tells which, so nothing has to be read from the batches.
+"""
+
+import copy
+import itertools
+from collections.abc import Iterable, Iterator
+from numbers import Number
+from typing import Any
+
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
+
+from .._parameters.replicas import Replicas
+
+MOST_BATCHES = 1_000_000  # of an iterable that has no length, and so may have no end
+_ENDLESS = (itertools.cycle, itertools.count)
+
+
+def each_sample_once(batches: Any, replicas: Replicas) -> Iterable[Any]:
+    """Return the batches of one pass. A loader is copied, so its own next epoch stays the same."""
+    if isinstance(batches, _ENDLESS):
+        raise endless()
+    if hasattr(batches, "base_dataloader"):
+        return _of_accelerate(batches, replicas)
+    if isinstance(getattr(batches, "_dataloader", None), DataLoader):  # Lightning Fabric's
+        wrapper = copy.copy(batches)
+        wrapper._dataloader = each_sample_once(batches._dataloader, replicas)
+        return wrapper
+    if isinstance(batches, DataLoader):
+        return _of_torch(batches)
+    if isinstance(batches, (list, tuple)):
+        _refuse_repeated_batches(batches)
+    return batches
+
+
+def length_of(batches: Any) -> int | None:
+    try:
+        return len(batches)
+    except TypeError:  # a loader has the method even if its data set does not
+        return None
+
+
+def endless() -> ValueError:
+    return ValueError(
+        f"batches has no end, or no length and over {MOST_BATCHES:,} batches. Pass one epoch, with "
+        "each sample once, such as the DataLoader itself."
+    )
+
+
+def _of_torch(loader: DataLoader) -> DataLoader:
+    if isinstance(loader.dataset, IterableDataset):
+        return _changed(loader, drop_last=False)
+    return _following(loader, _planned(_index_sampler(loader), loader.batch_sampler is not None))
+
+
+def _of_accelerate(loader: Any, replicas: Replicas) -> Iterable[Any]:
+    from accelerate.data_loader import BatchSamplerShard, DataLoaderDispatcher, IterableDatasetShard
+
+    base = loader.base_dataloader
+    is_dispatched = type(loader) is DataLoaderDispatcher
+    if isinstance(base.dataset, IterableDatasetShard) or (is_dispatched and replicas.count > 1):
+        raise ValueError(
+            "Accelerate pads this loader with samples that cannot be told from the others. Pass "
+            "the loader as it was before accelerator.prepare, and move its batches yourself."
+        )
+    shard = _index_sampler(base)
+    if isinstance(shard, BatchSamplerShard):
+        # Each process has shuffled in its own way, so all follow the first.
+        plan = replicas.gathered(_planned(shard.batch_sampler, is_batched=True))[0]
+        own = slice(shard.process_index, None, shard.num_processes)
+        if shard.split_batches or len(plan) < shard.num_processes:
+            plan = [keys[own] for keys in plan if keys[own]]
+        else:
+            plan = plan[own]
+        plain = _following(base, plan)
+    else:
+        plain = _of_torch(base)
+    return _Moved(plain, loader.state.device if is_dispatched else loader.device)
+
+
+class _Moved:
+    """A loader's batches on the device to which Accelerate would send them."""
+
+    def __init__(self, loader: DataLoader, device: Any) -> None:
+        self._loader = loader
+        self._device = device
+
+    def __len__(self) -> int:
+        return len(self._loader)
+
+    def __iter__(self) -> Iterator[Any]:
+        from accelerate.utils import send_to_device
+
+        for batch in self._loader:
+            yield batch if self._device is None else send_to_device(batch, self._device)
+
+
+def _index_sampler(loader: DataLoader) -> Any:
+    """Return the sampler that gives one item for each batch."""
+    return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+
+
+def _planned(sampler: Any, is_batched: bool) -> list[Any]:
+    """Return what the sampler gives for each batch, with nothing dropped and nothing padded."""
+    if type(sampler) is BatchSampler:
+        keys = _planned(sampler.sampler, is_batched=False)
+        size = sampler.batch_size
+        return [keys[start : start + size] for start in range(0, len(keys), size)]
+    if type(sampler).__iter__ is DistributedSampler.__iter__:
+        return list(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    if isinstance(sampler, DistributedSampler) and len(sampler.dataset) % sampler.num_replicas:  # type: ignore[arg-type]
+        raise ValueError(
+            f"{type(sampler).__name__} pads or drops samples to give each process as many. Pass a "
+            "loader with torch's own DistributedSampler, or with none."
+        )
+    if getattr(sampler, "replacement", False):
+        raise _repeats()
+    plan = []
+    seen: set[Any] = set()
+    for item in copy.copy(sampler):  # some count their epochs
+        plain = item.tolist() if hasattr(item, "tolist") else item
+        for key in plain if is_batched or isinstance(plain, list) else [plain]:
+            key = key.item() if hasattr(key, "item") else key
+            if key in seen:
+                raise _repeats()
+            seen.add(key)
+        plan.append(item)
+    return plan
+
+
+def _following(loader: DataLoader, plan: list[Any]) -> DataLoader:
+    if loader.batch_sampler is None:
+        return _changed(loader, sampler=plan)
+    return _changed(loader, batch_sampler=plan)
+
+
+def _changed(loader: DataLoader, **settings: Any) -> DataLoader:
+    """Return a copy with other settings. Its workers are new, so each pass seeds them alike."""
+    changed = copy.copy(loader)
+    vars(changed).update(settings, persistent_workers=False, _iterator=None)
+    return changed
+
+
+def _repeats() -> ValueError:
+    return ValueError(
+        "This loader's sampler may draw a sample more than once, so its batches overstate the "
+        "data. Pass a loader without that sampler. To weigh the samples, give the bound their "
+        "sample_weight=."
+    )
+
+
+def _refuse_repeated_batches(batches: list[Any] | tuple[Any, ...]) -> None:
+    # Equal numbers and strings may be one object by chance.
+    places = [id(batch) for batch in batches if not isinstance(batch, (Number, str, type(None)))]
+    if len(set(places)) < len(places):
+        raise ValueError(
+            "batches holds the same batch more than once, which overstates the data. Pass one "
+            "epoch, with each sample once."
+        )

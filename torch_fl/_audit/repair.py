@@ -1,0 +1,95 @@
+"""From weights that are outside to the best that are found inside.
+
+The nearest weights that meet the bounds are quick to find, and often cost nothing. If they do cost,
+whole FL steps look for better ones: first from the old weights, and then from the best so far.
+"""
+
+import math
+from contextlib import suppress
+
+from .descent import Descent, Plan
+from .point import Point
+from .projection import Projection
+from .search import Search, Stuck
+
+# A model with fewer weights cannot learn its samples by heart, however long it descends.
+_FEW_WEIGHTS = 100
+_SAMPLES_A_WEIGHT = 10
+_CHEAP = 0.3  # of the loss: a higher cost is accepted only where the steps have converged
+_NEAR = 0.1  # of the loss at which they did, within which the result must lie
+_NOT_CONVEX = 10  # times what the multipliers explain: the most that it may cost there
+_FIRST_COST = 0.25  # of the loss: the first step is shortened to cost about this much
+_SHORTEST = 1 / 16  # but to no less than this share of its length
+
+
+def repaired(search: Search) -> Point:
+    """Return the point with the least loss among those found inside, or raise `Stuck`."""
+    start = search.start
+    if start.met:
+        return start
+    flaw = start.flaw()
+    if flaw is not None:
+        raise Stuck(flaw)
+    failure = Stuck("the loss is NaN or inf wherever the bounds were met.")
+    try:
+        nearest = Projection(search, start).run()
+        if nearest.loss == start.loss:  # the loss is a constant
+            return nearest
+    except Stuck as stuck:
+        failure = stuck
+    plan = _plan(search)
+    if plan is None:
+        raise failure
+    if search.best is not None and _is_free(search, plan):
+        return search.best
+
+    if _descend(search, start, plan) or (search.best and _descend(search, search.best, plan)):
+        assert search.best is not None
+        return search.best
+    if search.best is None:
+        raise failure
+    raise Stuck(
+        f"the least loss that it found inside is {search.best.loss:.4g}, against {start.loss:.4g} "
+        "now, and its steps did not converge there. Train under the bounds first, with Lagrangian."
+    )
+
+
+def _plan(search: Search) -> Plan | None:
+    """Take the scales of the descent from the projection's first step, if that has any."""
+    start = search.start
+    probe = search.first
+    if probe is None:
+        return None
+    length = search.length(search.between(start, probe))
+    cost = abs(probe.loss - start.loss)
+    weights = search.metric.space.whole_size
+    can_memorize = weights > max(_FEW_WEIGHTS, start.audit.loss_rows / _SAMPLES_A_WEIGHT)
+    share = math.sqrt(_FIRST_COST * abs(start.loss) / cost)
+    return Plan(
+        scale=length**2 / (2 * cost),
+        reach=length * min(max(share, _SHORTEST), 1),
+        can_memorize=can_memorize,
+    )
+
+
+def _is_free(search: Search, plan: Plan) -> bool:
+    """Return whether a point inside costs nothing, so that more steps would only be training."""
+    return plan.can_memorize and search.best is not None and search.best.loss <= search.start.loss
+
+
+def _descend(search: Search, origin: Point, plan: Plan) -> bool:
+    """Descend and end inside. Return whether the best point so far is fit to be the result."""
+    descent = Descent(search, origin, plan)
+    with suppress(Stuck):
+        descent.run()
+        if not _is_free(search, plan):
+            Projection(search, descent.here, is_near=True).run()
+    if search.best is None:
+        return False
+    start = search.start
+    if search.best.loss <= start.loss + _CHEAP * abs(start.loss):
+        return True
+    is_near = search.best.loss <= descent.here.loss + _NEAR * descent.loss_size
+    # A ruined model may lie on a plateau, where the bounds no longer hold the loss up.
+    is_explained = search.best.loss - start.loss <= _NOT_CONVEX * descent.price
+    return descent.has_converged and is_near and is_explained
