@@ -44,8 +44,13 @@ def auditing() -> Iterator[None]:
 
 
 @contextmanager
-def evaluating(model: object) -> Iterator[None]:
-    """`model` is a module, or a function that uses some."""
+def evaluating(model: object, flags_only: bool = False) -> Iterator[None]:
+    """`model` is a module, or a function that uses some.
+
+    Args:
+        flags_only: set each `training` flag, and call no `eval`. That keeps the gradients of a
+            module whose `eval` merges or freezes its weights.
+    """
     modes: dict[nn.Module, bool] = {}
 
     def switch(module: nn.Module) -> None:
@@ -53,7 +58,10 @@ def evaluating(model: object) -> Iterator[None]:
             return
         for part in module.modules():
             modes.setdefault(part, part.training)
-        _set_mode(module, False)
+            if flags_only:
+                part.training = False
+        if not flags_only:
+            _set_mode(module, False)
 
     try:
         for module in named_by(model):
@@ -62,7 +70,7 @@ def evaluating(model: object) -> Iterator[None]:
             yield
     finally:
         for part, was_training in modes.items():  # parents come before their children
-            if part.training != was_training:
+            if part.training != was_training and not flags_only:
                 _set_mode(part, was_training)
         for part, was_training in modes.items():
             part.training = was_training

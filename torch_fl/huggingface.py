@@ -83,6 +83,7 @@ class FLTrainer(Trainer):
         # A subclass's `compute_loss` need not call ours, so the constraints go around the last one.
         self.compute_loss = self._compute_constrained_loss  # type: ignore[method-assign]
         self.training_step = self._constrained_training_step  # type: ignore[method-assign]
+        self.prediction_step = self._noting_prediction_step  # type: ignore[method-assign]
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A trainer that comes before this one in the bases would refuse our arguments."""
@@ -117,6 +118,15 @@ class FLTrainer(Trainer):
                 if len(flat := multipliers.flatten()):
                     logs[f"multiplier/{name}"] = float(flat[flat.abs().argmax()])
         super().log(logs, *args, **kwargs)
+
+    def get_eval_dataloader(self, *args: Any, **kwargs: Any) -> Any:
+        """A bound is judged on every evaluation sample, so the last batch is never dropped."""
+        drops_last = self.args.dataloader_drop_last
+        self.args.dataloader_drop_last = drops_last and not self._constraints
+        try:
+            return super().get_eval_dataloader(*args, **kwargs)
+        finally:
+            self.args.dataloader_drop_last = drops_last
 
     def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
         if description == "Prediction" or not self._constraints:
@@ -171,6 +181,20 @@ class FLTrainer(Trainer):
             )
         return loss
 
+    def _noting_prediction_step(
+        self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Without labels, or when it generates, a trainer's step does not call `compute_loss`."""
+        batch = dict(inputs) if isinstance(inputs, Mapping) else inputs
+        self._has_noted = False
+        result = type(self).prediction_step(self, model, inputs, *args, **kwargs)
+        if self._audit is not None and not self._has_noted:
+            batch = self._prepare_inputs(batch)
+            with torch.no_grad(), self.compute_loss_context_manager():
+                is_needed = any(map(_wants_outputs, self._constraints.values()))
+                self._note_batch(self._audit, model, batch, [model(**batch)] if is_needed else [])
+        return result
+
     def _load_best_model(self) -> None:
         super()._load_best_model()
         warn_if_unmet(self.state.best_metric, "eval_violation")
@@ -219,6 +243,7 @@ class FLTrainer(Trainer):
         return any(length is None or length > self.args.eval_batch_size for length in lengths)
 
     def _note_batch(self, audit: Audit, model: nn.Module, batch: Any, passes: list[Any]) -> None:
+        self._has_noted = True
         size = find_batch_size(batch) or 1
         kept = self._unpadded(size)
         if 0 < kept < size:

@@ -214,7 +214,9 @@ def _highest(values: np.ndarray, limit: float) -> float:
 
 
 def _parity(model: nn.Module, batch: Batch) -> torch_fl.Constraint:
-    return torch_fl.fairness.demographic_parity(model(batch[0]), batch[2], 0.05, num_groups=4)
+    return torch_fl.fairness.demographic_parity(
+        model(batch[0]), batch[2], 0.05, num_groups=4, probabilities=False
+    )
 
 
 def _class_losses(model: nn.Module, batch: Batch) -> torch_fl.Constraint:

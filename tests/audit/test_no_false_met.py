@@ -205,6 +205,18 @@ def test_a_boolean_table_must_be_named_unless_it_puts_each_sample_in_one_group(f
 VALUES = (torch.arange(100) >= 64) * 1.0
 
 
+class Batches(data.BatchSampler):
+    pass
+
+
+class Refilling:
+    def __iter__(self):
+        keys = []
+        for start in (0, 50):
+            keys[:] = range(start, start + 50)
+            yield keys
+
+
 class Stream(data.IterableDataset):
     def __iter__(self):
         return iter(VALUES)
@@ -220,6 +232,8 @@ class Stream(data.IterableDataset):
         DataLoader(VALUES, 64, sampler=data.SubsetRandomSampler(torch.arange(100)), drop_last=True),
         DataLoader(VALUES, batch_sampler=[range(64), range(64, 100)]),
         DataLoader(VALUES.split(64), None),
+        DataLoader(VALUES, batch_sampler=Batches(range(100), 64, drop_last=True)),
+        DataLoader(VALUES, batch_sampler=Refilling()),
     ],
 )
 def test_a_loader_that_drops_its_last_batch_is_read_to_the_end(loader):
@@ -237,6 +251,8 @@ def test_a_loader_that_drops_its_last_batch_is_read_to_the_end(loader):
         DataLoader(VALUES, 50, sampler=data.WeightedRandomSampler(VALUES + 1, 5)),
         DataLoader(VALUES, 50, sampler=itertools.cycle(range(100))),
         DataLoader(VALUES, batch_sampler=[torch.arange(60), torch.arange(50, 100)]),
+        DataLoader(VALUES, 50, sampler=data.WeightedRandomSampler(VALUES + 1, 40, False)),
+        DataLoader(data.Subset(VALUES, list(range(20)) * 100), 50),
         10 * list(VALUES.split(50)),
     ],
 )
@@ -267,6 +283,31 @@ def test_an_accelerate_loaders_next_shuffle_stays_the_same(is_seedable):
         return torch.cat(list(loader)).tolist()
 
     assert next_epoch(True) == next_epoch(False)
+
+
+def test_a_samplers_own_numpy_generator_is_left_as_it_was():
+    class Shuffled:
+        def __init__(self):
+            self.rng = np.random.default_rng(0)
+
+        def __iter__(self):
+            return iter(self.rng.permutation(100))
+
+    check(None, DataLoader(VALUES, 50, sampler=(sampler := Shuffled())), ineq=at_most(0))
+    assert list(sampler) == list(Shuffled())
+
+
+def test_a_reference_model_that_a_bound_names_is_in_evaluation_mode_too():
+    reference = nn.Sequential(nn.Dropout(0.5), nn.BatchNorm1d(1))
+    distance = lambda model, x: mean_bound(reference(x) - model(x), at_most=0)
+    verdict = check(nn.Identity(), [torch.ones(100, 1) * 5], ineq=distance)
+    close(column(verdict, "value"), [0], 1e-4)
+    assert reference.training and reference[1].running_mean == 0
+
+
+def test_equal_values_get_no_interval_under_weights_either():
+    equal = lambda _, x: mean_bound(x, at_most=0.3001, sample_weight=torch.rand(200) + 0.1)
+    assert not check(None, [torch.full((200,), 0.3)], ineq=equal, confidence=0.95).met
 
 
 def test_a_fabric_loader_is_read_to_the_end():

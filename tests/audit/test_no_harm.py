@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from tests.shared.every_optimizer import weights
 from tests.shared.support import close, tensor, variable
 from torch_fl import PIPGD, Constraint, Lagrangian, check, enforce, fairness, mean_bound, prox
-from torch_fl._audit import descent
+from torch_fl._audit import descent, repair
 
 
 def cross_entropy(model, batch):
@@ -233,6 +233,50 @@ def test_a_feature_that_never_drops_does_not_stand_in_the_way_of_another():
     first, second = (row["value"] for row in check(model, [(x, y)], ineq=drops).rows())
     assert first == 0 and second > 0.05
     assert enforce(model, [(x, y)], loss=squared_error, ineq=drops, confidence=0.95).met
+
+
+class Merging(nn.Module):
+    """An adapter that `eval` folds into the frozen weight."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(tensor([2]), requires_grad=False)
+        self.change = nn.Parameter(tensor([0]))
+        self.is_merged = False
+
+    def train(self, mode=True):
+        if mode == self.is_merged:
+            self.weight.data += -self.change.data if mode else self.change.data
+            self.is_merged = not mode
+        return super().train(mode)
+
+    def forward(self, x):
+        return x * (self.weight if self.is_merged else self.weight + self.change)
+
+
+def test_an_adapter_that_eval_merges_still_moves():
+    model, cap = Merging(), lambda model, x: mean_bound(model(x), at_most=1)
+    loss = lambda model, x: (model(x) - 2).square().mean()
+    assert enforce(model, [tensor([1, 1])], loss=loss, ineq=cap).met
+    close(weights(model), [2, -1], 0.01)
+
+
+def test_a_frozen_model_that_passes_gets_its_verdict():
+    model, cap = Merging().requires_grad_(False), lambda model, x: mean_bound(model(x), at_most=3)
+    assert enforce(model, [tensor([1])], loss=lambda m, x: m(x).sum(), ineq=cap).loss_after == 2
+
+
+def test_a_dear_result_that_no_multiplier_explains_is_kept_only_at_its_bound(monkeypatch):
+    monkeypatch.setattr(repair, "_NOT_CONVEX", 0)
+
+    def verdict():
+        model = nn.ParameterList([variable([1])])
+        return enforce(model, [0], loss=lambda m, _: m[0] @ m[0], ineq=lambda m, _: 3 - m[0])
+
+    assert verdict().loss_after == pytest.approx(9, rel=1e-3)
+    monkeypatch.setattr(repair, "_AT_A_BOUND", -1)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        assert not verdict().met
 
 
 class Once(IterableDataset):

@@ -241,6 +241,19 @@ def test_a_bare_tensor_that_evaluations_would_have_to_pool_is_refused_at_the_fir
     assert ours.state.global_step == 0
 
 
+@pytest.mark.parametrize("has_labels", [False, True])
+def test_an_evaluation_counts_every_sample_with_or_without_labels(has_labels, tmp_path):
+    keys = ["input_ids", "labels"] if has_labels else ["input_ids"]
+    rows = [dict.fromkeys(keys, torch.full((8,), token)) for token in (0, 0, 6)]
+
+    def first_token(model, inputs, outputs):
+        return mean_bound(0 * outputs.logits[:, 0, 0] + inputs["input_ids"][:, 0], at_most=0.5)
+
+    ours = evaluating(tmp_path, first_token, {"eval_dataset": rows}, dataloader_drop_last=True)
+    ours.train()
+    assert ours.evaluate()["eval_violation"] == 1.5 and ours.args.dataloader_drop_last
+
+
 def test_each_batch_of_an_evaluation_draws_its_own_random_numbers(tmp_path):
     draws = []
 

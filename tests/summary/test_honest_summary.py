@@ -195,9 +195,34 @@ def test_a_bare_vector_of_samples_is_not_averaged_by_position(is_declared):
 def test_training_on_probabilities_that_hide_their_sigmoid_is_never_met_and_then_refused():
     optimizer = FLAdam([x := variable([-2.0, 2.0])])
     gap = lambda: fairness.demographic_parity(1 / (1 + (-x).exp()), [0, 1], 0.05, num_groups=2)
-    run(optimizer, lambda: x @ x, ineq=gap, steps=49)
+    run(optimizer, lambda: x @ x, ineq=gap, steps=299)
     assert not optimizer.summary().met
     before = x.tolist()
     with pytest.raises(ValueError, match="may be probabilities.*probabilities=False"):
         run(optimizer, lambda: x @ x, ineq=gap)
     assert x.tolist() == before
+
+
+def test_an_entry_that_recent_batches_have_not_shown_is_not_met():
+    optimizer = FLAdam([x := variable([0.0, 0.0])], 0.01, nonfinite="skip")
+    cap = lambda seen: lambda: Constraint(x - tensor([2, 50]), observed=seen, samples=1)
+    loss = lambda: (x - 6).square().sum()
+    run(optimizer, loss, ineq=cap([True, True]), steps=20)
+    assert optimizer.summary().met
+    run(optimizer, loss, ineq=lambda: Constraint(x + torch.inf, samples=1))
+    assert not optimizer.summary().met
+    run(optimizer, loss, ineq=cap([False, True]), steps=380)
+    assert x[0] > 2 and not optimizer.summary().met
+
+
+def test_a_floor_on_precision_is_not_met_by_flagging_nobody():
+    optimizer = FLAdam([x := variable([-5.0, -5.0])])
+    floor = lambda: fairness.rate_bound("precision", x, [0, 1], at_least=0.9)
+    run(optimizer, lambda: x @ x, ineq=floor, steps=20)
+    assert not optimizer.summary().met
+
+
+def test_the_table_of_many_names_is_short():
+    optimizer = FLAdam([x := variable([0.0] * 200)])
+    run(optimizer, lambda: x @ x, ineq=lambda: list(1 - x), steps=3)
+    assert len(str(optimizer.summary())) < 4000 and "200 broken" in str(optimizer.summary())

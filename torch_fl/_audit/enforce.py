@@ -80,13 +80,15 @@ def moved_inside(
     spares_unobserved: bool = False,
 ) -> tuple[Verdict, bool]:
     """Return the verdict, and whether the hard bounds could not be met."""
-    metric = Metric(passes.params, optimizer, memory_limit)
     passes.progress = Progress()
     passes.announce("enforce, measuring")
     try:
         audit = passes.audit(settings)
         if not math.isfinite(audit.loss):
             raise ValueError(f"The loss is {audit.loss} on these batches. Make it finite first.")
+        if not any(p.requires_grad for p in passes.params) and audit.verdict().met:
+            return _verdict(audit, audit, _unmoved(audit)), False
+        metric = Metric(passes.params, optimizer, memory_limit)
         start = Point(metric.space.position(), audit, Goal(frozenset(), spares_unobserved))
         end = start
         try:
@@ -95,12 +97,12 @@ def moved_inside(
             remark = f"enforce has left the weights as they were: {reason}"
             if metric.keeps_zeros:
                 remark += " Weights that are exactly 0 were held there."
-            return _verdict(start, start, remark), True
+            return _verdict(audit, audit, remark), True
         finally:  # after an error or an interrupt too
             metric.space.assign(end.position)
     finally:
         passes.progress.close()
-    return _verdict(start, end, _remark(start, end)), False
+    return _verdict(audit, end.audit, _remark(start, end)), False
 
 
 def _with_soft_bounds(passes: Passes, metric: Metric, start: Point) -> Point:
@@ -140,7 +142,7 @@ def _affordable(loss: float) -> float:
 
 def _remark(start: Point, end: Point) -> str:
     if end.audit is start.audit:
-        remark = f"enforce has left the weights as they were, with a loss of {start.loss:.4g}."
+        remark = _unmoved(start.audit)
     else:
         change = f" ({(end.loss - start.loss) / abs(start.loss):+.1%})" if start.loss else ""
         remark = f"enforce took the loss from {start.loss:.4g} to {end.loss:.4g}{change}."
@@ -151,8 +153,12 @@ def _remark(start: Point, end: Point) -> str:
     return remark
 
 
-def _verdict(start: Point, end: Point, remark: str) -> Verdict:
-    verdict = end.audit.verdict()
+def _unmoved(audit: Audit) -> str:
+    return f"enforce has left the weights as they were, with a loss of {audit.loss:.4g}."
+
+
+def _verdict(start: Audit, end: Audit, remark: str) -> Verdict:
+    verdict = end.verdict()
     verdict.loss_before = start.loss
     verdict.loss_after = end.loss
     verdict._remark = remark

@@ -13,6 +13,7 @@ from .._types import Array, Indices, Mask
 
 # Where the tail that a sample has missed may lie, in deviations. Chosen by simulation.
 _TAIL, _LONGEST_TAIL = 1.5, 12  # for each unit of the sample's lopsidedness, and at the most
+_ROUNDING = 4e-7  # of equal values, once they are multiplied by their weights in float32
 
 
 class Spread(NamedTuple):
@@ -79,7 +80,7 @@ class Moments:
 
     @property
     def is_constant(self) -> Mask:
-        return self.ends.sum(0) <= 1e-12 * np.abs(self.mean)
+        return self.ends.sum(0) <= _ROUNDING * np.abs(self.mean)
 
     @property
     def mean(self) -> Array:

@@ -6,11 +6,20 @@ a sample many times. Its sampler tells which, so nothing has to be read from the
 
 import copy
 import itertools
+import random
 from collections.abc import Iterable, Iterator
 from numbers import Number
 from typing import Any
 
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
+import numpy as np
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    Subset,
+    WeightedRandomSampler,
+)
 
 from .._parameters.replicas import Replicas
 
@@ -104,35 +113,65 @@ def _index_sampler(loader: DataLoader) -> Any:
 
 def _planned(sampler: Any, is_batched: bool) -> list[Any]:
     """Return what the sampler gives for each batch, with nothing dropped and nothing padded."""
-    if type(sampler) is BatchSampler:
+    if type(sampler).__iter__ is BatchSampler.__iter__:
         keys = _planned(sampler.sampler, is_batched=False)
         size = sampler.batch_size
         return [keys[start : start + size] for start in range(0, len(keys), size)]
     if type(sampler).__iter__ is DistributedSampler.__iter__:
-        return list(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    if isinstance(sampler, DistributedSampler) and len(sampler.dataset) % sampler.num_replicas:  # type: ignore[arg-type]
+        return list(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+    is_padded = isinstance(sampler, DistributedSampler) and sampler.total_size != length_of(
+        sampler.dataset
+    )
+    if is_padded or getattr(sampler, "drop_last", False):
         raise ValueError(
-            f"{type(sampler).__name__} pads or drops samples to give each process as many. Pass a "
-            "loader with torch's own DistributedSampler, or with none."
+            f"{type(sampler).__name__} pads or drops samples, in a way that cannot be undone. Pass "
+            "a loader with one of torch's own samplers, or with none."
         )
-    if getattr(sampler, "replacement", False):
+    is_biased = isinstance(sampler, WeightedRandomSampler) and len(sampler) < len(sampler.weights)
+    if is_biased or getattr(sampler, "replacement", False):
         raise _repeats()
     plan = []
     seen: set[Any] = set()
-    for item in copy.copy(sampler):  # some count their epochs
-        plain = item.tolist() if hasattr(item, "tolist") else item
-        for key in plain if is_batched or isinstance(plain, list) else [plain]:
-            key = key.item() if hasattr(key, "item") else key
-            if key in seen:
+    for item in _detached(sampler):
+        keys = list(item) if is_batched else [item]
+        for key in map(_hashable, keys):
+            if key in seen:  # so an endless sampler ends here
                 raise _repeats()
             seen.add(key)
-        plan.append(item)
+        plan.append(keys if is_batched else item)
     return plan
+
+
+def _detached(sampler: Any) -> Any:
+    """Return a copy that counts its own epochs, and draws from its own generators."""
+    detached = copy.copy(sampler)
+    for name, value in getattr(sampler, "__dict__", {}).items():
+        if isinstance(value, (np.random.Generator, np.random.RandomState, random.Random)):
+            vars(detached)[name] = copy.deepcopy(value)
+    return detached
+
+
+def _hashable(key: Any) -> Any:
+    key = key.tolist() if hasattr(key, "tolist") else key
+    return tuple(map(_hashable, key)) if isinstance(key, list) else key
+
+
+def places_in(dataset: Any, plan: list[Any]) -> tuple[Any, list[Any]]:
+    """Return the data set behind any subsets, and the places in it of some batches of keys."""
+    places = [key for keys in plan for key in keys]
+    while isinstance(dataset, Subset):
+        places = [dataset.indices[place] for place in places]
+        dataset = dataset.dataset
+    return dataset, [_hashable(place) for place in places]
 
 
 def _following(loader: DataLoader, plan: list[Any]) -> DataLoader:
     if loader.batch_sampler is None:
         return _changed(loader, sampler=plan)
+    if isinstance(loader.dataset, Subset):
+        _, places = places_in(loader.dataset, plan)
+        if len(set(places)) < len(places):
+            raise _repeats()
     return _changed(loader, batch_sampler=plan)
 
 
@@ -145,9 +184,9 @@ def _changed(loader: DataLoader, **settings: Any) -> DataLoader:
 
 def _repeats() -> ValueError:
     return ValueError(
-        "This loader's sampler may draw a sample more than once, so its batches overstate the "
-        "data. Pass a loader without that sampler. To weigh the samples, give the bound their "
-        "sample_weight=."
+        "This loader may draw a sample more than once, or more readily than another, so its "
+        "batches misstate the data. Pass a loader without that sampler or subset. To weigh the "
+        "samples, give the bound their sample_weight=."
     )
 
 

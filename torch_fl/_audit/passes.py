@@ -61,6 +61,9 @@ class Passes:
         self.replicas = Replicas(group)
         self._modules = list({part: None for root in named_by(model) for part in root.modules()})
         self.params = list({p: None for m in self._modules for p in m.parameters(recurse=False)})
+        # A reference model that a function names must be in evaluation mode too.
+        own = set(self._modules)
+        self._users = [model, *(m for m in named_by([ineq, eq, loss]) if m not in own)]
         self.device = self.params[0].device if self.params else torch.device("cpu")
         self._devices = {p.device for p in self.params}
         self._generators = Generators(self._devices, batches)
@@ -85,7 +88,7 @@ class Passes:
         is_first = self._length is None
         needs_digest = is_first and self.replicas.count > 1
         data_digest = 0
-        with self._guarded():
+        with self._guarded(for_gradients=False):
             loss_stream = SideStream(Generators(self._devices)) if self._loss else None
             for batch, is_counted in self._each_batch():
                 values = self._gradless.call(partial(self._values, batch, loss_stream))
@@ -108,7 +111,7 @@ class Passes:
 
     def differentiate(self, take: Callable[[Values, float], None], with_loss: bool) -> None:
         """Hand each batch's values to `take`, with their graph and this process's share in them."""
-        with self._guarded(), torch.enable_grad(), self._differentiable_kernels():
+        with self._guarded(for_gradients=True), torch.enable_grad(), self._differentiable_kernels():
             loss_stream = SideStream(Generators(self._devices)) if with_loss else None
             for batch, is_counted in self._each_batch():
                 take(self._values(batch, loss_stream), self.share if is_counted else 0.0)
@@ -131,9 +134,9 @@ class Passes:
         return nullcontext()
 
     @contextmanager
-    def _guarded(self) -> Iterator[None]:
+    def _guarded(self, for_gradients: bool) -> Iterator[None]:
         is_together = self.replicas.count > 1
-        with self._generators.kept(), still(self._model, self._modules, is_together):
+        with self._generators.kept(), still(self._users, self._modules, is_together, for_gradients):
             if self._is_lockstep:  # the others wait inside the model, and could not be told
                 yield
                 return

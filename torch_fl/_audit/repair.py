@@ -7,6 +7,8 @@ whole FL steps look for better ones: first from the old weights, and then from t
 import math
 from contextlib import suppress
 
+import numpy as np
+
 from .descent import Descent, Plan
 from .point import Point
 from .projection import Projection
@@ -18,6 +20,7 @@ _SAMPLES_A_WEIGHT = 10
 _CHEAP = 0.3  # of the loss: a higher cost is accepted only where the steps have converged
 _NEAR = 0.1  # of the loss at which they did, within which the result must lie
 _NOT_CONVEX = 10  # times what the multipliers explain: the most that it may cost there
+_AT_A_BOUND = 0.02  # of an entry's first violation
 _FIRST_COST = 0.25  # of the loss: the first step is shortened to cost about this much
 _SHORTEST = 1 / 16  # but to no less than this share of its length
 
@@ -92,4 +95,8 @@ def _descend(search: Search, origin: Point, plan: Plan) -> bool:
     is_near = search.best.loss <= descent.here.loss + _NEAR * descent.loss_size
     # A ruined model may lie on a plateau, where the bounds no longer hold the loss up.
     is_explained = search.best.loss - start.loss <= _NOT_CONVEX * descent.price
-    return descent.has_converged and is_near and is_explained
+    # Multipliers tell nothing where a softmax has saturated, but a result at its bound does.
+    was_outside = start.outside > 0
+    depths = -search.best.excess[was_outside] / start.outside[was_outside]
+    is_at_a_bound = bool(np.any(depths <= _AT_A_BOUND))
+    return descent.has_converged and is_near and (is_explained or is_at_a_bound)

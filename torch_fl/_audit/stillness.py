@@ -12,15 +12,25 @@ from .._modes import auditing, evaluating
 
 
 @contextmanager
-def still(model: Any, modules: list[nn.Module], together: bool) -> Iterator[None]:
-    """`modules` are all of the model's. `together` is for when other processes do the same."""
+def still(
+    users: list[Any], modules: list[nn.Module], together: bool, for_gradients: bool
+) -> Iterator[None]:
+    """Hold the model in evaluation mode, and put back all that a forward pass changes.
+
+    Args:
+        users: the model, and any other modules that the user's functions name.
+        modules: all of the model's.
+        together: whether other processes do the same.
+    """
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))  # some constraints take derivatives
-        stack.enter_context(evaluating(model))
+        for user in users:
+            stack.enter_context(evaluating(user, flags_only=for_gradients))
         stack.enter_context(auditing())
         for module in modules:
             for name, buffer in module.named_buffers(recurse=False):
-                stack.callback(_put_back, module, name, buffer, buffer.detach().clone())
+                if not nn.parameter.is_lazy(buffer):
+                    stack.callback(_put_back, module, name, buffer, buffer.detach().clone())
         for module in modules:
             if isinstance(module, nn.parallel.DistributedDataParallel):
                 _silence(stack, module, together)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 _ROUNDING = 1e-4  # by which a probability may pass 0 or 1
-_MOST_DOUBTFUL_CALLS = 50  # a new model's logits have left [0, 1] long before
+_MOST_DOUBTFUL_CALLS = 300  # a new model's logits have left [0, 1] long before
 
 
 class Evidence(NamedTuple):

@@ -93,13 +93,15 @@ class Run:
         """Of the constraints that are still in use."""
         history, watch, findings = self.history, self.history.watch, {}
         is_stuck = self.last.status == Status.INFEASIBLE
+        has_skipped = self.last.status == Status.SKIPPED
         for name, record in history.constraints.items():
             if name in history.present or watch.is_current(name):
                 scales = self._scales(name)
                 negligible = 0.0 if is_stuck else self._negligible(name, scales)
                 step = scales.step if self.is_noisy else None
                 finding = watch.finding(name, record, negligible, step)
-                if name in self.recorder.scores.doubtful_calls:  # its rates may be misread
+                # Its rates may be misread, or its last value may have been NaN.
+                if name in self.recorder.scores.doubtful_calls or has_skipped:
                     nothing = np.zeros_like(finding.is_inside)
                     finding = finding._replace(is_inside=nothing, is_settled=nothing)
                 findings[name] = finding._replace(force=scales.force)

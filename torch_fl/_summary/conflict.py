@@ -10,6 +10,7 @@ from .table import one_line
 
 _RIVAL = 0.1  # of the largest force on a violated entry
 _LISTED = 4  # entries of each constraint
+_MOST = 15  # of all of them
 
 
 def parties(findings: Mapping[str, Finding]) -> dict[str, Mask]:
@@ -35,6 +36,8 @@ def attained(findings: Mapping[str, Finding]) -> str:
         texts += [f"and {len(places) - _LISTED:,} more of {one_line(name)}"] * (
             len(places) > _LISTED
         )
+    if len(texts) > _MOST:
+        return "; ".join([*texts[:_MOST], "and others"])
     return "; ".join(texts)
 
 

@@ -97,7 +97,7 @@ def of_batches(own: Estimate, equality: bool, negligible: Array, motion: Motion)
     error, excess = np.hypot(noise, own.wander(motion.lately)), _excess(mean, equality)
     # A few values say little of their own noise.
     sure = -stdtrit(own.count - 1, ndtr(-_SURE))
-    is_inside = (excess + sure * error <= _tolerance(equality)) & (own.count > 1)
+    is_inside = (excess + sure * error < _tolerance(equality)) & (own.count > 1)
     is_still = own.wander(motion.now) <= np.maximum(_STILL * own.noise, _NEAR * negligible)
     last = _excess(own.means[0], equality)
     is_still |= own.only_rings & (4 * own.noise < motion.now) & (last <= _NEAR * negligible)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS = 3  # of each constraint, in the table
+_MOST_ROWS = 40
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,16 @@ class Summary(Mapping[str, Standing]):
     def __repr__(self) -> str:
         if not self:
             return "No step has had constraints yet."
-        rows = [["constraint", "mean", "error", "multiplier", "status"]]
+        rows = []
         counts = np.zeros(len(STATUSES), int)
         for name, finding in self._findings.items():
             statuses = finding.statuses
             counts += counted(statuses)
             for at in finding.worst(_ROWS):
                 rows.append([*_cells(name, finding, at), STATUSES[statuses[at]]])
+        if len(rows) > _MOST_ROWS:
+            rows = sorted(rows, key=lambda row: STATUSES.index(row[-1]))[:_MOST_ROWS]
+        rows.insert(0, ["constraint", "mean", "error", "multiplier", "status"])
         conclusion = f"On the recent training batches: {tally(counts)}."
         return "\n".join([*aligned(rows), conclusion, *self._remarks(counts)])
 

@@ -39,6 +39,7 @@ class Watch:
 
     def __post_init__(self) -> None:
         self._layout: Layout | None = None  # the last step's, whose estimates are views of `_whole`
+        self._last_seen: dict[str, Array] = {}  # each entry's step; a loaded run starts anew
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Watch:
@@ -71,8 +72,12 @@ class Watch:
             self._join(layout)
         if layout.names:
             self._whole.note(values, seen, noisy)
+        sees_all = seen.all()
         for name, at in zip(layout.names, layout.entries, strict=True):
             self._visit(name, self._whole.means[2, at], records)
+            if name in self._last_seen or not sees_all:
+                last_seen = self._last_seen.get(name, self.steps - 1)
+                self._last_seen[name] = np.where(seen[at], self.steps, last_seen)
 
     def note_samples(self, samples: Sequence[Observations], records: Records) -> None:
         for seen in samples:
@@ -100,6 +105,10 @@ class Watch:
         if isinstance(own, Estimate) and step is not None and name not in self.labels:
             # A bare tensor may be a maximum, or hold other samples' values in each batch.
             is_inside = is_inside & always_inside(own, equality)
+        is_inside_on_average = bool(np.any(judged.is_inside & ~is_inside))
+        if isinstance(own, Estimate) and name in self.visits:  # the weights have moved on since
+            last_seen = self._last_seen.get(name, self.visits[name][0])
+            is_inside = is_inside & (self.steps - last_seen <= _ABSENCE)
         return Finding(
             shape=tuple(record["shape"]),
             equality=equality,
@@ -113,7 +122,7 @@ class Watch:
             may_miss=getattr(own, "may_miss", 0.0),
             names=self.labels.get(name, ()),
             soft=name in self.soft,
-            is_inside_on_average=bool(np.any(judged.is_inside & ~is_inside)),
+            is_inside_on_average=is_inside_on_average,
         )
 
     def is_current(self, name: str) -> bool:
