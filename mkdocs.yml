@@ -39,6 +39,7 @@ nav:
   - Start here: [tutorial.md, patterns.md, bounds.md, choosing.md, examples.md]
   - Guides:
       - interface.md
+      - certify.md
       - check.md
       - recipes.md
       - fairness.md

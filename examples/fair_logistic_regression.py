@@ -1,6 +1,6 @@
-"""The demo: logistic regression on UCI Adult, under two fairness bounds in turn.
+"""The demo: logistic regression on UCI Adult, under a certified floor on each sex's recall.
 
-The first, in helpers/, is a floor on each group's recall. The second is the FL paper's: no
+That part is in helpers/recall_floor.py. With --loss-gap it runs the FL paper's bound instead: no
 group's loss more than 0.1 above the groups' mean.
 """
 
@@ -115,12 +115,13 @@ def draw(part: Callable[[Figure], Any], path: Path) -> Any:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper", action="store_true", help="run the paper's Figure 2 instead")
+    parser.add_argument("--loss-gap", action="store_true", help="bound the loss gap instead")
     parser.add_argument("--output", type=Path, default="fair_logistic_regression.png")
     args = parser.parse_args()
     if args.paper:
         draw(as_in_the_paper, args.output)
+    elif args.loss_gap:
+        draw(loss_gap, args.output)
     else:
-        on_others, on_these = draw(recall_floor.show, args.output)
-        draw(loss_gap, args.output.with_stem(f"{args.output.stem}_loss_gap"))
-        print("\nIs there enough test data to vouch for the floor on recall?", on_others, sep="\n")
-        print("\nDoes the floor hold on the test data itself?", on_these, sep="\n")
+        verdict = draw(recall_floor.show, args.output)
+        print("\nThe certificate, from held-out rows of the training file:", verdict, sep="\n")

@@ -1,12 +1,13 @@
 """Train PyTorch models under constraints, with multipliers computed by feedback linearization."""
 
 from . import fairness, prox, rl
+from ._audit.certify import certify
 from ._audit.check import check
 from ._audit.enforce import enforce
 from ._audit.verdict import Verdict
 from ._autograd.linearized import linearized
 from ._constraints.constraint import Constraint
-from ._fairness.mean import mean_bound
+from ._fairness.mean import mean_bound, share_bound
 from ._fit.driver import LeastSquaresResult, least_squares
 from ._lagrangian import Lagrangian
 from ._least_squares.pointwise import pointwise
@@ -45,6 +46,7 @@ __all__ = [
     "Status",
     "Summary",
     "Verdict",
+    "certify",
     "check",
     "enforce",
     "fairness",
@@ -55,4 +57,5 @@ __all__ = [
     "pointwise",
     "prox",
     "rl",
+    "share_bound",
 ]

@@ -72,7 +72,8 @@ def rate_bound(
     """A floor, a ceiling or both on each group's rate, or without `groups` on the overall one.
 
     Args:
-        rate: "positive_rate", "recall", "false_positive_rate", "precision" or "error".
+        rate: "positive_rate", "recall", "false_positive_rate", "error", "precision",
+            "negative_predictive_value" or "f1".
         at_least: the floor: a number, or one for each group, in their order or by their names.
         at_most: the ceiling, likewise.
     """
@@ -195,10 +196,10 @@ def rates(
 
 
 def _comparable(rate: Rate) -> Rate:
-    if rate == "precision":
+    if rate in shares.DIVIDE_BY_DECISIONS:
         raise ValueError(
-            "A comparison of precisions has no linear form, so mini-batches would bias it. Put a "
-            "floor on each group's precision with rate_bound."
+            f"A comparison of the groups' {rate} has no linear form, so mini-batches would bias "
+            "it. Put a floor on each group's with rate_bound."
         )
     return rate
 

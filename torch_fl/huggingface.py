@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from . import FLAdam, Lagrangian
+from . import FLAdam, Lagrangian, Verdict, certify
 from ._audit import evaluation
 from ._audit.audit import Audit
 from ._audit.loaders import length_of
@@ -118,6 +118,43 @@ class FLTrainer(Trainer):
                 if len(flat := multipliers.flatten()):
                     logs[f"multiplier/{name}"] = float(flat[flat.abs().argmax()])
         super().log(logs, *args, **kwargs)
+
+    def certify(self, held_out: Any, *, confidence: float = 0.95) -> Verdict:
+        """End a run with `torch_fl.certify`, which may move the weights. Save the model after it.
+
+        Args:
+            held_out: a data set that had no part in training or in choosing the checkpoint.
+        """
+        if set(self._constraints) != {"ineq"}:
+            raise ValueError("certify needs ineq=, and no sample can vouch for an eq=.")
+        evaluated = self.eval_dataset
+        evaluated = list(evaluated.values()) if isinstance(evaluated, dict) else [evaluated]
+        if self.args.metric_for_best_model and any(held_out is each for each in evaluated):
+            raise ValueError(
+                "held_out is an eval_dataset, which has helped to choose the model, and so cannot "
+                "vouch for it. Pass other samples."
+            )
+        ineq = self._constraints["ineq"]
+
+        def loss(model: nn.Module, inputs: Any) -> Tensor:
+            with self.compute_loss_context_manager():
+                losses: Any = type(self).compute_loss(self, model, self._prepare_inputs(inputs))
+            return losses.mean()
+
+        def bounds(model: nn.Module, inputs: Any) -> Constraints:
+            batch = self._prepare_inputs(inputs)
+            with self.compute_loss_context_manager():
+                return _called(ineq, model, batch, [model(**batch)] if _wants_outputs(ineq) else [])
+
+        return certify(
+            self.model,
+            self.get_train_dataloader(),
+            self.get_test_dataloader(held_out),
+            loss=loss,
+            ineq=bounds,
+            confidence=confidence,
+            optimizer=self.optimizer,
+        )
 
     def get_eval_dataloader(self, *args: Any, **kwargs: Any) -> Any:
         """A bound is judged on every evaluation sample, so the last batch is never dropped."""

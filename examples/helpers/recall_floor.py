@@ -1,57 +1,76 @@
-"""Logistic regression on UCI Adult that finds at least 65% of the high earners in every group."""
-
-from functools import partial
+"""Logistic regression on UCI Adult that finds at least 65% of the high earners of each sex."""
 
 import torch
 from matplotlib.figure import Figure
-from torch import nn
+from torch import Tensor, nn
 from torch.nn import functional as F
 
+import torch_fl
 from helpers import adult
-from torch_fl import Constraint, FLAdam, Verdict, check, enforce, fairness
+from torch_fl import fairness
 
-FLOOR, STEPS = 0.65, 1500
+SEXES = ["women", "men"]
+FLOOR = 0.65
+STEPS = 1500
+HELD_OUT = 12_000  # of the 32,561 training rows
 RATES = {"recall": "recall", "false_positive_rate": "false positive rate", "error": "error"}
-recall_floor = partial(fairness.rate_bound, "recall", at_least=FLOOR, group_names=adult.GROUPS)
 
 
-def bounds(model: nn.Module, batch: adult.Split) -> dict[str, Constraint]:
-    return {"floor": recall_floor(model(batch.x), batch.y, batch.group)}
+def sex_of(split: adult.Split) -> Tensor:
+    return split.group // 2
 
 
-def mean_loss(model: nn.Module, batch: adult.Split) -> torch.Tensor:
+def loss(model: nn.Module, batch: adult.Split) -> Tensor:
     return F.binary_cross_entropy_with_logits(model(batch.x)[:, 0], batch.y)
 
 
-def fit(train: adult.Split, constrained: bool) -> nn.Module:
-    torch.manual_seed(0)
+def bounds(model: nn.Module, batch: adult.Split) -> dict[str, torch_fl.Constraint]:
+    logits = model(batch.x)
+    floor = fairness.rate_bound(
+        "recall", logits, batch.y, sex_of(batch), at_least=FLOOR, group_names=SEXES
+    )
+    return {"floor": floor}
+
+
+def rows_of(split: adult.Split, rows: Tensor) -> adult.Split:
+    return adult.Split(*(column[rows] for column in split))
+
+
+def fit(train: adult.Split, constrained: bool) -> tuple[nn.Module, torch.optim.Optimizer]:
     model = nn.Linear(train.x.shape[1], 1)
-    optimizer = FLAdam(model.parameters(), lr=0.03)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
+    lagrangian = torch_fl.Lagrangian(optimizer)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    # A linear model cannot memorize 32,561 rows, so they can stand in for held-out ones.
-    floor = fairness.HeldOut(recall_floor, model, train.x, train.y, train.group, confidence=0.9)
     for rows in torch.randint(len(train.x), (STEPS, 1024)):
+        batch = rows_of(train, rows)
         optimizer.zero_grad()
-        logits, y, group = model(train.x[rows])[:, 0], train.y[rows], train.group[rows]
-        loss = F.binary_cross_entropy_with_logits(logits, y)
-        optimizer.backward(loss, ineq=floor(logits, y, group) if constrained else None)
+        lagrangian(
+            loss(model, batch), ineq=bounds(model, batch) if constrained else None
+        ).backward()
         optimizer.step()
         scheduler.step()
-    if constrained:
-        enforce(model, [train], loss=mean_loss, ineq=bounds, optimizer=optimizer, confidence=0.99)
-    return model
+    return model, optimizer
 
 
-def show(figure: Figure) -> list[Verdict]:
-    """Print and draw who gains and what it costs, on the test data, and check the floor there."""
-    train, test = adult.load()
-    models = [fit(train, constrained) for constrained in (False, True)]
-    logits = [model(test.x) for model in models]
-    names, places = [*adult.GROUPS, "overall"], torch.arange(5)
+def show(figure: Figure) -> torch_fl.Verdict:
+    """Train and certify. Then print and draw who gains and what it costs, on the test data."""
+    torch.manual_seed(0)
+    everyone, test = adult.load()
+    order = torch.randperm(len(everyone.x))
+    held_out = rows_of(everyone, order[:HELD_OUT])
+    train = rows_of(everyone, order[HELD_OUT:])
+    free_model, _ = fit(everyone, constrained=False)  # it needs no held-out rows
+    model, optimizer = fit(train, constrained=True)
+    verdict = torch_fl.certify(
+        model, [train], [held_out], loss=loss, ineq=bounds, optimizer=optimizer
+    )
+
+    logits = [free_model(test.x), model(test.x)]
+    names, places = [*SEXES, "overall"], torch.arange(3)
     lines = [f"{name:18}" for name in names]
     for axes, (rate, title) in zip(figure.subplots(1, 3, sharey=True), RATES.items(), strict=True):
         free, bounded = (
-            fairness.rates(rate, z, test.y, test.group, group_names=adult.GROUPS) for z in logits
+            fairness.rates(rate, z, test.y, sex_of(test), group_names=SEXES) for z in logits
         )
         for place, name in enumerate(names):
             lines[place] += f"{free[name]:13.1%} -> {bounded[name]:5.1%}"
@@ -68,4 +87,4 @@ def show(figure: Figure) -> list[Verdict]:
     line = first.axvline(100 * FLOOR, c="k", ls="--", lw=1)
     labels = ["unconstrained", "constrained", f"floor of {FLOOR:.0%}"]
     figure.legend([*first.containers, line], labels, loc="outside upper center", ncols=3)
-    return [check(models[1], [test], ineq=bounds, confidence=each) for each in (0.95, None)]
+    return verdict

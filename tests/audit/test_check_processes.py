@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.shared.processes import agreed, on_two, sharded, wrapped
 from tests.shared.support import close
-from torch_fl import Constraint, check, enforce, fairness, mean_bound
+from torch_fl import Constraint, certify, check, enforce, fairness, mean_bound
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("check")]
 COUNT = 301
@@ -97,6 +97,23 @@ def linear():
     return nn.Sequential(nn.Linear(4, 1)).double()
 
 
+def certified(model, has_shards):
+    x = torch.randn(2000, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    halves = [TensorDataset(half) for half in x.chunk(2)]
+    loaders = [
+        DataLoader(own, 200, sampler=DistributedSampler(own) if has_shards else None)
+        for own in halves
+    ]
+    late = lambda model, batch: batch[0][:, 0] - model(batch[0])[:, 0]
+    verdict = certify(
+        model,
+        *loaders,
+        loss=lambda *both: late(*both).square().mean(),
+        ineq=lambda *both: mean_bound(late(*both).relu(), at_most=0.3),
+    )
+    return [verdict.met, verdict.rows()[0]["value"], verdict.rows()[0]["count"], verdict.loss_after]
+
+
 def shared_prefix():
     """The ranks' rows differ only in their last column."""
     rows = torch.ones(20, 300)
@@ -124,6 +141,9 @@ def scenarios(_):
     each |= {f"loss {b}": lambda b=b: descended(wrapped(linear()), LOADERS[b]()) for b in LOADERS}
     each["loss FSDP2"] = lambda: descended(sharded(linear()), uneven())
     each |= {"shared prefix": shared_prefix, "same indices": same_indices}
+    each["certify DDP"] = lambda: certified(wrapped(linear()), True)
+    each["certify FSDP2"] = lambda: certified(sharded(linear()), True)
+    each["certify all on each"] = lambda: certified(linear(), False)
     each["bare"] = lambda: check(None, uneven()[:1], ineq=lambda _, batch: batch[0].max())
     return each | {"failing": failing, "alone": alone}
 
@@ -149,6 +169,13 @@ def test_the_loss_is_that_of_all_the_data_and_falls_as_far_as_on_one_process(ran
 @pytest.mark.parametrize("case", ["shared prefix", "same indices"])
 def test_a_rank_whose_data_looks_like_anothers_is_counted(ranks, case):
     assert agreed(ranks, case) == [0.5, 40]
+
+
+@pytest.mark.parametrize("case", ["DDP", "FSDP2", "all on each"])
+def test_certify_ends_where_it_does_on_one_process(ranks, case):
+    found = agreed(ranks, f"certify {case}")
+    close(found, certified(linear(), False), 1e-6)
+    assert found[0]
 
 
 def test_a_bare_tensor_is_not_pooled_over_ranks(ranks):

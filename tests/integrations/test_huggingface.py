@@ -11,7 +11,16 @@ from peft import LoraConfig, get_peft_model
 
 from tests.shared.every_optimizer import assert_same, weights
 from tests.shared.support import close
-from torch_fl import Constraint, FLAdam, FLProximal, Lagrangian, check, enforce, mean_bound
+from torch_fl import (
+    Constraint,
+    FLAdam,
+    FLProximal,
+    Lagrangian,
+    check,
+    enforce,
+    mean_bound,
+    share_bound,
+)
 from torch_fl.huggingface import FLTrainer
 
 NEW = torch.arange(8).repeat(2, 1)
@@ -252,6 +261,31 @@ def test_an_evaluation_counts_every_sample_with_or_without_labels(has_labels, tm
     ours = evaluating(tmp_path, first_token, {"eval_dataset": rows}, dataloader_drop_last=True)
     ours.train()
     assert ours.evaluate()["eval_violation"] == 1.5 and ours.args.dataloader_drop_last
+
+
+def test_a_run_can_end_with_a_certificate_and_only_the_adapters_move(tmp_path):
+    def rows(count):
+        return [{"input_ids": row, "labels": row} for row in torch.randint(8, (count, 8))]
+
+    def rare_zeros(model, inputs, outputs):
+        return share_bound(outputs.logits[:, -1].softmax(1)[:, 0] - 0.15, at_most=0.1)
+
+    training, held_out, new = rows(200), rows(400), torch.randint(8, (4000, 8))
+    sizes = {"per_device_train_batch_size": 200, "per_device_eval_batch_size": 400}
+    (
+        ours := trainer(tmp_path, rare_zeros, training, max_steps=2, learning_rate=1e-4, **sizes)
+    ).train()
+    bound = lambda model, ids: rare_zeros(model, ids, model(input_ids=ids))
+    before = {name: p.clone() for name, p in ours.model.named_parameters()}
+    assert not check(ours.model, [new], ineq=bound)
+    assert ours.certify(held_out, confidence=0.99).met and check(ours.model, [new], ineq=bound)
+    moved = [name for name, p in ours.model.named_parameters() if not torch.equal(p, before[name])]
+    assert moved and all("lora" in name for name in moved)
+    with pytest.raises(ValueError, match="cannot vouch"):
+        ours.certify(training)
+    chooser = evaluating(tmp_path, rare_zeros, load_best_model_at_end=True)
+    with pytest.raises(ValueError, match="helped to choose"):
+        chooser.certify(chooser.eval_dataset)
 
 
 def test_each_batch_of_an_evaluation_draws_its_own_random_numbers(tmp_path):

@@ -14,8 +14,17 @@ from helpers import adult
 pytestmark = pytest.mark.slow
 
 
-def test_the_demo_lifts_every_recall_and_agrees_with_slsqp(example, tmp_path):
+def test_the_demo_fits_on_a_screen_and_ends_with_a_certificate(example, tmp_path):
     output = example("fair_logistic_regression.py", "--output", tmp_path / "plot.png")
+    recalls = np.array(re.findall(r"men +([\d.]+)% -> ([\d.]+)%", output), float)
+    assert len(recalls) == 2 and recalls[:, 0].min() < 55 and recalls[:, 1].min() > 64
+    lines = output.splitlines()
+    assert len(lines) <= 24 and lines[-2].startswith("Met with 95% confidence, for new data")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_loss_gap_agrees_with_slsqp(example, tmp_path):
+    output = example("fair_logistic_regression.py", "--loss-gap", "--output", tmp_path / "plot.png")
     x, y, group, _ = (column.numpy() for column in adult.load(torch.float64)[0])
     means = np.eye(4)[:, group] / np.bincount(group)[:, None]
     losses = lambda w: means @ np.logaddexp(0, (1 - 2 * y) * (x @ w))
@@ -36,13 +45,7 @@ def test_the_demo_lifts_every_recall_and_agrees_with_slsqp(example, tmp_path):
     assert float(re.findall(r"objective ([\d.]+),", output)[0]) == pytest.approx(
         expected.fun, abs=1e-5
     )
-    recalls = np.array(re.findall(r"men +([\d.]+)% -> ([\d.]+)%", output), float)
-    assert len(recalls) == 4 and recalls[:, 0].min() < 55 and recalls[:, 1].min() > 62
-    checked = re.findall(r"floor for .*men +([\d.]+) +>= 0.65 ", output)
-    assert 100 * np.array(checked, float) == pytest.approx([*recalls[:, 1]] * 2, abs=0.06)
-    assert output.endswith("Met on these 16,281 samples: 4 met.\n")
-    for name in ("plot.png", "plot_loss_gap.png"):
-        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_papers_setting(example, tmp_path):

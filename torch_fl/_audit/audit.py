@@ -1,5 +1,6 @@
 """All the constraints on one data set, while the parameters stand still."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -41,6 +42,7 @@ class Audit:
         self.confidence = confidence
         self.tolerance = tolerance
         self.is_margin = is_margin
+        self._risk: float | None = None  # of each entry, if it is not a share of the whole
         self.pools: dict[str, Pool] = {}
         self.soft: set[str] = set()
         self.batches = 0
@@ -50,6 +52,12 @@ class Audit:
     def blank(self) -> "Audit":
         """Return an empty audit with the same settings."""
         return Audit(self.confidence, self.tolerance, self.is_margin)
+
+    def at_risk(self, risk: float) -> "Audit":
+        """Return a view of the same sums, in which each entry's interval has this risk."""
+        view = copy.copy(self)
+        view._risk = risk
+        return view
 
     def note(self, constraints: Listed) -> None:
         self.batches += 1
@@ -98,6 +106,12 @@ class Audit:
                 return False
         return True
 
+    def has_the_form_of(self, other: "Audit") -> bool:
+        """Return whether both have the same constraints, in the same order."""
+        ours = [(name, pool.form) for name, pool in self.pools.items()]
+        theirs = [(name, pool.form) for name, pool in other.pools.items()]
+        return ours == theirs
+
     def refuse_ambiguous_scores(self) -> None:
         for name, pool in self.pools.items():
             if isinstance(pool, BoundPool) and pool.evidence.is_ambiguous:
@@ -115,6 +129,8 @@ class Audit:
     @property
     def standard(self) -> Standard:
         """The chance of a wrong "met" is shared out evenly over the entries, as Bonferroni did."""
+        if self._risk is not None:
+            return Standard(self._risk, self.tolerance, self.is_margin)
         entries = sum(pool.size for pool in self.pools.values())
         risk = 0 if self.confidence is None else (1 - self.confidence) / max(entries, 1)
         return Standard(risk, self.tolerance, self.is_margin)

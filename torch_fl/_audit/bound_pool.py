@@ -17,7 +17,7 @@ from .._fairness.tally import Tally
 from .._summary.statuses import EQUALITY_TOLERANCE
 from .._types import Array, Mask, to_host
 from . import contrasts
-from .intervals import Moments, Spread
+from .intervals import Moments, Spread, f1_interval
 from .pool import Demands, Source, changed
 from .readings import Readings, Standard
 
@@ -50,6 +50,7 @@ class BoundPool:
         self._plus, self._minus = bound._table.places
         self._is_rate = shares.is_rate
         self._is_count = shares.is_count
+        self._is_plain_f1 = shares.is_f1 and shares.is_count and bound._tally.weights is None
         self._eps = torch.finfo(shares.numerator.dtype).eps
         self._overlap = bound._tally.groups.members.dim() == 2
         self._moments = Moments.blank(self._shape[0], self._shape[1] + 1)
@@ -217,6 +218,10 @@ class BoundPool:
         groups = self._moments.at(slice(-1))
         is_count = self._are_counts()
         mean, down, up = groups.spread(standard.risk, is_count)
+        if self._is_plain_f1 and standard.risk:
+            low, high = f1_interval(mean, groups.count, standard.risk)
+            down = mean - low
+            up = high - mean
         if standard.is_margin:  # a margin vouches for nothing, so values that never vary need none
             needs_none = groups.is_constant & ~is_count
             down = np.where(needs_none, 0, down)

@@ -16,9 +16,9 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)  # an odd number whose bits look random
 def digest(batch: Any) -> int:
     """Return a hash of all its numbers and texts. Sums of these ignore order and batch size."""
     total = 0
-    for leaf in _leaves(batch):
+    for leaf in leaves(batch):
         if isinstance(leaf, Tensor):
-            leaf = _numbers_of(leaf)
+            leaf = numbers_of(leaf)
         if isinstance(leaf, str):
             total += zlib.crc32(leaf.encode(errors="replace"))
         elif isinstance(leaf, Number) or hasattr(leaf, "__array__"):
@@ -31,25 +31,25 @@ def rows_for_the_loss(batch: Any, counted: int) -> int:
 
     Bounds may count tokens, a subset or nothing. Then the batch's first dimension stands in.
     """
-    shapes = [leaf.shape for leaf in _leaves(batch) if getattr(leaf, "shape", ())]
+    shapes = [leaf.shape for leaf in leaves(batch) if getattr(leaf, "shape", ())]
     if not shapes or (counted and any(counted in shape for shape in shapes)):
         return max(counted, 1)
     return shapes[0][0]
 
 
-def _leaves(part: Any) -> Iterator[Any]:
+def leaves(part: Any) -> Iterator[Any]:
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
         part = [getattr(part, field.name) for field in dataclasses.fields(part)]
     if isinstance(part, Mapping):
         part = list(part.values())
     if isinstance(part, (list, tuple)):
         for item in part:
-            yield from _leaves(item)
+            yield from leaves(item)
     else:
         yield part
 
 
-def _numbers_of(tensor: Tensor) -> np.ndarray:
+def numbers_of(tensor: Tensor) -> np.ndarray:
     tensor = tensor.detach().cpu()
     if tensor.is_sparse:
         tensor = tensor.coalesce()
@@ -63,7 +63,11 @@ def _digest_of_array(array: np.ndarray) -> int:
         return sum(
             digest(item) for item in array.ravel().tolist() if isinstance(item, (str, float, int))
         )
-    bits = array.astype(np.float64).ravel().view(np.uint64)
+    return int(scrambled(array.astype(np.float64).ravel().view(np.uint64)).sum())
+
+
+def scrambled(bits: np.ndarray) -> np.ndarray:
+    """Return a hash of each of some 64-bit integers."""
     bits = (bits ^ (bits >> np.uint64(32))) * _MIXER
     bits = (bits ^ (bits >> np.uint64(29))) * _MIXER
-    return int(bits.sum())
+    return bits ^ (bits >> np.uint64(32))

@@ -16,7 +16,7 @@ from .point import Goal, Point
 from .progress import Progress
 from .repair import repaired
 from .search import Search, Stuck
-from .verdict import Verdict
+from .verdict import Verdict, loss_change
 
 _SOFT_COST = 0.1  # of the loss, beyond what the hard bounds cost: dearer soft bounds give way
 _MOST_SOFT_TRIES = 8  # soft constraints that are tried one by one, if not all can be met
@@ -102,7 +102,7 @@ def moved_inside(
             metric.space.assign(end.position)
     finally:
         passes.progress.close()
-    return _verdict(audit, end.audit, _remark(start, end)), False
+    return _concluded(start, end), False
 
 
 def _with_soft_bounds(passes: Passes, metric: Metric, start: Point) -> Point:
@@ -140,17 +140,15 @@ def _affordable(loss: float) -> float:
     return loss + _SOFT_COST * abs(loss)
 
 
-def _remark(start: Point, end: Point) -> str:
-    if end.audit is start.audit:
-        remark = _unmoved(start.audit)
-    else:
-        change = f" ({(end.loss - start.loss) / abs(start.loss):+.1%})" if start.loss else ""
-        remark = f"enforce took the loss from {start.loss:.4g} to {end.loss:.4g}{change}."
+def _concluded(start: Point, end: Point) -> Verdict:
+    verdict = _verdict(start.audit, end.audit, _unmoved(start.audit))
+    if end.audit is not start.audit:
+        verdict._remark = f"enforce took the loss {loss_change(verdict)}."
     readings = end.audit.readings()
     gave_way = [name for name in readings if readings[name].soft and readings[name].violation]
     if gave_way:
-        remark += f" Soft bounds that gave way: {listed_names(gave_way)}."
-    return remark
+        verdict._remark += f" Soft bounds that gave way: {listed_names(gave_way)}."
+    return verdict
 
 
 def _unmoved(audit: Audit) -> str:

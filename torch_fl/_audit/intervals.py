@@ -126,3 +126,12 @@ def binomial(rate: Array, count: Array, risk: float) -> tuple[Array, Array]:
     hits, misses = rate * count, (1 - rate) * count
     low = np.where(hits > 0, betaincinv(hits, misses + 1, risk), 0)
     return low, np.where(misses > 0, 1 - betaincinv(misses, hits + 1, risk), 1)
+
+
+def f1_interval(f1: Array, count: Array, risk: float) -> tuple[Array, Array]:
+    """An exact interval, from the `count` samples that are positive or are called so.
+
+    The true positives are a binomial share s of those, and F1 is 2s / (1 + s).
+    """
+    low, high = binomial(f1 / (2 - f1), count, risk)
+    return 2 * low / (1 + low), 2 * high / (1 + high)

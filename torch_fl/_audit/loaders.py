@@ -22,26 +22,27 @@ from torch.utils.data import (
 )
 
 from .._parameters.replicas import Replicas
+from .parts import ALL, Part
 
 MOST_BATCHES = 1_000_000  # of an iterable that has no length, and so may have no end
 _ENDLESS = (itertools.cycle, itertools.count)
 
 
-def each_sample_once(batches: Any, replicas: Replicas) -> Iterable[Any]:
+def each_sample_once(batches: Any, replicas: Replicas, part: Part = ALL) -> Iterable[Any]:
     """Return the batches of one pass. A loader is copied, so its own next epoch stays the same."""
     if isinstance(batches, _ENDLESS):
         raise endless()
     if hasattr(batches, "base_dataloader"):
-        return _of_accelerate(batches, replicas)
+        return _of_accelerate(batches, replicas, part)
     if isinstance(getattr(batches, "_dataloader", None), DataLoader):  # Lightning Fabric's
         wrapper = copy.copy(batches)
-        wrapper._dataloader = each_sample_once(batches._dataloader, replicas)
+        wrapper._dataloader = each_sample_once(batches._dataloader, replicas, part)
         return wrapper
     if isinstance(batches, DataLoader):
-        return _of_torch(batches)
+        return _of_torch(batches, part)
     if isinstance(batches, (list, tuple)):
         _refuse_repeated_batches(batches)
-    return batches
+    return part.of_batches(batches)
 
 
 def length_of(batches: Any) -> int | None:
@@ -58,13 +59,15 @@ def endless() -> ValueError:
     )
 
 
-def _of_torch(loader: DataLoader) -> DataLoader:
+def _of_torch(loader: DataLoader, part: Part) -> Iterable[Any]:
     if isinstance(loader.dataset, IterableDataset):
-        return _changed(loader, drop_last=False)
-    return _following(loader, _planned(_index_sampler(loader), loader.batch_sampler is not None))
+        return part.of_batches(_changed(loader, drop_last=False))
+    return _following(
+        loader, _planned(_index_sampler(loader), loader.batch_sampler is not None), part
+    )
 
 
-def _of_accelerate(loader: Any, replicas: Replicas) -> Iterable[Any]:
+def _of_accelerate(loader: Any, replicas: Replicas, part: Part) -> Iterable[Any]:
     from accelerate.data_loader import BatchSamplerShard, DataLoaderDispatcher, IterableDatasetShard
 
     base = loader.base_dataloader
@@ -83,16 +86,16 @@ def _of_accelerate(loader: Any, replicas: Replicas) -> Iterable[Any]:
             plan = [keys[own] for keys in plan if keys[own]]
         else:
             plan = plan[own]
-        plain = _following(base, plan)
+        plain = _following(base, plan, part)
     else:
-        plain = _of_torch(base)
+        plain = _of_torch(base, part)
     return _Moved(plain, loader.state.device if is_dispatched else loader.device)
 
 
 class _Moved:
     """A loader's batches on the device to which Accelerate would send them."""
 
-    def __init__(self, loader: DataLoader, device: Any) -> None:
+    def __init__(self, loader: Any, device: Any) -> None:
         self._loader = loader
         self._device = device
 
@@ -165,14 +168,14 @@ def places_in(dataset: Any, plan: list[Any]) -> tuple[Any, list[Any]]:
     return dataset, [_hashable(place) for place in places]
 
 
-def _following(loader: DataLoader, plan: list[Any]) -> DataLoader:
+def _following(loader: DataLoader, plan: list[Any], part: Part) -> Iterable[Any]:
     if loader.batch_sampler is None:
-        return _changed(loader, sampler=plan)
+        return part.of_batches(_changed(loader, sampler=plan))
     if isinstance(loader.dataset, Subset):
         _, places = places_in(loader.dataset, plan)
         if len(set(places)) < len(places):
             raise _repeats()
-    return _changed(loader, batch_sampler=plan)
+    return _changed(loader, batch_sampler=part.of_plan(plan))
 
 
 def _changed(loader: DataLoader, **settings: Any) -> DataLoader:

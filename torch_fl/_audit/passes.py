@@ -17,6 +17,7 @@ from .._torch_internals import is_sharded
 from . import loaders
 from .audit import Audit, Listed, samples_in
 from .contents import digest, rows_for_the_loss
+from .parts import ALL, Part
 from .progress import Progress
 from .randomness import Generators, SideStream
 from .stillness import still
@@ -44,6 +45,7 @@ class Passes:
         eq: Function,
         group: ProcessGroup,
         loss: Loss | None = None,
+        part: Part = ALL,
     ) -> None:
         if ineq is None and eq is None:
             raise ValueError("Pass ineq=, eq= or both: functions of the model and a batch.")
@@ -66,9 +68,9 @@ class Passes:
         self._users = [model, *(m for m in named_by([ineq, eq, loss]) if m not in own)]
         self.device = self.params[0].device if self.params else torch.device("cpu")
         self._devices = {p.device for p in self.params}
-        self._generators = Generators(self._devices, batches)
-        with self._generators.kept():
-            self._batches = loaders.each_sample_once(batches, self.replicas)
+        self.generators = Generators(self._devices, batches)
+        with self.generators.kept():
+            self.batches = loaders.each_sample_once(batches, self.replicas, part)
         # The shards of one model must all run it equally often.
         is_fsdp = any(hasattr(module, "reshard") for module in self._modules)
         self._is_lockstep = is_fsdp or any(map(is_sharded, self.params))
@@ -82,14 +84,16 @@ class Passes:
         if self.progress is not None:
             self.progress.label = label
 
-    def audit(self, settings: Audit) -> Audit:
+    def audit(self, settings: Audit, with_loss: bool = True) -> Audit:
         """Return the audit of all processes' batches, under the settings of another."""
         audit = settings.blank()
         is_first = self._length is None
         needs_digest = is_first and self.replicas.count > 1
         data_digest = 0
         with self._guarded(for_gradients=False):
-            loss_stream = SideStream(Generators(self._devices)) if self._loss else None
+            loss_stream = None
+            if self._loss is not None and with_loss:
+                loss_stream = SideStream(Generators(self._devices))
             for batch, is_counted in self._each_batch():
                 values = self._gradless.call(partial(self._values, batch, loss_stream))
                 if is_counted:
@@ -136,7 +140,7 @@ class Passes:
     @contextmanager
     def _guarded(self, for_gradients: bool) -> Iterator[None]:
         is_together = self.replicas.count > 1
-        with self._generators.kept(), still(self._users, self._modules, is_together, for_gradients):
+        with self.generators.kept(), still(self._users, self._modules, is_together, for_gradients):
             if self._is_lockstep:  # the others wait inside the model, and could not be told
                 yield
                 return
@@ -147,8 +151,8 @@ class Passes:
         """Yield each batch, and False if it is run only to keep the other processes company."""
         batch = None
         length = 0
-        has_an_end = loaders.length_of(self._batches) is not None
-        for batch in self.progress(self._batches) if self.progress else self._batches:
+        has_an_end = loaders.length_of(self.batches) is not None
+        for batch in self.progress(self.batches) if self.progress else self.batches:
             length += 1
             if length > loaders.MOST_BATCHES and not has_an_end:
                 raise loaders.endless()

@@ -67,7 +67,7 @@ class Point:
         self.audit = audit
         self.goal = goal
         self.loss = audit.loss
-        self._readings = audit.readings()
+        self.readings = audit.readings()
         self._is_required: dict[str, Mask] = {}
         self._demands = []
         self.met = True
@@ -75,7 +75,7 @@ class Point:
         standard = audit.standard
         excesses = []
         for name, pool in audit.pools.items():
-            readings = self._readings[name]
+            readings = self.readings[name]
             is_required = (readings.count > 0) | (not goal.spares_unobserved)
             is_required &= name not in goal.ignored
             self._is_required[name] = is_required
@@ -98,6 +98,11 @@ class Point:
     def mixes(self) -> list[sparse.csr_array]:
         """For each constraint, the map from its pool's terms to its entries."""
         return [demands.mix() for demands in self._demands]
+
+    def ask_for(self, falls: Array) -> None:
+        """Make a step from here aim to lower each entry by this much, whatever its own excess."""
+        self.excess = np.where(np.isfinite(falls) & np.isfinite(self.excess), falls, np.nan)
+        self.outside = _outside(self.excess, self.equality)
 
     def smooth_change(self, earlier: "Point") -> Array:
         """Return each entry's change since another point, by its stand-in if it has one."""
@@ -143,7 +148,7 @@ class Point:
     def worst(self) -> str:
         """Describe the entry that is furthest outside."""
         misses = {}
-        for name, readings in self._readings.items():
+        for name, readings in self.readings.items():
             is_missed = self._is_required[name] & ~readings.is_met & (readings.count > 0)
             misses[name] = np.where(is_missed, readings.excess, -np.inf)
         name = max(misses, key=lambda name: misses[name].max(initial=-np.inf))
@@ -152,7 +157,7 @@ class Point:
 
     def flaw(self) -> str | None:
         """Describe what no step can mend, if there is such a thing."""
-        for name, readings in self._readings.items():
+        for name, readings in self.readings.items():
             reasons = {
                 "no sample bears on {}. Add data for it, or merge groups.": readings.count == 0,
                 "{} is NaN or inf. Mask empty batches with observed=.": np.isnan(readings.value),
@@ -179,7 +184,7 @@ class Point:
         return near[np.lexsort((-nearness[near], ranks[near], self.outside[near] == 0))]
 
     def _named(self, constraint: str, at: int) -> str:
-        entry = one_line(self._readings[constraint].names[at])
+        entry = one_line(self.readings[constraint].names[at])
         return f"constraint {constraint!r} ({entry})" if entry else f"constraint {constraint!r}"
 
 

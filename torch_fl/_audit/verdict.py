@@ -1,4 +1,4 @@
-"""What `check` and `enforce` return."""
+"""What `check`, `enforce` and `certify` return."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .._summary.ranking import ranked
-from .._summary.statuses import STATUSES, Codes, counted, tally
+from .._summary.statuses import MET, STATUSES, UNSURE, Codes, counted, tally
 from .._summary.table import aligned
 from .readings import Readings
 
@@ -24,7 +24,8 @@ class Verdict:
     It is true if `met` is, so `assert check(...)` means what it says.
 
     Attributes:
-        loss_before: from `enforce`, the mean loss on its batches before it moved the weights.
+        loss_before: from `enforce` and `certify`, the mean loss on the samples that were judged,
+            before the weights moved.
         loss_after: the same for the weights that it left. Both are None from `check`.
     """
 
@@ -32,6 +33,8 @@ class Verdict:
     loss_before: float | None = None
     loss_after: float | None = None
     _is_margin = False
+    _is_declined = False  # by `certify`, whose test of other weights has used up the risk
+    _is_certificate = False
 
     def __init__(
         self, readings: dict[str, Readings], confidence: float | None, samples: int, is_margin: bool
@@ -45,7 +48,7 @@ class Verdict:
     @property
     def met(self) -> bool:
         """Whether every entry's status is "met"."""
-        return all(own.is_met.all() for own in self._readings.values())
+        return not self._is_declined and all(own.is_met.all() for own in self._readings.values())
 
     def rows(self) -> list[dict[str, Any]]:
         """A plain dict for each entry, for JSON or pandas. A number that is not finite is None.
@@ -62,7 +65,7 @@ class Verdict:
                 "status": STATUSES[status],
             }
             for name, own in self._readings.items()
-            for at, status in enumerate(own.statuses.tolist())
+            for at, status in enumerate(self._statuses(own).tolist())
         ]
 
     def score(self, loss: Tensor | float) -> float:
@@ -81,7 +84,7 @@ class Verdict:
         return self.met
 
     def __repr__(self) -> str:
-        statuses = {name: readings.statuses for name, readings in self._readings.items()}
+        statuses = {name: self._statuses(readings) for name, readings in self._readings.items()}
         counts = sum(map(counted, statuses.values()), np.zeros(len(STATUSES), int))
         table = [["constraint", "entry", "value", "limit", "interval", "count", "status"]]
         for name, at in self._shown(statuses):
@@ -95,6 +98,12 @@ class Verdict:
             lines.append(_NO_INTERVAL)
         lines += [self._conclusion(tally(counts)), self._remark]
         return "\n".join(lines).rstrip()
+
+    def _statuses(self, readings: Readings) -> Codes:
+        codes = readings.statuses
+        if self._is_declined:
+            codes[codes == MET] = UNSURE
+        return codes
 
     def _shown(self, statuses: dict[str, Codes]) -> list[tuple[str, int]]:
         """Return the table's entries: all in their order, or else the worst."""
@@ -116,12 +125,21 @@ class Verdict:
         if self._is_margin:
             return (
                 f"{answer} on {data}, with a {percent} interval as the margin: {counts}.\n"
-                "That says nothing of other samples. Use torch_fl.check on those."
+                "That says nothing of other samples. For those, use torch_fl.certify."
             )
-        return (
-            f"{answer} with {percent} confidence, for new data like {data}: {counts}.\n"
-            "Data that trained, steered or chose the model cannot vouch for it."
-        )
+        claim = f"{answer} with {percent} confidence, for new data like {data}: {counts}."
+        if self._is_certificate:
+            return claim
+        return f"{claim}\nData that trained, steered or chose the model cannot vouch for it."
+
+
+def loss_change(verdict: Verdict) -> str:
+    """Return a text such as "from 0.5 to 0.51 (+2.0%)"."""
+    before = verdict.loss_before
+    after = verdict.loss_after
+    assert before is not None and after is not None
+    text = f"from {before:.4g} to {after:.4g}"
+    return f"{text} ({(after - before) / abs(before):+.1%})" if before else text
 
 
 def _plain(number: float) -> float | None:

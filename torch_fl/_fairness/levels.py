@@ -5,6 +5,7 @@ from reprlib import repr as shortened
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 
 def in_group_order(limits: Any, groups: Sequence[Hashable]) -> Any:
@@ -27,3 +28,10 @@ def in_group_order(limits: Any, groups: Sequence[Hashable]) -> Any:
         f"{shortened(list(groups))}. Give each group one limit under its name, pass the names as "
         "group_names=, or pass a list in the groups' order."
     )
+
+
+def largest(limits: Any) -> float:
+    """Return the largest of some limits, in any form that a bound takes."""
+    if isinstance(limits, Mapping):
+        limits = list(limits.values())
+    return float(limits.max() if isinstance(limits, Tensor) else np.max(np.asarray(limits, float)))

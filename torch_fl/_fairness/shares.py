@@ -11,7 +11,19 @@ from .._constraints.scores import UnstatedScores, ambiguous_scores
 from .._torch_internals import is_squashed
 from .columns import as_tensor, column, in_range, insist, widened
 
-Rate: TypeAlias = Literal["positive_rate", "recall", "false_positive_rate", "precision", "error"]
+Rate: TypeAlias = Literal[
+    "positive_rate",
+    "recall",
+    "false_positive_rate",
+    "error",
+    "precision",
+    "negative_predictive_value",
+    "f1",
+]
+DIVIDE_BY_DECISIONS = ("precision", "negative_predictive_value", "f1")
+# A smooth step spans twice the share that may be over it, but at least these many samples.
+_FEWEST_NEAR = 0.05
+_NEAR_SAMPLES = 8
 _SLOPED = 4  # logits from the threshold, within which a quarter of the samples are kept
 
 
@@ -29,6 +41,7 @@ class Shares(NamedTuple):
     is_rate: bool = True
     is_count: bool = True  # whether each sample's measured value is 0 or 1 by its type
     unstated: UnstatedScores | None = None
+    is_f1: bool = False
 
 
 def of_losses(losses: Tensor) -> Shares:
@@ -62,6 +75,35 @@ def of_values(values: Tensor, measured: Any) -> Shares:
     return Shares(titles, each, ones, ones, is_rate=False, is_count=is_count)
 
 
+def of_excesses(excess: Tensor, at_most: float) -> Shares:
+    """Count the samples that are over 0. `at_most` is the largest share that any group may have."""
+    length = _length(excess, "excess")
+    if excess.dtype == torch.bool:
+        raise TypeError(
+            "excess is boolean, so it has no gradient. Pass how far each sample is over its limit: "
+            "for `delay > 5`, write `delay - 5`."
+        )
+    shares = of_values(excess, excess > 0)
+    columns = shares.numerator[:, 0]
+    smooth = _smooth_step(columns, at_most) if length else columns
+    names = [title.replace("mean", "share") for title in shares.titles]
+    return shares._replace(
+        titles=names, numerator=torch.stack([smooth, shares.numerator[:, 1]], 1), is_rate=True
+    )
+
+
+def _smooth_step(excess: Tensor, at_most: float) -> Tensor:
+    """A step at 0, as wide as the samples near 0 lie apart. So it suits any unit."""
+    is_infinite = excess.isinf()
+    distances = excess.detach().abs()
+    distances = distances.where(~is_infinite & (distances > 0), math.nan)
+    near = max(2 * min(at_most, 1 - at_most), _FEWEST_NEAR, _NEAR_SAMPLES / len(excess))
+    width = distances.nanquantile(min(near, 0.5), 0).nan_to_num(1) / 2
+    # Its tails are long, so samples that are far over still pull.
+    step = 0.5 + torch.atan(excess.where(~is_infinite, 0) / width) / math.pi
+    return step.where(~is_infinite, (excess > 0).to(step))
+
+
 def of_rates(
     rates: tuple[Rate, ...],
     logits: Tensor,
@@ -91,7 +133,7 @@ def of_rates(
         title, classes = rate.replace("_", " "), part[0].shape[2]
         titles += [title] if classes == 1 else [f"{noun} {c} {title}" for c in range(classes)]
     if len(parts) == 1:
-        return Shares(titles, *parts[0], is_count=hard, unstated=unstated)
+        return Shares(titles, *parts[0], is_count=hard, unstated=unstated, is_f1=rates == ("f1",))
     numerator, denominator, counted = (torch.cat(each, 2) for each in zip(*parts, strict=True))
     return Shares(titles, numerator, denominator, counted, is_count=hard, unstated=unstated)
 
@@ -104,6 +146,10 @@ def _fraction(
         return predicted * among, among, among
     if rate == "precision":
         return predicted * actual, predicted, torch.ones_like(predicted)
+    if rate == "negative_predictive_value":
+        return (1 - predicted) * (1 - actual), 1 - predicted, torch.ones_like(predicted)
+    if rate == "f1":
+        return 2 * predicted * actual, predicted + actual, torch.ones_like(predicted)
     if rate == "positive_rate":
         share = predicted
     elif predicted.shape[2] > 1 and not multilabel:
