@@ -62,6 +62,8 @@ def ours(name: str, seed: int) -> list[float]:
         model, optimizer = trained(use, data, is_bounded=True)
         middle = time.process_time()
         options: dict[str, Any] = {"confidence": CONFIDENCE, "optimizer": optimizer}
+        if use.baseline is not None:
+            options["baseline"] = use.baseline()
         verdict = torch_fl.certify(
             model, [data], [held_out], loss=use.loss, ineq=use.bounds, **options
         )

@@ -135,6 +135,22 @@ def test_a_gap_whose_path_crosses_to_its_other_side_is_certified():
         assert abs(stats.norm.cdf(0.3 - model[0].item()) - 0.5) < 0.07
 
 
+def test_a_baseline_is_the_way_back_where_the_training_rows_show_none():
+    """The training rows are all far under, as memorized ones are, and the weight cannot move them."""
+
+    def bound(model, batch):
+        values, is_new = batch
+        return share_bound(values - is_new * model[0] - 9 * (1 - is_new), at_most=0.1)
+
+    data = [[(normal(count), torch.full((count,), is_new))] for count, is_new in ((500, 0), (2000, 1))]
+    options = {"loss": height, "ineq": bound}
+    assert not quietly(model := threshold(0.5), *data, **options).met
+    assert certify(model, *data, baseline=threshold(3.0), **options).met
+    assert 1.25 < model[0].item() < 1.6
+    with pytest.raises(ValueError, match="number, order or shape"):
+        certify(model, *data, baseline=nn.Linear(2, 2), **options)
+
+
 def test_a_model_that_is_well_inside_stays_bit_for_bit():
     verdict = certify(
         model := threshold(3.1), [normal(99)], [normal(999)], loss=height, ineq=few_over

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
+from torch import nn
 
 from .._constraints.constraint import Constraint
 from .._constraints.evaluation import listed
@@ -21,7 +22,7 @@ from .point import Point
 from .progress import Progress
 from .sequence import obstacle, tested
 from .verdict import Verdict, loss_change
-from .walk import best_path
+from .ways import best_path, weights_of
 
 _PILOT = 0.3  # of the held-out rows
 _TRAINING_ROWS = 4  # for each held-out row, at the most: more would only make the gradients dearer
@@ -37,6 +38,7 @@ def certify(
     ineq: Function,
     confidence: float = 0.95,
     optimizer: Any = None,
+    baseline: nn.Module | None = None,
     process_group: ProcessGroup = None,
 ) -> Verdict:
     """Move the trainable weights until the bounds hold on new data that is drawn like `held_out`.
@@ -57,6 +59,8 @@ def certify(
             ones are left out.
         confidence: from 0.5 up to, but not including, 1.
         optimizer: the one that trained the model, as in `enforce`.
+        baseline: a copy of the model from before a fine-tune, if that one is inside the bounds.
+            The way back to it is then one of the paths.
         process_group: as in `check`.
     """
     if isinstance(batches, Iterator) or isinstance(held_out, Iterator):
@@ -84,7 +88,7 @@ def certify(
         pilot = passes(held_out, Part(0, _PILOT))
         test = passes(held_out, Part(_PILOT, ALL.high))
         try:
-            verdict = _certified(training, everything, pilot, test, settings, optimizer)
+            verdict = _certified(training, everything, pilot, test, settings, optimizer, baseline)
         finally:
             progress.close()
     if bounds.left_out:
@@ -101,12 +105,14 @@ def _certified(
     test: Passes,
     settings: Audit,
     optimizer: Any,
+    baseline: nn.Module | None,
 ) -> Verdict:
     assert settings.confidence is not None
     risk = 1 - settings.confidence
     metric = Metric(training.params, optimizer, None)
     space = metric.space
     end = start = space.position()
+    way_back = None if baseline is None else weights_of(baseline, training.params, space)
     training.announce("certify, measuring")
     samples = everything.audit(Audit(), with_loss=False).samples
     first = pilot.audit(Audit(settings.confidence, is_margin=True))
@@ -118,7 +124,7 @@ def _certified(
         raise ValueError("ineq must give the same constraints on batches and on all of held_out.")
     try:
         gauge = Gauge(pilot, metric, first, trained, risk, (1 - _PILOT) / _PILOT)
-        path = best_path(training, metric, trained, gauge)
+        path = best_path(training, metric, trained, gauge, way_back)
         result = tested(path, test, space, settings, risk)
         if result.position is None:
             verdict = _verdict(before, before.loss, before.loss)

@@ -21,43 +21,13 @@ _STEPS = 20
 _PATIENCE = 3  # steps that bring no new depth
 _PROGRESS = 0.2  # of depth, for a step to count as having brought some
 _STRIDE = 1.0  # of depth, in a step; from far outside it is a third of the way
-_SETBACK = 0.5  # of depth: a step that loses more is halved
+SETBACK = 0.5  # of depth: a step that loses more is halved
 _HALVINGS = 4
 _GUARDED = 0.5  # the depth up to which the entries that are not pushed are kept from failing
 _OPPOSED = -0.9  # the cosine of two sides of one gap
 _EXACT = 0.05  # of a noisy entry's way, which an exact one needs for as much depth
 _DAMPING = 1e-3
 _SLOPE_CHANGE = (0.4, 4)  # the least and the most by which a step may correct a slope
-_SHRINKAGES = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1, 0)
-_DEAR = 0.3  # of the loss: shrinking may end in a constant model, which must not win by default
-
-
-def best_path(training: Passes, metric: Metric, trained: Point, gauge: Gauge) -> Path:
-    """Return the one of two paths that gets inside at the lower loss on the pilot."""
-    walked = Walk(training, metric, trained, gauge).run()
-    start = walked.knots[0]
-    if walked.depth(start) >= 0:
-        return walked
-    shrunk = _shrinking(metric, gauge, Path(start, walked.is_pushed))
-    is_intact = np.all(shrunk.knots[-1].depths[~shrunk.is_pushed] >= 0)
-    ceiling = min(walked.price(), start.loss + _DEAR * abs(start.loss))
-    return shrunk if is_intact and shrunk.price() < ceiling else walked
-
-
-def _shrinking(metric: Metric, gauge: Gauge, path: Path) -> Path:
-    """Scale the weights down. For an adapter or a correction, that leads back to the old model."""
-    start = gauge.start
-    for share in _SHRINKAGES:
-        wanted = (share * start.position).where(metric.roots > 0, start.position)
-        point = gauge.measured(start, wanted)
-        knot = Knot(point.position, gauge.depths(point), point.loss)
-        if path.depth(knot) < path.depth(path.knots[-1]) - _SETBACK:
-            break
-        path.add(knot)
-        if path.depth(knot) >= SURE:
-            break
-    path.end_at_the_deepest()
-    return path
 
 
 class Walk:
@@ -121,10 +91,8 @@ class Walk:
     def _linearized(self, wanted: Array) -> tuple[Selection, Linearization]:
         """Return the rows for a step that lowers each entry by `wanted`, with their gradients."""
         self._metric.space.assign(self._here.position)
-        audit = self._trained.audit
-        if self._here is not self._gauge.start:
-            audit = self._training.audit(audit, with_loss=False)
-        trained = Point(self._here.position, audit, GOAL)
+        # The first audit's sums serve every step, as only the pilot's values steer.
+        trained = Point(self._here.position, self._trained.audit, GOAL)
         trained.ask_for(wanted)
         chosen = trained.selection(self._is_pushed, most_rows(self._metric))
         singles = len(chosen.singles)
@@ -155,7 +123,7 @@ class Walk:
         first = min(1, self._longest / length)
         for share in first / 2 ** np.arange(_HALVINGS):
             there = self._gauge.measured(self._here, self._here.position + share * move)
-            if self._depths(there)[self._is_pushed].min() > depth - _SETBACK:
+            if self._depths(there)[self._is_pushed].min() > depth - SETBACK:
                 break
         if not there.is_finite:
             return False

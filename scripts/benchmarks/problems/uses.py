@@ -38,6 +38,7 @@ class Use:
     peer: Peer
     mapie: tuple[str, float] | None = None  # a rate and its floor, where one threshold can meet it
     free_loss_of: Callable[[Tensor, Batch], Tensor] | None = None  # if the loss needs the bound
+    baseline: Callable[[], nn.Module] | None = None  # the old model, if the peer blends its weights
     steps: int = 600
     batch_size: int = 256
     lr: float = 5e-3
@@ -297,6 +298,40 @@ def _threshold_for_precision(model: nn.Module, held: Batch) -> Predictor | None:
     return shifted(model, min((end for end in found if end is not None), default=None))
 
 
+def _each_false_alarm_rate(logits: Tensor, batch: Batch) -> Constraint:
+    return fairness.rate_bound(
+        "false_positive_rate", logits, *batch[1:], at_most=0.03, num_groups=2, probabilities=False
+    )
+
+
+def _alarm_threshold_for_each_sex(model: nn.Module, held: Batch) -> Predictor | None:
+    scores = model(held[0])[:, 0]
+    negatives = (scores[(held[1] == 0) & (held[2] == sex)] for sex in (0, 1))
+    ends = [conformal(own, 0.03, each_of(2)) for own in negatives]
+    if None in ends:
+        return None
+    thresholds = torch.tensor(ends).clamp(min=0)
+    return lambda batch: model(batch[0]) - thresholds[batch[2], None]
+
+
+def _wrong_answers(outputs: Tensor, batch: Batch) -> Tensor:
+    """The first output says whether to answer, and the others are the classes' logits."""
+    return outputs[:, 0].where(outputs[:, 1:].argmax(1) != batch[1], -torch.inf)
+
+
+def _answering_loss(outputs: Tensor, batch: Batch) -> Tensor:
+    return _class_loss(outputs[:, 1:], batch) + F.softplus(-outputs[:, 0]).mean() / 5
+
+
+def _threshold_on_confidence(model: nn.Module, held: Batch) -> Predictor | None:
+    def gated(batch: Batch, threshold: float) -> Tensor:
+        logits = model(batch[0])[:, 1:]
+        return torch.cat([logits.softmax(1).amax(1, keepdim=True) - threshold, logits], 1)
+
+    threshold = conformal(_wrong_answers(gated(held, 0), held), 0.03)
+    return None if threshold is None else lambda batch: gated(batch, threshold)
+
+
 _adult_network = partial(mlp, 107, 64, 1)
 TUNED_ON = {
     "recall": Use(
@@ -355,9 +390,6 @@ TUNED_ON = {
         _error,
         _adjusted_logits,
     ),
-}
-# These chose no defaults.
-HELD_OUT = {
     "forgetting": Use(
         _mirrored_and_plain,
         (2000, 1500),
@@ -366,7 +398,24 @@ HELD_OUT = {
         _old_errors,
         lambda logits, batch: _error(logits[:, 0], batch),
         _blend_of_weights,
+        baseline=classifier,
     ),
+    "pretrained": Use(
+        docstrings.encoded,
+        (1500, 1000),
+        docstrings.Reader,
+        _binary_loss,
+        partial(_floor, "recall", 0.9),
+        _false_alarms,
+        _threshold_for_recall,
+        mapie=("recall", 0.9),
+        steps=300,
+        batch_size=64,
+        lr=2e-3,
+    ),
+}
+# These chose no defaults.
+HELD_OUT = {
     "percentile": Use(
         _deliveries,
         (6000, 3000),
@@ -386,17 +435,23 @@ HELD_OUT = {
         _threshold_for_precision,
         mapie=("precision", 0.8),
     ),
-    "pretrained": Use(
-        docstrings.encoded,
-        (1500, 1000),
-        docstrings.Reader,
+    "false alarms": Use(
+        _adults,
+        (4000, 3000),
+        _adult_network,
         _binary_loss,
-        partial(_floor, "recall", 0.9),
-        _false_alarms,
-        _threshold_for_recall,
-        mapie=("recall", 0.9),
-        steps=300,
-        batch_size=64,
-        lr=2e-3,
+        _each_false_alarm_rate,
+        _misses,
+        _alarm_threshold_for_each_sex,
+    ),
+    "abstention": Use(
+        _five_classes,
+        (6000, 3000),
+        partial(mlp, 12, 64, 6),
+        _answering_loss,
+        lambda outputs, batch: share_bound(_wrong_answers(outputs, batch), at_most=0.03),
+        lambda outputs, _: (outputs[:, 0] <= 0).float().mean(),
+        _threshold_on_confidence,
+        free_loss_of=lambda outputs, batch: _class_loss(outputs[:, 1:], batch),
     ),
 }
