@@ -136,13 +136,15 @@ def test_a_gap_whose_path_crosses_to_its_other_side_is_certified():
 
 
 def test_a_baseline_is_the_way_back_where_the_training_rows_show_none():
-    """The training rows are all far under, as memorized ones are, and the weight cannot move them."""
+    """The training rows are all far under, as memorized ones are, whatever the weight."""
 
     def bound(model, batch):
         values, is_new = batch
         return share_bound(values - is_new * model[0] - 9 * (1 - is_new), at_most=0.1)
 
-    data = [[(normal(count), torch.full((count,), is_new))] for count, is_new in ((500, 0), (2000, 1))]
+    data = [
+        [(normal(count), torch.full((count,), is_new))] for count, is_new in ((500, 0), (2000, 1))
+    ]
     options = {"loss": height, "ineq": bound}
     assert not quietly(model := threshold(0.5), *data, **options).met
     assert certify(model, *data, baseline=threshold(3.0), **options).met
@@ -276,3 +278,24 @@ def test_the_interval_of_an_f1_score_is_that_of_its_true_positives_share(count):
     shares = stats.binomtest(int((said & is_positive).sum()), int((said | is_positive).sum()))
     ends = np.array(shares.proportion_ci(0.9))
     assert [row["low"], row["high"]] == pytest.approx(2 * ends / (1 + ends))
+
+
+def test_a_model_that_has_memorized_its_rows_is_moved_by_its_bias():
+    """There are more weights than rows. On new ones the recall is about 0.65."""
+
+    def draw(count):
+        x = torch.randn(count, 200)
+        return x, (x[:, :2].sum(1) + torch.randn(count) / 2 > 0).float()
+
+    def loss(model, batch):
+        return F.binary_cross_entropy_with_logits(model(batch[0])[:, 0], batch[1])
+
+    def floor(model, batch):
+        return fairness.rate_bound("recall", model(batch[0]), batch[1], at_least=0.9)
+
+    data = draw(150)
+    model = nn.Linear(200, 1)
+    with torch.no_grad():
+        model.weight.copy_(8 * torch.linalg.pinv(data[0]) @ (2 * data[1] - 1))
+    assert certify(model, [data], [draw(1500)], loss=loss, ineq=floor, confidence=0.99).met
+    assert 0.9 < check(model, [draw(10_000)], ineq=floor).rows()[0]["value"] < 0.97

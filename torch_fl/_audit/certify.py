@@ -24,7 +24,7 @@ from .sequence import obstacle, tested
 from .verdict import Verdict, loss_change
 from .ways import best_path, weights_of
 
-_PILOT = 0.3  # of the held-out rows
+PILOT = 0.3  # of the held-out rows
 _TRAINING_ROWS = 4  # for each held-out row, at the most: more would only make the gradients dearer
 _FEWEST_TRAINING_ROWS = 4000
 
@@ -63,6 +63,26 @@ def certify(
             The way back to it is then one of the paths.
         process_group: as in `check`.
     """
+    verdict = certificate(
+        model, batches, held_out, loss, ineq, confidence, optimizer, baseline, process_group
+    )
+    if not verdict.met:
+        warn(verdict._remark)
+    return verdict
+
+
+def certificate(
+    model: Any,
+    batches: Iterable[Any],
+    held_out: Iterable[Any],
+    loss: Loss,
+    ineq: Function,
+    confidence: float,
+    optimizer: Any,
+    baseline: nn.Module | None,
+    process_group: ProcessGroup,
+) -> Verdict:
+    """`certify` without its warning, for callers that raise an error instead."""
     if isinstance(batches, Iterator) or isinstance(held_out, Iterator):
         raise TypeError("certify reads its batches many times. Pass lists or DataLoaders.")
     if confidence is None or not callable(ineq) or not callable(loss):
@@ -85,16 +105,14 @@ def certify(
         training_rows, held_out_rows = overlap.counted_apart(passes(batches, ALL), everything)
         share = max(_TRAINING_ROWS * held_out_rows, _FEWEST_TRAINING_ROWS) / max(training_rows, 1)
         training = passes(batches, Part(0, share) if share < 1 else ALL)
-        pilot = passes(held_out, Part(0, _PILOT))
-        test = passes(held_out, Part(_PILOT, ALL.high))
+        pilot = passes(held_out, Part(0, PILOT))
+        test = passes(held_out, Part(PILOT, ALL.high))
         try:
             verdict = _certified(training, everything, pilot, test, settings, optimizer, baseline)
         finally:
             progress.close()
     if bounds.left_out:
         verdict._remark += f" Left out, as soft or indexed: {listed_names(list(bounds.left_out))}."
-    if not verdict.met:
-        warn(verdict._remark)
     return verdict
 
 
@@ -123,7 +141,7 @@ def _certified(
     if not trained.audit.has_the_form_of(first) or not first.has_the_form_of(before):
         raise ValueError("ineq must give the same constraints on batches and on all of held_out.")
     try:
-        gauge = Gauge(pilot, metric, first, trained, risk, (1 - _PILOT) / _PILOT)
+        gauge = Gauge(pilot, metric, first, trained, risk, (1 - PILOT) / PILOT)
         path = best_path(training, metric, trained, gauge, way_back)
         result = tested(path, test, space, settings, risk)
         if result.position is None:

@@ -1,5 +1,6 @@
 """Chooses `certify`'s path: along the gradients, or straight back to weights that are safe."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -16,6 +17,7 @@ from .point import Point
 from .walk import SETBACK, Walk
 
 _SHARES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1)  # of a straight way, at which the pilot is measured
+_SHORT = 1.0  # a depth at the end of a path, below which its first test may well fail
 _DEAR = 0.3  # of the loss: weights of 0 may make a constant model, which must not win by default
 
 
@@ -30,12 +32,32 @@ def best_path(
     start = walked.knots[0]
     if walked.depth(start) >= 0:
         return walked
+    if walked.depth(walked.knots[-1]) < _SHORT:
+        walked = _or_by_biases(walked, training, metric, trained, gauge)
     goal = torch.zeros_like(start.position) if baseline is None else baseline
     straight = _toward(goal, metric, gauge, Path(start, walked.is_pushed), baseline is not None)
     is_intact = np.all(straight.knots[-1].depths[~straight.is_pushed] >= 0)
     ceiling = start.loss + _DEAR * abs(start.loss) if baseline is None else math.inf
     is_cheaper = straight.price() < min(walked.price(), ceiling)
     return straight if is_intact and is_cheaper else walked
+
+
+def _or_by_biases(
+    walked: Path, training: Passes, metric: Metric, trained: Point, gauge: Gauge
+) -> Path:
+    """Return the deeper of `walked` and a walk of the biases alone.
+
+    Gradients on memorized rows mostly move those rows. A bias moves new ones just as far.
+    """
+    space = metric.space
+    is_bias = space.flatten([torch.full_like(p, p.dim() < 2) for p in space.params]) != 0
+    biases, others = space.total(torch.stack([is_bias.sum(), (~is_bias).sum()]))
+    if not biases or not others:
+        return walked
+    narrow = copy.copy(metric)
+    narrow.roots = metric.roots * is_bias
+    shifted = Walk(training, narrow, trained, gauge).run()
+    return max(walked, shifted, key=lambda path: path.depth(path.knots[-1]))
 
 
 def _toward(goal: Tensor, metric: Metric, gauge: Gauge, path: Path, is_safe: bool) -> Path:
