@@ -3,74 +3,98 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from scipy import special
-from torch import nn
+from torch import Tensor, nn
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin
-    from sklearn.linear_model import LogisticRegression
-    from sklearn.utils import check_array, check_random_state, check_scalar
+    from sklearn.base import BaseEstimator, ClassifierMixin, is_classifier
+    from sklearn.utils import check_random_state, check_scalar, get_tags, indexable
+    from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
     raise ModuleNotFoundError(
         "torch_fl.sklearn needs scikit-learn 1.6 or later: install the extra `sklearn`."
     ) from error
 
 from ._audit.verdict import Verdict
-from ._estimator import models
-from ._estimator.data import Data, Partition, chunks, features
-from ._estimator.ending import finished
+from ._estimator import cells, fitting, models
+from ._estimator.correction import Basis, fitted_basis
+from ._estimator.data import Data, Partition, chunks, features, refuse_other_orders, sample_weights
 from ._estimator.statement import Statement, check_statement
-from ._estimator.training import Training, Weights
+from ._estimator.task import Split, Task
+from ._estimator.training import Schedule
 
 __all__ = ["FairClassifier"]
 
 _FORM: dict[str, Any] = {"accept_sparse": "csr", "dtype": np.float64}
-_DENSE_NEWTON = 500  # weights
+_HELD_OUT = 0.5
+_OUT_OF_FOLD = (
+    "Each sample was scored by a fit that had not seen it. The final estimator has seen them all, "
+    "so its rates on them may differ."
+)
 
 
 class FairClassifier(ClassifierMixin, BaseEstimator):
-    """Logistic regression or a network, whose decisions meet a bound for each group.
+    """A classifier whose decisions meet a bound for each group.
+
+    It is logistic regression, a network, or any scikit-learn classifier with a small correction.
 
     Args:
         constraint: "demographic_parity", "equal_opportunity" or "equalized_odds". Or a rate and a
-            kind, as in "recall_floor". The rates are "positive_rate", "recall",
-            "false_positive_rate", "precision" and "error". The kinds are "gap", "ratio", "floor"
-            and "ceiling". Gaps and ratios are between any two groups.
-        bound: the largest gap, the least ratio, the floor or the ceiling.
-        confidence: leave a margin, so that the bound holds on new data with this chance.
-        validation_fraction: the share of the rows that steer the bound and are not trained on. The
-            default is a third for a network with a `confidence`, and otherwise none.
+            kind, as in "recall_floor". The rates are those of `fairness.rate_bound`. The kinds are
+            "gap", "ratio", "floor" and "ceiling". Gaps and ratios are between any two groups.
+            None fits with no bound.
+        bound: the largest gap, the least ratio, the floor or the ceiling. The default is 0.05 for
+            a gap and 0.8 for a ratio. The others have none.
+        estimator: a classifier, which is cloned and gets X as it is. A correction to its scores is
+            learnt under the bound, from scores out of fold.
+        class_weight: "balanced", or a dict from classes to the price of missing one. The rates
+            stay unweighted.
+        confidence: hold out some rows, and `certify` the model on them. The chance that `fit`
+            returns a model whose bound is false on new data is then at most 1 − `confidence`.
+        validation_fraction: the share of the rows that `confidence` holds out. The default is half.
         pos_label: which of two classes is the positive one. The default is `classes_[1]`.
         hidden_layer_sizes: of a network with ReLU, in place of the linear model.
-        module: a torch module in place of either, which is copied. It gets dense rows, and returns
-            a logit for each class, or one for two classes.
-        C: the inverse strength of the ridge, as for `LogisticRegression`.
-        steps: of Adam, under cosine decay. The default is 1,000 for a network. A linear model
-            starts from the plain fit, and takes 500, or 150 for two groups with no strata.
-        learning_rate: the default is 0.05, or 0.003 for a network.
-        batch_size: the most rows in a step.
-        random_state: for the batches and the first weights. Predictions are never random.
+        module: a torch module in place of either, which is copied. It gets dense rows as they are,
+            and returns a logit for each class, or one for two classes.
+        C: the inverse strength of the ridge, as for `LogisticRegression`. Each feature counts in
+            units of its standard deviation, or of its range if it has two values.
+        steps: of Adam, under cosine decay. The default is 1,000 for a network, and 500 for a linear
+            model of over 2,000 weights. Smaller ones take Newton's steps on all the rows.
+        learning_rate: of Adam. The default is 0.003 for a network, and otherwise 0.05.
+        batch_size: the most rows in a step of Adam.
+        random_state: for the held-out rows, the folds, the batches and the first weights.
+            Predictions are never random.
 
     Attributes:
         classes_: the labels, sorted.
-        model_: the torch module, from a tensor of rows to their logits.
-        verdict_: where the bound stands on the training data. None if there were no groups.
+        model_: the torch module, from a tensor of rows to their logits. With an `estimator` it is
+            the correction.
+        estimator_: the fitted clone of `estimator`, if there is one.
+        verdict_: where the bound stands on the training data, or with a `confidence` on new data.
+            None without a constraint.
     """
 
     # Under metadata routing they arrive with no `set_fit_request`, so that none is lost in silence.
     __metadata_request__fit = {"sensitive_features": True, "control_features": True}
 
+    # Earlier releases saved classifiers without these.
+    estimator: Any = None
+    class_weight: Any = None
+    _basis: Basis | None = None
+
     def __init__(
         self,
-        constraint: str = "demographic_parity",
-        bound: float = 0.05,
+        constraint: str | None = "demographic_parity",
+        bound: float | None = None,
         *,
+        estimator: Any = None,
+        class_weight: Any = None,
         confidence: float | None = None,
         validation_fraction: float | None = None,
         pos_label: Any = None,
@@ -82,10 +106,19 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         batch_size: int = 1024,
         random_state: Any = None,
     ) -> None:
-        self.constraint, self.bound, self.confidence = constraint, bound, confidence
-        self.validation_fraction, self.pos_label = validation_fraction, pos_label
-        self.hidden_layer_sizes, self.module, self.C = hidden_layer_sizes, module, C
-        self.steps, self.learning_rate, self.batch_size = steps, learning_rate, batch_size
+        self.constraint = constraint
+        self.bound = bound
+        self.estimator = estimator
+        self.class_weight = class_weight
+        self.confidence = confidence
+        self.validation_fraction = validation_fraction
+        self.pos_label = pos_label
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.module = module
+        self.C = C
+        self.steps = steps
+        self.learning_rate = learning_rate
+        self.batch_size = batch_size
         self.random_state = random_state
 
     def fit(
@@ -97,30 +130,49 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         sensitive_features: Any = None,
         control_features: Any = None,
     ) -> Self:
-        """Train, and enforce the bound on this data.
+        """Fit under the bound.
 
         If that fails or ruins the model, it raises `ValueError`. After any error, the estimator is
         as it was before the call.
 
         Args:
             sample_weight: for the loss and the rates alike.
-            sensitive_features: each row's group, of any type. Several columns are crossed.
-                Without it there is no bound.
+            sensitive_features: each row's group, of any type. Several columns are crossed. It is
+                required, unless `constraint` is None.
             control_features: each row's stratum, likewise. The bound holds within each.
         """
         before = dict(vars(self))
         try:
-            self._fit(X, y, sample_weight, sensitive_features, control_features)
+            self._check_parameters()
+            data = self._data(X, y, sample_weight, sensitive_features, control_features)
+            seed = check_random_state(self.random_state).randint(2**31 - 1)
+            with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
+                torch.default_generator.manual_seed(seed)
+                self._fit(data, seed)
         except BaseException:
             # scikit-learn notes the features first, which alone makes an estimator count as fitted.
             self.__dict__ = before
             raise
         return self
 
+    @property
+    def coef_(self) -> np.ndarray:
+        """The linear model's weights in the features' own units, as `LogisticRegression` has."""
+        return self._linear_layer().weight.detach().numpy()
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        """The linear model's intercepts."""
+        return self._linear_layer().bias.detach().numpy()
+
     def decision_function(self, X: Any) -> np.ndarray:
         """The logit of the second of two classes, or else one for each class."""
         check_is_fitted(self, "model_")
-        x = validate_data(self, X, reset=False, **_FORM)
+        if self._basis is None:
+            x = validate_data(self, X, reset=False, **_FORM)
+        else:
+            x = self._basis.features(X)
+            validate_data(self, X, reset=False, skip_check_array=True)
         with torch.no_grad():
             parts = [self.model_(features(x, rows)) for rows in chunks(torch.arange(x.shape[0]))]
         return torch.cat(parts).squeeze(1).cpu().double().numpy()
@@ -138,87 +190,108 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        if self.estimator is not None:
+            tags.input_tags = get_tags(self.estimator).input_tags
         return tags
 
-    def _fit(
-        self, X: Any, y: Any, sample_weight: Any, sensitive_features: Any, control_features: Any
-    ) -> None:
-        self._check_parameters()
-        x, y = validate_data(self, X, y, **_FORM)
+    def _data(self, X: Any, y: Any, weights: Any, groups: Any, strata: Any) -> Data:
+        if self.constraint is None:
+            groups = strata = None
+        elif groups is None:
+            raise ValueError(
+                f"{self.constraint!r} needs sensitive_features=, by name. A pipeline or a search "
+                "must pass them on, as under enable_metadata_routing=True. For a bound on "
+                "everyone, pass a constant column. To fit with no bound, set constraint=None."
+            )
+        beside = {"y": y, "sample_weight": weights, "control_features": strata}
+        refuse_other_orders({"X": X, "sensitive_features": groups, **beside})
+        if self.estimator is None:
+            x, y = validate_data(self, X, y, **_FORM)
+        else:
+            y = validate_data(self, y=y)
+            (x,) = indexable(validate_data(self, X, skip_check_array=True))
+            check_consistent_length(x, y)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
-        data = Data(
+        weights = sample_weights(weights, len(y))
+        return Data(
             x,
             torch.from_numpy(labels),
-            _weights(sample_weight, len(y)),
-            Partition.of(sensitive_features, "sensitive_features", len(y)),
-            Partition.of(control_features, "control_features", len(y)),
+            classes,
+            weights,
+            weights * self._class_prices(classes, y, weights)[labels],
+            Partition.of(groups, "sensitive_features", len(y)),
+            Partition.of(strata, "control_features", len(y)),
         )
-        statement = self._statement(data, classes)
-        seed = check_random_state(self.random_state).randint(2**31 - 1)
-        with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
-            torch.default_generator.manual_seed(seed)
-            model, verdict = self._trained(
-                data, statement, 1 if len(classes) == 2 else len(classes)
-            )
-        self.classes_, self.model_, self.verdict_ = classes, model, verdict
 
-    def _trained(
-        self, data: Data, statement: Statement | None, outputs: int
-    ) -> tuple[nn.Module, Verdict | None]:
-        ridge, hidden = 1 / (self.C * float(data.weights.sum())), self._hidden()
-        is_linear = self.module is None and not hidden
-        model: Any = (
-            models.perceptron(data, hidden, outputs, ridge)
-            if self.module is None
-            else models.Adapted(self.module, outputs)
-        )
-        training = Training(model.eval(), data, statement, self.confidence, ridge)
-        share = self.validation_fraction
-        share = (self.confidence is not None and not is_linear) / 3 if share is None else share
-        if statement and share:
-            training.hold_out(share)
-        if is_linear:
-            model[0].assign(*self._plain_fit(data, training.fitted, outputs))
-        is_simple = data.groups and len(data.groups.names) <= 2 and not data.strata
-        steps, rate = (150 if is_simple else 500, 0.05) if is_linear else (1000, 0.003)
-        schedule = (self.steps or steps, self.learning_rate or rate, self.batch_size)
-        if not is_linear or (statement and not training.is_done()):
-            training.train(*schedule)
-        if statement is None:
-            return model, None
-
-        def unbounded() -> Weights:
-            model.load_state_dict(training.stages[0])
-            free = Training(model, data, None, None, ridge)
-            free.train(*schedule)
-            return free.snapshot()
-
-        return model, finished(training, is_linear, unbounded)
-
-    def _plain_fit(
-        self, data: Data, rows: torch.Tensor, outputs: int
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """The start, and the answer if it meets the bound."""
-        weights = torch.zeros_like(data.weights).index_copy(0, rows, data.weights[rows])
-        solver = "newton-cholesky" if data.x.shape[1] * outputs <= _DENSE_NEWTON else "newton-cg"
-        fitted = LogisticRegression(C=self.C, solver=solver, tol=1e-10)
-        fitted.fit(data.x, data.labels.numpy(), weights.numpy())
-        return torch.tensor(fitted.coef_), torch.tensor(fitted.intercept_)
-
-    def _statement(self, data: Data, classes: np.ndarray) -> Statement | None:
-        if len(data.labels[data.weights > 0].unique()) < 2:
+    def _class_prices(self, classes: np.ndarray, y: np.ndarray, weights: Tensor) -> Tensor:
+        totals = torch.from_numpy(np.searchsorted(classes, y)).bincount(weights)
+        if (totals > 0).sum() < 2:
             raise ValueError("y has only one class. A classifier needs samples of two or more.")
-        if self.pos_label is not None and (len(classes) > 2 or self.pos_label not in list(classes)):
+        if self.class_weight == "balanced":
+            return totals.sum() / len(totals) / totals.where(totals > 0, 1)
+        prices = torch.tensor(compute_class_weight(self.class_weight, classes=classes, y=y))
+        if not (prices.isfinite() & (prices >= 0)).all() or (prices * totals > 0).sum() < 2:
+            raise ValueError("class_weight must be finite, and over 0 for two classes or more.")
+        return prices
+
+    def _fit(self, data: Data, seed: int) -> None:
+        statement = self._statement(data)
+        task = Task(data, statement, self._split(data, statement), self.confidence, self.C)
+        self._basis = None
+        vars(self).pop("estimator_", None)
+        if self.estimator is not None:
+            self._basis, x = fitted_basis(self.estimator, task, seed)
+            self.estimator_ = self._basis.estimator
+            task.data = data._replace(x=x)
+        self.model_, self.verdict_ = self._fitted(task)
+        self.classes_ = data.classes
+        if self.verdict_ is not None and self._basis is not None and self.confidence is None:
+            self.verdict_._remark = _OUT_OF_FOLD
+
+    def _fitted(self, task: Task) -> tuple[nn.Module, Verdict | None]:
+        model: nn.Module
+        if self.module is not None:
+            model = models.Adapted(self.module, task.data.outputs)
+        elif self._hidden():
+            model = fitting.perceptron(task, self._hidden())
+        else:
+            return fitting.linear(task, self._schedule(steps=500, learning_rate=0.05))
+        return model, fitting.network(model, task, self._schedule(steps=1000, learning_rate=0.003))
+
+    def _schedule(self, steps: int, learning_rate: float) -> Schedule:
+        return Schedule(self.steps or steps, self.learning_rate or learning_rate, self.batch_size)
+
+    def _statement(self, data: Data) -> Statement | None:
+        classes = data.classes.tolist()
+        if self.pos_label is not None and (len(classes) > 2 or self.pos_label not in classes):
             raise ValueError(
-                f"pos_label={self.pos_label!r} is not one of two classes: y has {classes.tolist()}."
+                f"pos_label={self.pos_label!r} is not one of two classes: y has {classes}."
             )
-        if data.groups is None:
-            if data.strata is not None:
-                raise ValueError("control_features needs sensitive_features to compare within.")
+        if self.constraint is None:
             return None
         is_flipped = self.pos_label is not None and self.pos_label == classes[0]
         return Statement(self.constraint, self.bound, data, bool(is_flipped))
+
+    def _split(self, data: Data, statement: Statement | None) -> Split:
+        rows = data.weights.nonzero()[:, 0]
+        if statement is None:
+            return Split(rows, None)
+        if self.confidence is None:
+            cells.check_cells(statement, rows)
+            return Split(rows, None)
+        # The guarantee takes independent samples, so the split pays no heed to groups or classes.
+        count = math.ceil((self.validation_fraction or _HELD_OUT) * len(rows))
+        rows = rows[torch.randperm(len(rows))]
+        cells.check_held_out_cells(statement, rows[:count], self.confidence)
+        return Split(rows[count:], rows[:count])
+
+    def _linear_layer(self) -> models.Standardized:
+        check_is_fitted(self, "model_")
+        layers = list(self.model_) if isinstance(self.model_, nn.Sequential) else []
+        if len(layers) != 1 or self._basis is not None:
+            raise AttributeError("Only the linear model has coef_ and intercept_.")
+        return cast(models.Standardized, layers[0])
 
     def _hidden(self) -> list[int]:
         return np.atleast_1d(self.hidden_layer_sizes).tolist()
@@ -229,27 +302,24 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
             "C": (Real, 0, math.inf, "right"),
             "batch_size": (Integral, 1, math.inf, "left"),
             "confidence": (Real, 0.5, 1, "left"),
-            "validation_fraction": (Real, 0, 1, "left"),
+            "validation_fraction": (Real, 0, 1, "neither"),
             "steps": (Integral, 1, math.inf, "left"),
             "learning_rate": (Real, 0, math.inf, "neither"),
         }
         for name, (kind, low, high, ends) in ranges.items():
-            if (value := getattr(self, name)) is not None or name in ("bound", "C", "batch_size"):
+            value = getattr(self, name)
+            if value is not None or name in ("C", "batch_size"):
                 check_scalar(value, name, kind, min_val=low, max_val=high, include_boundaries=ends)
         for size in self._hidden():
             check_scalar(size, "hidden_layer_sizes", Integral, min_val=1)
-        check_statement(self.constraint, self.bound)
-        if self.module is not None and (self._hidden() or not isinstance(self.module, nn.Module)):
-            raise ValueError("module must be a torch module, with no hidden_layer_sizes beside it.")
-
-
-def _weights(given: Any, count: int) -> torch.Tensor:
-    if given is None:
-        return torch.ones(count, dtype=torch.float64)
-    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-    if weights.shape != (count,) or (weights < 0).any() or not weights.any():
-        raise ValueError(
-            f"sample_weight must hold {count} numbers that are not negative and not all zero. Its "
-            f"shape is {weights.shape}."
-        )
-    return torch.tensor(weights)
+        if self.constraint is not None:
+            check_statement(self.constraint, self.bound)
+        if self.validation_fraction is not None and self.confidence is None:
+            raise ValueError("validation_fraction serves only confidence=. Pass both, or neither.")
+        if self.module is not None and not isinstance(self.module, nn.Module):
+            raise ValueError("module must be a torch module. Others go in as estimator=.")
+        if self.estimator is not None and not is_classifier(self.estimator):
+            raise ValueError("estimator must be a scikit-learn classifier.")
+        chosen = [self.estimator is not None, self.module is not None, bool(self._hidden())]
+        if sum(chosen) > 1:
+            raise ValueError("Pass only one of estimator, module and hidden_layer_sizes.")

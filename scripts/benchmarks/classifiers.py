@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 from fairlearn.postprocessing import ThresholdOptimizer
-from fairlearn.reductions import DemographicParity, ExponentiatedGradient
+from fairlearn.reductions import (
+    DemographicParity,
+    EqualizedOdds,
+    ExponentiatedGradient,
+    TruePositiveRateParity,
+)
 from harness import common
 from problems import fair_data
 from problems.fair_data import Rows
@@ -16,6 +21,12 @@ from torch_fl.sklearn import FairClassifier
 
 GAP, SEEDS = 0.03, range(20)  # the defaults were chosen on seeds from 100 on
 METHODS = ("FairClassifier", "ExponentiatedGradient", "ThresholdOptimizer")
+CROSSED_GAP = 0.05
+MOMENTS = {
+    "demographic_parity": DemographicParity,
+    "equal_opportunity": TruePositiveRateParity,
+    "equalized_odds": EqualizedOdds,
+}
 
 
 def built(method: str, train: Rows, seed: int) -> Any:
@@ -63,5 +74,38 @@ def classifiers() -> str:
     return common.table([*header, "seconds"], rows)
 
 
+def crossed_run(name: str, constraint: str, seed: int, method: str) -> list[float]:
+    """The test gap, the test accuracy, and the seconds that the fit took."""
+    train, test = fair_data.crossed_split(name, seed)
+    model: Any = FairClassifier(constraint, CROSSED_GAP)
+    if method == "ExponentiatedGradient":
+        moment = MOMENTS[constraint](difference_bound=CROSSED_GAP / 2)
+        model = ExponentiatedGradient(LogisticRegression(max_iter=1000), moment)
+    start = time.process_time()
+    model.fit(train.x, train.y, sensitive_features=train.group)
+    seconds = time.process_time() - start
+    found = chances(model, test)
+    accuracy = np.where(test.y, found, 1 - found).mean()
+    return [fair_data.gap(constraint, found, test), float(accuracy), seconds]
+
+
+def crossed() -> str:
+    cases = list(product(fair_data.CROSSED, MOMENTS))
+    jobs = [(*case, seed, method) for case in cases for seed in range(5) for method in METHODS[:2]]
+    found = common.run_all("crossed", crossed_run, jobs)
+    rows = []
+    for name, constraint in cases:
+        ours, peer = (
+            np.array([found[name, constraint, seed, method] for seed in range(5)])
+            for method in METHODS[:2]
+        )
+        row = [name, constraint.replace("_", " ")]
+        row += [f"{own[:, 1].mean():.2%}, {own[:, 0].mean():.3f}" for own in (ours, peer)]
+        row.append(f"{100 * np.min(ours[:, 1] - peer[:, 1]):+.2f}")
+        rows.append([*row, f"{np.max(ours[:, 2] / peer[:, 2]):.2f}"])
+    header = ["groups", "constraint", "ours: accuracy, test gap", "ExponentiatedGradient's"]
+    return common.table([*header, "our least lead, in points", "our time over its, at most"], rows)
+
+
 if __name__ == "__main__":
-    common.main("sklearn.md", [classifiers])
+    common.main("sklearn.md", [classifiers, crossed])

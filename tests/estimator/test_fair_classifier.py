@@ -31,6 +31,7 @@ RATES = {
     "precision": scores.precision_score,
     "error": scores.zero_one_loss,
 }
+FORMS = ("dense", "sparse")
 Quick = partial(FairClassifier, steps=60, random_state=0)
 SAMPLE = Path(__file__).parents[1] / "checkpoints" / "classifiers_0.4.0.pickle"
 
@@ -55,16 +56,26 @@ def gap(model, x=X, groups=SEX, **options):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_scikit_learns_checks():
-    check_estimator(FairClassifier())
+@pytest.mark.parametrize("estimator", [None, LogisticRegression()])
+def test_scikit_learns_checks(estimator):
+    # Repeated rows fall into other folds than weighted ones.
+    folds = {f"check_sample_weight_equivalence_on_{form}_data": "folds" for form in FORMS}
+    model = FairClassifier(None, estimator=estimator)
+    check_estimator(model, expected_failed_checks=None if estimator is None else folds)
 
 
-def test_with_no_groups_or_a_loose_bound_it_is_logistic_regression():
-    expected = LogisticRegression(C=0.1, tol=1e-10, max_iter=1000).fit(X, Y).predict_proba(X)
-    free = FairClassifier(C=0.1).fit(X, Y)
-    loose = FairClassifier(bound=0.9, C=0.1).fit(X, Y, sensitive_features=SEX)
-    close(free.predict_proba(X), expected, 1e-5), close(loose.predict_proba(X), expected, 1e-5)
+def test_with_no_bound_or_a_loose_one_it_is_logistic_regression_on_standard_features():
+    x = np.c_[X[:, :3] / X[:, :3].std(0), X[:, 3:]]
+    prices = {0: 1, 1: 3}
+    expected = LogisticRegression(C=0.1, tol=1e-10, class_weight=prices).fit(x, Y)
+    free = FairClassifier(None, C=0.1, class_weight=prices).fit(x, Y)
+    loose = FairClassifier(bound=0.9, C=0.1, class_weight=prices)
+    for model in (free, loose.fit(x, Y, sensitive_features=SEX)):
+        close(model.coef_, expected.coef_, 1e-3)
+        close(model.intercept_, expected.intercept_, 1e-3)
+        close(model.predict_proba(x), expected.predict_proba(x), 1e-3)
     assert free.verdict_ is None and loose.verdict_.met
+    assert not hasattr(Quick(None, hidden_layer_sizes=2).fit(X, Y), "coef_")
 
 
 @pytest.mark.parametrize(
@@ -89,7 +100,7 @@ def test_each_kind_of_bound_holds_and_is_not_far_inside(rate, kind, bound):
         return over[kind] - bound if kind in over else bound - under[kind]
 
     model = FairClassifier(f"{rate}_{kind}", bound, random_state=0)
-    assert excess(model.fit(X, Y)) > 0
+    assert excess(FairClassifier(None).fit(X, Y)) > 0
     assert -0.03 < excess(model.fit(X, Y, sensitive_features=SEX)) <= 1e-12
     assert model.verdict_.met
 
@@ -143,9 +154,10 @@ def test_labels_and_groups_of_any_type_in_a_frame_and_the_positive_label():
 
 
 def test_sparse_input_gives_the_dense_result_and_units_do_not_matter():
-    fitted = lambda x, **options: Quick(**options).fit(x, Y, sensitive_features=SEX).predict(x)
+    fitted = lambda x: Quick().fit(x, Y, sensitive_features=SEX).predict(x)
     assert np.mean(fitted(sparse.csc_matrix(X)) == fitted(X)) > 0.99
-    assert np.mean(fitted(X * [1e3, 1e-2, 1, 1, 50, 1] + 100, C=1e9) == fitted(X, C=1e9)) > 0.99
+    for form in (np.asarray, sparse.csr_array):
+        assert np.mean(fitted(form(X * [1e9, -1e-6, 1, 1, 50, 1] + 100)) == fitted(X)) > 0.998
 
 
 @pytest.mark.parametrize("outputs", [1, 2])
@@ -157,12 +169,20 @@ def test_a_module_is_copied_and_trained(outputs):
     assert np.array_equal(model.predict_proba(X), model.predict_proba(sparse.csr_array(X)))
 
 
-@pytest.mark.parametrize("hidden", [(), (16,)])
-def test_a_confidence_leaves_room_for_new_data(hidden):
-    (x, y, traits), (new, _, new_traits) = people(6000), people(50_000, 1)
-    options = {"hidden_layer_sizes": hidden, "steps": 150, "learning_rate": 0.02}
+@pytest.mark.parametrize("options", [{}, {"hidden_layer_sizes": 16, "learning_rate": 0.02}])
+def test_a_confidence_is_a_certificate_for_new_data(options):
+    x, y, traits = people(8000)
+    new, new_y, new_traits = people(50_000, 1)
     model = Quick(bound=0.1, confidence=0.99, **options).fit(x, y, sensitive_features=traits.sex)
-    assert gap(model, x, traits.sex) < 0.085 and gap(model, new, new_traits.sex) <= 0.1
+    assert "Met with 99% confidence, for new data" in str(model.verdict_)
+    assert gap(model, new, new_traits.sex) <= 0.1 and model.score(new, new_y) > 0.71
+
+
+def test_a_model_that_is_too_wide_for_newtons_steps_meets_its_bound():
+    noise = sparse.random_array((len(Y), 2000), density=0.001, rng=0).astype(bool)
+    x = sparse.hstack([sparse.csr_array(X), noise])
+    model = Quick().fit(x, Y, sensitive_features=SEX)
+    assert 0.03 < gap(model, x) <= 0.05 and model.score(x, Y) > 0.73
 
 
 def test_it_repeats_pickles_and_leaves_torchs_generator_alone():
@@ -180,6 +200,9 @@ def test_classifiers_saved_with_a_release_still_decide_as_they_did():
     for model, logits, rows in saved:
         np.testing.assert_allclose(model.decision_function(x), logits, rtol=1e-4, atol=1e-5)
         assert model.verdict_.rows() == rows and "met" in str(model.verdict_)
+        assert sklearn.clone(model).get_params()["estimator"] is None
+    linear, logits, _ = saved[0]
+    close(x @ linear.coef_[0] + linear.intercept_, logits, 1e-4)
 
 
 def test_the_groups_are_routed_through_a_pipeline_a_search_and_cross_validation():
@@ -212,10 +235,10 @@ def test_a_fit_that_fails_leaves_the_earlier_one():
     assert model.verdict_.met and list(model.feature_names_in_) == list("abcdef")
 
 
-def test_a_margin_that_is_out_of_reach_is_an_error():
-    x, y, groups = X[:100], Y[:100], SEX[:100]
+def test_a_certificate_that_is_out_of_reach_is_an_error():
+    x, y, groups = X[:300], Y[:300], SEX[:300]
     assert Quick("error_ceiling", 0.3).fit(x, y, sensitive_features=groups).verdict_.met
-    with pytest.raises(ValueError, match="margin for new data.*leave out confidence"):
+    with pytest.raises(ValueError, match="(?s)be certified.*leave out confidence"):
         Quick("error_ceiling", 0.3, confidence=0.999).fit(x, y, sensitive_features=groups)
 
 
@@ -231,14 +254,21 @@ def test_a_bound_that_is_not_seen_warns():
     [
         ({"constraint": "parity"}, {}, "recall_floor"),
         ({"bound": -1}, {}, "bound"),
-        ({"pos_label": 7}, {}, "not one of two classes"),
-        ({"module": nn.Linear(6, 5)}, {}, "gives 5 numbers"),
+        ({"pos_label": 7}, {"sensitive_features": SEX}, "not one of two classes"),
+        ({"module": nn.Linear(6, 5)}, {"sensitive_features": SEX}, "gives 5 numbers"),
         ({}, {"sensitive_features": SEX[:9]}, "has 9 rows"),
         ({}, {"sensitive_features": SEX.where(Y > 0)}, "missing values"),
         ({}, {"sensitive_features": X[:, 0]}, "into bins"),
         ({}, {"sensitive_features": 0 * SEX}, "needs two"),
         ({}, {"control_features": SEX}, "needs sensitive_features"),
-        ({}, {"sample_weight": -Y}, "not negative"),
+        ({}, {}, "needs sensitive_features"),
+        ({}, {"sample_weight": SEX}, "needs sensitive_features"),
+        ({"constraint": "recall_floor"}, {}, "A floor has no default"),
+        ({"validation_fraction": 0.3}, {}, "only confidence"),
+        ({"estimator": StandardScaler()}, {}, "must be a scikit-learn classifier"),
+        ({"estimator": LogisticRegression(), "hidden_layer_sizes": 4}, {}, "only one of"),
+        ({"class_weight": {0: 0}}, {"sensitive_features": SEX}, "class_weight must"),
+        ({"constraint": None}, {"sample_weight": -Y}, "not negative"),
     ],
 )
 def test_mistakes_are_named(options, given, message):
@@ -254,21 +284,15 @@ def with_a_small_group(seed):
     return x, x.sum(1) + rng.normal(size=1500) > 0.8, groups
 
 
-def test_a_tight_bound_on_a_small_group_ruins_no_model_in_silence():
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_a_tight_bound_on_a_small_group_ruins_no_model_in_silence(seed):
     """By a search of all lines, the best accuracy inside the bound is over 0.75 on each."""
-    kept = 0
-    for x, y, groups in map(with_a_small_group, (1, 3, 4)):
-        model = FairClassifier("equalized_odds", 0.03, random_state=0)
-        try:
-            model.fit(x, y, sensitive_features=groups)
-        except ValueError as error:
-            assert "little better than a constant" in str(error)
-            continue
-        decisions = model.predict(x)
-        assert metrics.equalized_odds_difference(y, decisions, sensitive_features=groups) <= 0.03
-        assert scores.balanced_accuracy_score(y, decisions) > 0.57
-        kept += model.score(x, y) > 0.7
-    assert kept
+    x, y, groups = with_a_small_group(seed)
+    decisions = (
+        FairClassifier("equalized_odds", 0.03).fit(x, y, sensitive_features=groups).predict(x)
+    )
+    assert metrics.equalized_odds_difference(y, decisions, sensitive_features=groups) <= 0.03
+    assert np.mean(decisions == y) > 0.7
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,14 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from .data import Data, moments
+from .._types import Array
+from .scaling import Scaling
 
 
 class Standardized(nn.Module):
     """A linear layer whose parameters are in units of the features' spread, so one rate suits all.
 
-    It takes sparse rows too, as it centres the result and not them.
+    For sparse rows it centres the result, so that they stay sparse.
     """
 
     mean: Tensor
@@ -34,13 +35,15 @@ class Standardized(nn.Module):
         return self.inner.bias - self.weight @ self.mean
 
     @torch.no_grad()
-    def assign(self, weight: Tensor, bias: Tensor) -> None:
-        self.inner.weight.copy_(weight * self.spread)
-        self.inner.bias.copy_(bias + weight @ self.mean)
+    def assign(self, weights: Array) -> None:
+        """Take (features + 1, outputs) weights of the scaled features, with the intercepts last."""
+        self.inner.weight.copy_(torch.tensor(weights[:-1].T))
+        self.inner.bias.copy_(torch.tensor(weights[-1]))
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = self.weight
-        return x @ weight.T + (self.inner.bias - weight @ self.mean)
+        if x.is_sparse:
+            return x @ self.weight.T + self.bias
+        return self.inner((x - self.mean) / self.spread)
 
 
 class Adapted(nn.Module):
@@ -63,21 +66,16 @@ class Adapted(nn.Module):
         return logits
 
 
-def perceptron(data: Data, hidden: Sequence[int], outputs: int, ridge: float) -> nn.Sequential:
+def perceptron(scaling: Scaling, hidden: Sequence[int], outputs: int) -> nn.Sequential:
     """With no hidden layer it is linear."""
-    mean, variance = moments(data.x, data.weights)
-    # Where a feature is rare, the ridge holds its weight more than the data do.
-    spread = (variance + 4 * ridge).sqrt()
     sizes = [*hidden, outputs]
-    model = nn.Sequential(Standardized(mean, spread.where(spread > 0, 1), sizes[0]))
+    offset = torch.from_numpy(scaling.offset)
+    model = nn.Sequential(Standardized(offset, torch.from_numpy(scaling.spread), sizes[0]))
     for inputs, size in pairwise(sizes):
-        model.extend([nn.ReLU(), nn.Linear(inputs, size, dtype=mean.dtype)])
+        model.extend([nn.ReLU(), nn.Linear(inputs, size, dtype=offset.dtype)])
     return model
 
 
 def squared_weights(model: nn.Module) -> Tensor | float:
-    """Of the matrices, in the features' own units."""
-    if isinstance(model, Standardized):
-        return model.weight.square().sum()
-    own = [p.square().sum() for p in model.parameters(recurse=False) if p.dim() > 1]
-    return sum([*own, *map(squared_weights, model.children())])
+    """Of the matrices, and not of the biases."""
+    return sum(p.square().sum() for p in model.parameters() if p.dim() > 1)

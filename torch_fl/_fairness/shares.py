@@ -129,7 +129,7 @@ def of_rates(
     actual = predicted if labels is None else _one_hot(labels, predicted, multilabel)
     titles, parts, noun = [], [], "label" if multilabel else "class"
     for rate in rates:
-        parts.append(part := _fraction(rate, predicted, actual, multilabel))
+        parts.append(part := fraction(rate, predicted, actual, multilabel))
         title, classes = rate.replace("_", " "), part[0].shape[2]
         titles += [title] if classes == 1 else [f"{noun} {c} {title}" for c in range(classes)]
     if len(parts) == 1:
@@ -138,7 +138,7 @@ def of_rates(
     return Shares(titles, numerator, denominator, counted, is_count=hard, unstated=unstated)
 
 
-def _fraction(
+def fraction(
     rate: Rate, predicted: Tensor, actual: Tensor, multilabel: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     if rate in ("recall", "false_positive_rate"):

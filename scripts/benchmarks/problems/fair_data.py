@@ -30,6 +30,7 @@ _TABLES = {
     "Crime": ("crime.csv", "high_crime", ">0.06black", "communityname|fold|ViolentC|high_crime"),
 }
 NAMES = ["Adult", *_TABLES]
+CROSSED = ["Adult by sex and white or not", "Adult by sex and five races", "COMPAS by sex and race"]
 
 
 @cache
@@ -52,3 +53,40 @@ def split(name: str, seed: int) -> tuple[Rows, Rows]:
     order = np.random.default_rng(seed).permutation(len(whole.y))
     count = min(5000, 2 * len(order) // 3)
     return whole.take(order[:count]), whole.take(order[count:])
+
+
+def crossed_split(name: str, seed: int) -> tuple[Rows, Rows]:
+    """As `split`, with 8,000 rows, and a group for each combination of two traits."""
+    if name.startswith("COMPAS"):
+        whole = load("COMPAS")
+        whole = whole._replace(group=2 * whole.x[:, 0].astype(int) + whole.group)
+    else:
+        people, _ = adult.frame()
+        whole = load("Adult").take(slice(len(people)))
+        race = people.race if "five" in name else people.race == "White"
+        whole = whole._replace(group=people.groupby([people.sex, race]).ngroup().to_numpy())
+    whole = whole._replace(x=whole.x.astype(float))
+    order = np.random.default_rng(seed).permutation(len(whole.y))
+    count = min(8000, 2 * len(order) // 3)
+    return whole.take(order[:count]), whole.take(order[count:])
+
+
+def columns_of_the_trait(name: str) -> np.ndarray:
+    """A mask of the columns that spell out the group, or one part of it."""
+    x, _, group = load(name)
+    is_binary = np.isin(x, (0, 1)).all(0)
+    is_the_group = (x == group[:, None]).all(0) | (x != group[:, None]).all(0)
+    is_trait = is_binary & is_the_group
+    if name == "law school":  # a column for each race
+        is_trait |= is_binary & ~x[group == 1].any(0)
+    return is_trait
+
+
+def gap(constraint: str, chances: np.ndarray, rows: Rows) -> float:
+    """The largest between two groups, from each row's chance of a positive decision."""
+    labels = {"demographic_parity": [(0, 1)], "equal_opportunity": [1], "equalized_odds": [0, 1]}
+    gaps = []
+    for label in labels[constraint]:
+        among = np.isin(rows.y, label)
+        gaps.append(np.ptp(pd.Series(chances[among]).groupby(rows.group[among]).mean().to_numpy()))
+    return float(max(gaps))
