@@ -245,15 +245,6 @@ def versions_kept(tensors: Sequence[Tensor]) -> AbstractContextManager[None]:
     return torch.autograd._unsafe_preserve_version_counter(tuple(tensors))
 
 
-def concatenated(outputs: Sequence[Any]) -> Any:
-    """A model's outputs on parts of the data, as one. They may be tuples or dicts of tensors."""
-
-    def join(*parts: Any) -> Any:
-        return torch.cat(parts) if isinstance(parts[0], Tensor) and parts[0].dim() else parts[0]
-
-    return _pytree.tree_map(join, *outputs)
-
-
 def is_donated_buffer_error(error: RuntimeError) -> bool:
     return "donated buffer" in str(error)
 

@@ -19,7 +19,6 @@ from ._fairness import shares
 from ._fairness.bound import Bound
 from ._fairness.columns import as_tensor
 from ._fairness.crossed import crossed
-from ._fairness.held_out import HeldOut
 from ._fairness.mean import level_bound
 from ._fairness.shares import Rate
 from ._fairness.statements import Gap, Ratio
@@ -27,7 +26,6 @@ from ._fairness.tally import GroupOptions, Tally, tallied
 from ._types import to_host
 
 __all__ = [
-    "HeldOut",
     "crossed",
     "demographic_parity",
     "equal_opportunity",

@@ -1,116 +1,131 @@
 """Whether a parity bound holds on new data, and at what accuracy, beside Fairlearn's reduction."""
 
+import copy
 import warnings
-from functools import cache, partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
 from fairlearn.reductions import DemographicParity, ExponentiatedGradient
 from harness import common
-from matplotlib.figure import Figure
+from harness.trainers import scheduled
 from problems import fair_data
 from problems.fair_data import Rows
+from problems.tasks import Batch
 from sklearn.linear_model import LogisticRegression
-from torch import nn
+from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torch_fl import FLAdam, fairness
+import torch_fl
+from torch_fl import fairness
 
-BOUND, STEPS, SEEDS = 0.03, 1500, range(20)  # the settings were chosen on seeds from 100 on
+BOUND = 0.03
 TIGHTENED = (0.001, 0.01, 0.02, BOUND)
-WAYS = ("batches alone", "training set, 90%", "held-out third, 90%")
+STEPS = 600
+SEEDS = range(20)  # the settings were chosen on seeds from 100 on
+CASES = [*((name, 0) for name in fair_data.NAMES), ("Crime", 64)]  # with their hidden units
+WAYS = ("training alone", "margin", "steered", "certified")
 
 
-def fl_adam(train: Rows, test: Rows, way: str, hidden: int = 0) -> np.ndarray:
-    """Logistic regression with scikit-learn's default ridge, or else an MLP."""
-    x, y, group = map(torch.tensor, train)
-    layers = [nn.Linear(x.shape[1], hidden), nn.ReLU()] if hidden else []
-    model = nn.Sequential(*layers, nn.Linear(hidden or x.shape[1], 1), nn.Flatten(0))
-    optimizer = FLAdam(model.parameters(), 3e-3 if hidden else 0.03)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    parity, count = partial(fairness.demographic_parity, bound=BOUND, num_groups=2), len(x)
-    if way == "training set, 90%":
-        parity = fairness.HeldOut(parity, model, x, group, confidence=0.9)
-    elif way == "held-out third, 90%":
-        count = 2 * len(x) // 3
-        parity = fairness.HeldOut(parity, model, x[count:], group[count:], confidence=0.9)
-    for rows in torch.randint(count, (STEPS, 512)):
-        optimizer.zero_grad()
-        logits = model(x[rows])
-        loss = F.binary_cross_entropy_with_logits(logits, y[rows])
+def parity(model: nn.Module, batch: Batch) -> torch_fl.Constraint:
+    logits = model(batch[0])
+    return fairness.demographic_parity(logits, batch[2], BOUND, num_groups=2, probabilities=False)
+
+
+def trained(data: Batch, hidden: int) -> tuple[nn.Module, dict[str, Any]]:
+    """Logistic regression with scikit-learn's ridge, or an MLP. Also what `enforce` takes."""
+    count, width = data[0].shape
+    layers = [nn.Linear(width, hidden), nn.ReLU()] if hidden else []
+    model = nn.Sequential(*layers, nn.Linear(hidden or width, 1), nn.Flatten(0))
+
+    def loss(model: nn.Sequential, batch: Batch) -> Tensor:
         ridge = 0 if hidden else model[0].weight.square().sum() / (2 * count)
-        optimizer.backward(loss + ridge, ineq=parity(logits, group[rows]))
+        return F.binary_cross_entropy_with_logits(model(batch[0]), batch[1]) + ridge
+
+    optimizer = torch.optim.Adam(model.parameters(), 5e-3 if hidden else 0.03)
+    lagrangian = torch_fl.Lagrangian(optimizer)
+    scheduler = scheduled(optimizer, "cosine", STEPS)
+    for rows in torch.randint(count, (STEPS, 512)):
+        batch = tuple(column[rows] for column in data)
+        optimizer.zero_grad()
+        lagrangian(loss(model, batch), ineq=parity(model, batch)).backward()
         optimizer.step()
         scheduler.step()
-    return (model(torch.tensor(test.x)) > 0).float().numpy()
+    return model, {"loss": loss, "ineq": parity, "optimizer": optimizer}
 
 
-def reduction(train: Rows, test: Rows, bound: float) -> np.ndarray:
-    """Its classifier is random, so this gives each row's chance of a positive."""
+def judged(positive: np.ndarray, test: Rows) -> list[float]:
+    """The accuracy and the largest gap, from each row's chance of a positive."""
+    gap = max(abs(positive[test.group == group].mean() - positive.mean()) for group in (0, 1))
+    return [float(np.where(test.y, positive, 1 - positive).mean()), float(gap)]
+
+
+def ours(name: str, hidden: int, seed: int) -> list[list[float]]:
+    """As `judged`, for each of the ways. NaN where `certify` declines."""
+    torch.manual_seed(seed)
+    train, test = fair_data.split(name, seed)
+    data = tuple(map(torch.tensor, train))
+    count = 2 * len(train.y) // 3
+    fitted = tuple(column[:count] for column in data)
+    held_out = tuple(column[count:] for column in data)
+
+    def on_the_test(model: nn.Module) -> list[float]:
+        return judged((model(torch.tensor(test.x)) > 0).float().numpy(), test)
+
+    with warnings.catch_warnings(action="ignore"):
+        model, options = trained(data, hidden)
+        results = [on_the_test(model)]
+        torch_fl.enforce(model, [data], confidence=0.9, **options)
+        results.append(on_the_test(model))
+
+        model, options = trained(fitted, hidden)
+        weights = copy.deepcopy(model.state_dict())
+        torch_fl.enforce(model, [held_out], **options)
+        results.append(on_the_test(model))
+        model.load_state_dict(weights)
+        verdict = torch_fl.certify(model, [fitted], [held_out], confidence=0.9, **options)
+    return [*results, on_the_test(model) if verdict else [np.nan, np.nan]]
+
+
+def reduction(name: str, bound: float, seed: int) -> list[float]:
+    """Its classifier is random, so it counts by its expectation."""
+    train, test = fair_data.split(name, seed)
     fitted = ExponentiatedGradient(
         LogisticRegression(max_iter=1000), DemographicParity(difference_bound=bound)
     ).fit(train.x, train.y, sensitive_features=train.group)
-    return sum(w * fitted.predictors_[at].predict(test.x) for at, w in fitted.weights_.items())
+    return judged(fitted._pmf_predict(test.x)[:, 1], test)
 
 
-def run(name: str, way: str | float, hidden: int, seed: int) -> tuple[float, float, bool]:
-    """Test accuracy, the largest test gap, and whether a group was called too small."""
-    torch.manual_seed(seed)
-    train, test = fair_data.split(name, seed)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        is_ours = way in WAYS
-        positive = fl_adam(train, test, way, hidden) if is_ours else reduction(train, test, way)
-    gap = max(abs(positive[test.group == group].mean() - positive.mean()) for group in (0, 1))
-    accuracy = np.where(test.y, positive, 1 - positive).mean()
-    return float(accuracy), float(gap), any("too small" in str(w.message) for w in caught)
+def _cell(runs: np.ndarray, peer: np.ndarray | None = None) -> str:
+    """`peer` has the reduction's runs at each bound, for a lead at the same mean gap."""
+    has_model = ~np.isnan(runs[:, 0])
+    if not has_model.any():
+        return "declines"
+    accuracy, gap = runs[has_model].T
+    text = f"{np.sum(gap <= BOUND)} of {len(gap)}, {accuracy.mean():.1%}"
+    if peer is None:
+        return text
+    accuracies, gaps = peer[:, has_model].mean(1).T
+    order = gaps.argsort()
+    lead = accuracy.mean() - np.interp(gap.mean(), gaps[order], accuracies[order])
+    return f"{text} ({100 * lead:+.1f})"
 
 
-@cache
-def results(names: tuple[str, ...], ways: tuple, hidden: int) -> dict[tuple, np.ndarray]:
-    """A row for each seed."""
-    cases = [(name, way) for name in names for way in ways]
-    jobs = [(*case, hidden, seed) for case in cases for seed in SEEDS]
-    runs = common.run_all(f"new_data_{hidden}", run, [job for job in jobs if job[1] in WAYS])
-    runs |= common.run_once("fairlearn_runs", run, [job for job in jobs if job[1] not in WAYS])
-    return {case: np.array([runs[*case, hidden, seed] for seed in SEEDS]) for case in cases}
-
-
-def cells(runs: np.ndarray) -> list[object]:
-    accuracy, gap, warned = runs.T
-    return [(gap <= BOUND).sum(), f"{gap.mean():.4f}", f"{accuracy.mean():.2%}", int(warned.sum())]
-
-
-HEADER = [f"bound holds, of {len(SEEDS)}", "test gap", "accuracy", '"too small"']
-
-
-def linear() -> str:
-    found, rows = results(tuple(fair_data.NAMES), WAYS + TIGHTENED, 0), []
-    figure = Figure(figsize=(13, 3.3), layout="constrained")
-    for axes, name in zip(figure.subplots(1, 5), fair_data.NAMES, strict=True):
-        peer = np.array([found[name, bound] for bound in TIGHTENED])
-        peer = peer[np.argsort(peer[:, :, 1].mean(1))]
-        accuracies, gaps, _ = peer.mean(1).T
-        axes.plot(gaps, 100 * accuracies, ".-", c="0.5", label="ExponentiatedGradient")
-        rows.append([name, "ExponentiatedGradient", *cells(found[name, BOUND])[:3], "", ""])
-        for way, marker in zip(WAYS, "s*o", strict=True):
-            accuracy, gap, _ = (runs := found[name, way]).T
-            lead = accuracy - [np.interp(gap.mean(), gaps, own) for own in peer[:, :, 0].T]
-            error = 100 * lead.std(ddof=1) / len(lead) ** 0.5
-            rows.append([name, way, *cells(runs), f"{100 * lead.mean():+.2f} ± {error:.2f}"])
-            axes.errorbar(gap.mean(), 100 * accuracy.mean(), error, fmt=marker, ms=8, label=way)
-        axes.axvline(BOUND, c="k", ls="--", lw=1)
-        axes.set(title=name, xlabel="mean test gap", xlim=(0, None))
-    figure.axes[0].set_ylabel("test accuracy, %")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    common.save(figure, "new_data")
-    return common.table(["data", "method", *HEADER, "lead, in points"], rows)
-
-
-def mlp() -> str:
-    found = results(("Crime",), WAYS, 64)
-    rows = ([*case, *cells(runs)] for case, runs in found.items())
-    return common.table(["data", "method", *HEADER], rows)
+def ways() -> str:
+    found = common.run_all("new_data", ours, [(*case, seed) for case in CASES for seed in SEEDS])
+    jobs = list(product(fair_data.NAMES, TIGHTENED, SEEDS))
+    peers = common.run_once("fairlearn_runs", reduction, jobs)
+    rows = []
+    for name, hidden in CASES:
+        each = np.array([found[name, hidden, seed] for seed in SEEDS]).swapaxes(0, 1)
+        peer = np.array([[peers[name, bound, seed] for seed in SEEDS] for bound in TIGHTENED])
+        if hidden:
+            rows.append([f"{name}, MLP", "", *map(_cell, each)])
+        else:
+            rows.append([name, _cell(peer[-1]), *(_cell(runs, peer) for runs in each)])
+    return common.table(["data", "ExponentiatedGradient", *WAYS], rows)
 
 
 if __name__ == "__main__":
-    common.main("fairness.md", [linear, mlp])
+    common.main("fairness.md", [ways])

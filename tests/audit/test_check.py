@@ -1,6 +1,5 @@
 """`check` and `mean_bound`, against Fairlearn, NumPy and closed forms."""
 
-import copy
 import json
 import pickle
 import random
@@ -16,8 +15,7 @@ from sklearn.metrics import precision_score
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-import torch_fl
-from tests.shared.support import close, cosine, tensor
+from tests.shared.support import close, tensor
 from torch_fl import Constraint, check, fairness, mean_bound
 from torch_fl._audit.audit import Audit
 from torch_fl._audit.passes import Passes
@@ -327,24 +325,3 @@ def test_mean_bound_takes_its_gradient_from_the_values_and_its_level_from_measur
     close(bound.measured[[0, 2]], [0.4, -0.1])
     assert bound.observed.tolist() == [True, False, True]
     close(torch.autograd.grad(bound.value[0], x)[0], [-0.5, -0.5, 0])
-
-
-@pytest.mark.parametrize("confidence", [None, 0.9])
-def test_held_out_data_steers_a_mean_bound_and_check_reads_its_own_batches(confidence):
-    torch.manual_seed(0)
-    model, x, y = nn.Linear(1, 1), torch.zeros(400, 1), torch.randn(400)
-
-    def lateness(output, y):
-        return mean_bound((y - output[:, 0]).relu(), at_most=0.2)
-
-    steered = fairness.HeldOut(lateness, model, x, y + 1, confidence=confidence)
-    optimizer = torch_fl.FLAdam(model.parameters(), lr=0.05)
-    cosine(optimizer, 500, lambda: (model(x).square().mean(), {"ineq": steered(model(x), y)}))
-    margin = sum(steered.margins().values()) if confidence else 0
-    assert (margin > 0.01) == bool(confidence)
-    close(lateness(model(x), y + 1).value, [-margin], 5e-3)
-
-    before = copy.copy(vars(steered))
-    verdict = check(model, [(x, y)], ineq=lambda m, batch: steered(m(batch[0]), batch[1]))
-    close(column(verdict, "value"), lateness(model(x), y).value + 0.2, 1e-6)
-    assert vars(steered)["_calls"] == before["_calls"]

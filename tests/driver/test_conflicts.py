@@ -3,7 +3,6 @@
 import gc
 import io
 import re
-import warnings
 from itertools import count
 
 import pytest
@@ -13,7 +12,7 @@ from torch import nn
 
 from tests.shared.support import close, cosine, run, tensor, variable
 from torch_fl import Constraint, FLAdam, FLProximal, Lagrangian, check, enforce, mean_bound
-from torch_fl.fairness import HeldOut, demographic_parity
+from torch_fl.fairness import demographic_parity
 
 
 def pulled_three_ways(x, limit, **options):
@@ -159,29 +158,3 @@ def test_at_a_constant_rate_a_conflict_is_told_within_a_thousand_steps():
         run(FLAdam([x], 0.01), lambda: (x - 2).square().sum(), ineq=bounds, steps=1000)
     text = str(caught[0].message)
     assert "'low'" in text and "'high'" in text and "other" not in text and "outside by" in text
-
-
-def test_a_held_out_margin_that_cannot_be_had_does_bounded_harm_and_is_named():
-    """84 of the small group's 88 held-out rows lie within 2. The margin asks for one at 1,000."""
-    model, errors = nn.Linear(1, 1, bias=False), 2.2 * torch.rand(4000)
-    nn.init.ones_(model.weight)
-
-    def coverage(half, errors, groups):
-        room = half[:, 0] - errors
-        options = {"measured": room > 0, "group_names": ["large", "small"]}
-        return mean_bound(torch.sigmoid(5 * room), groups, at_least=0.91, **options)
-
-    held = torch.cat([torch.linspace(0, 2, 900), torch.linspace(0, 2, 84), torch.full((4,), 1e3)])
-    groups = (torch.arange(988) >= 900).long()
-    steered = HeldOut(coverage, model, torch.ones(988, 1), held, groups, confidence=0.9)
-    optimizer, widths = FLAdam(model.parameters(), 0.01), []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for rows in torch.randint(4000, (1500, 128)):
-            optimizer.zero_grad()
-            half = model(torch.ones(128, 1))
-            optimizer.backward(half.mean(), ineq=steered(half, errors[rows], (rows < 400).long()))
-            optimizer.step()
-            widths.append(model.weight.item())
-    assert max(widths) < 3 and abs(widths[-1] - widths[750]) < 0.1
-    assert len(caught) == 1 and re.search("floor for small is outside", str(caught[0].message))

@@ -72,13 +72,7 @@ def test_strata_are_fairlearns_control_features(pairwise, method):
     assert rows["count"][0] <= (LABELS * (REGION == "north") * (TRAITS.sex == 0)).sum()
 
 
-def test_strata_must_be_named_and_may_be_held_out():
-    model, codes = torch.nn.Identity(), REGION.cat.codes.values
+def test_strata_must_be_named():
+    codes = REGION.cat.codes.values
     with pytest.raises(ValueError, match="strata_names"):
         fairness.demographic_parity(LOGITS, TRAITS.sex, 0.1, num_groups=2, strata=codes)
-    options = {"num_groups": 2, "strata": codes, "strata_names": range(3)}
-    held = fairness.HeldOut(fairness.demographic_parity, model, LOGITS, TRAITS.sex, 0.1, **options)
-    steered = held(-LOGITS, TRAITS.sex, 0.1, **options)
-    close(
-        steered.measured, fairness.demographic_parity(LOGITS, TRAITS.sex, 0.1, **options).measured
-    )

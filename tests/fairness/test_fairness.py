@@ -321,3 +321,27 @@ def test_training_on_small_batches_ends_at_the_bound(rate, at_least, at_most):
     members = np.eye(2, dtype=bool)[groups]
     reached = reference(rate, labels, model(x)[:, 0] > 0.5, members, np.ones(8000))
     close(reached, [at_least or at_most] * 2, 0.025)
+
+
+@pytest.mark.parametrize("rate", ["positive_rate", "recall", "precision", "error"])
+def test_independent_labels_are_as_many_binary_problems(rate):
+    groups = torch.arange(200) % 2
+    logits = torch.randn(200, 3) + groups[:, None]
+    labels = torch.rand(200, 3) < 0.5
+    options = {"at_least": 0.5, "num_groups": 2, "threshold": 0.6}
+    bound = partial(fairness.rate_bound, rate, groups=groups, **options)
+    each = [bound(logits[:, c], labels[:, c]) for c in range(3)]
+    whole = bound(logits, labels, multilabel=True)
+    close(whole.value, torch.cat([b.value for b in each]), 1e-6)
+    close(whole.measured, torch.cat([b.measured for b in each]), 1e-6)
+    assert whole.names[2].startswith("label 1")
+    with pytest.raises(ValueError, match="multilabel=True"):
+        bound(logits, labels, threshold=0.5)
+
+
+def test_a_gap_on_one_of_several_labels_is_seen():
+    groups = torch.arange(200) % 2
+    logits = torch.stack([torch.full((200,), 9.0), groups - 0.5], 1)
+    assert fairness.rates("positive_rate", logits, None, groups, multilabel=True)[1] == [1, 1]
+    parity = fairness.demographic_parity(logits, groups, 0.1, num_groups=2, multilabel=True)
+    close(parity.measured.max(), 0.4, 1e-6)

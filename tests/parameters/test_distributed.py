@@ -4,7 +4,6 @@ import copy
 import os
 import subprocess
 import sys
-import warnings
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -123,8 +122,6 @@ def indexed(wrap=wrapped):
 def fair(name):
     model, optimizer = fresh(name, wrapped(network()))
     x, y, groups = half(*batch(), GROUPS)
-    bound = lambda out, groups: fairness.loss_bound(out[:, 0] ** 2, groups, 0.01, num_groups=3)
-    held_out = fairness.HeldOut(bound, model, -x, groups, confidence=0.5)
     for _ in range(8):
         optimizer.zero_grad()
         out = model(x)
@@ -141,10 +138,9 @@ def fair(name):
                 "precision", out, y.argmax(1), at_least=0.3, sample_weight=x[:, 0].abs()
             ),
         }
-        with warnings.catch_warnings(action="ignore"):  # the groups are too small
-            optimizer.backward(losses.mean(), ineq=ineq | {"held out": held_out(out, groups)})
+        optimizer.backward(losses.mean(), ineq=ineq)
         optimizer.step()
-    return torch.cat([weights(model), torch.tensor(list(held_out.margins().values()))])
+    return weights(model)
 
 
 def seen_by_one_rank():

@@ -46,7 +46,6 @@ class Constraint:
     samples: Tensor | int | None = None
     uses_data: bool = True
     _unstated: UnstatedScores | None = None  # the scores behind a rate, if they may be misread
-    _margin: Any = None  # the part of each measured value that is a precaution, and may give way
     _labeller: Any = None  # a method that names the entries
 
     def __init__(
@@ -129,8 +128,6 @@ class Constraint:
         divided.value = self.value / divisor
         if self.measured is not None:
             divided.measured = self.measured / divisor
-        if self._margin is not None:
-            divided._margin = self._margin / divisor
         if self._factors is not None:
             divided._factors = self._factors[0], self._factors[1] / divisor
         return divided

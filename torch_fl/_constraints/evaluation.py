@@ -30,7 +30,7 @@ class Evaluation:
     samples: list[Samples]  # the indexed constraints, which the layout leaves out
     labellers: dict[str, Callable[[], list[str]]]  # of the declared means; a `Constraint` has none
     unstated: dict[str, UnstatedScores]  # the scores that may be probabilities
-    gives: dict[str, Any]  # how far some constraints may give way: a soft one without limit
+    soft: list[str]  # the constraints that may give way
     # `read` sets these.
     objective: float = field(init=False)
     values: Array = field(init=False)  # the measured ones where given; 0 where unobserved
@@ -114,7 +114,7 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
     blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
     labellers = {}
     unstated = {}
-    gives = {}
+    soft = []
     has_gains = False
     for name, constraint, equality in listed(ineq, eq):
         if constraint._labeller is not None:
@@ -123,8 +123,8 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
             labellers[name] = list
         if constraint._unstated is not None:
             unstated[name] = constraint._unstated
-        if constraint.soft or constraint._margin is not None:
-            gives[name] = math.inf if constraint.soft else constraint._margin
+        if constraint.soft:
+            soft.append(name)
         value = whole(constraint.value)
         numbers, observed = flat_numbers(name, constraint, value, loss.device)
         check_gradient(name, value, observed)
@@ -156,12 +156,8 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         samples,
         labellers,
         unstated,
-        gives,
+        soft,
     )
-
-
-def soft_among(gives: dict[str, Any]) -> list[str]:
-    return [name for name, give in gives.items() if np.all(give == math.inf)]
 
 
 def listed(ineq: Constraints, eq: Constraints) -> list[tuple[str, Constraint, bool]]:

@@ -3,7 +3,6 @@
 MOST_GROUPS = 100_000
 MOST_ENTRIES = 2_000_000  # of one bound on groups
 MOST_SIZE = 100_000_000  # entries of an indexed constraint
-MOST_MARGINS = 2_000  # groups times rates under `HeldOut`, which takes their whole covariance
 
 
 def check_group_count(count: int) -> None:

@@ -56,7 +56,7 @@ class Calls:
         self.is_averaged = self.is_spoilt = self.is_in_a_pass = False
         self.now: Any = None  # the law's conditions and gains, which all calls share
         self.gains: Any = None
-        self.gives: dict[str, Any] = {}
+        self.soft: dict[str, None] = {}  # the constraints that may give way, in order
         self._observations: list[Observations] = []
         self._grads: list[tuple[Tensor, int]] = []  # with their versions
         self._norms: Tensor | None = None
@@ -82,9 +82,7 @@ class Calls:
         self.layout = self.layout.union(given.layout) if self.calls else given.layout
         self._observations, self.is_averaged, self._reading = observations, call.is_averaged, None
         self.calls.append(call)
-        for name, give in given.gives.items():  # FLAdam's calls add up
-            earlier = 0 if call.is_averaged or name not in self.gives else self.gives[name]
-            self.gives[name] = earlier + give
+        self.soft |= dict.fromkeys(given.soft)
         self.rows.add(call.rows, call.probe_scale)
 
     @never_compiled
@@ -157,16 +155,16 @@ class Calls:
             gains, own = np.full(len(s.cohort), gains), call.evaluation.gains
             gains[call.places] = np.where(np.isnan(own), gains[call.places], own)
         samples = [o._replace(gains=np.where(np.isnan(o.gains), gain, o.gains)) for o in r.samples]
-        rest = samples, load, memory, self.give(s)
+        rest = samples, load, memory, self.is_soft(s)
         return Observation(r.loss, r.running, r.seen, given, gains, *rest)
 
-    def give(self, s: State) -> Array | None:
-        if not self.gives:
+    def is_soft(self, s: State) -> Mask | None:
+        if not self.soft:
             return None
-        give = np.full(len(s.cohort), -np.inf)
-        for name, own in self.gives.items():
-            give[s.slots[name].entries] = own
-        return give
+        is_soft = np.zeros(len(s.cohort), bool)
+        for name in self.soft:
+            is_soft[s.slots[name].entries] = True
+        return is_soft
 
     def for_the_next_step(self, last: dict[str, Any], reading: Reading) -> dict[str, Any]:
         """Its calls' boosts and probe scale. Each occurrence of a sample counts in full."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import _torch_internals as internals
 from .._constraints.constraint import Constraints
-from .._constraints.evaluation import Evaluation, soft_among
+from .._constraints.evaluation import Evaluation
 from .._constraints.layout import Layout, gradient_fault
 from .._formats import law as formats
 from .._law import scales
@@ -96,8 +96,8 @@ class Driver(Run):
             calls = self.calls or Calls(self._space, self.recorder.replicas)
             calls.add(call)
             self.calls, calls.now = calls, calls.now or self._conditions(groups)
-            if calls.gains is None or len(calls.gains.kp) < len(self.law.cohort) or calls.gives:
-                calls.gains = gains(self.law, calls.now, self.tuning, calls.give(self.law))
+            if calls.gains is None or len(calls.gains.kp) < len(self.law.cohort) or calls.soft:
+                calls.gains = gains(self.law, calls.now, self.tuning, calls.is_soft(self.law))
             call.weights = weights(call, calls, self.law, self.tuning)
             if call.is_averaged:  # FLAdam's own calls need to hear nothing
                 self.misuse.note_backward(calls)
@@ -145,7 +145,9 @@ class Driver(Run):
         s = before = scales.with_strides(s, reading.strides, sizes, load, now.momentum, t)
         if now.decay and (calls.layout.size or reading.samples):
             o = calls.observation(s, reading, gain, load, memory_of(groups))
-            used = calls.gains if len(calls.gains.kp) == len(s.cohort) else gains(s, now, t, o.give)
+            used = calls.gains
+            if len(used.kp) != len(s.cohort):
+                used = gains(s, now, t, o.is_soft)
             s, moves = advance(s, used, o, now, t)
             self.divisor = max(shrinkage(s, used, load, now, t) * reading.unclipped, 1)
             if reading.probes and s.is_probing:
@@ -171,10 +173,11 @@ class Driver(Run):
         at, e = self._placed(calls.layout), s.entries
         norm = reading.load if calls.is_averaged else reading.gradient_norm
         is_unmet = e.strikes >= self.tuning.patience
-        if calls.gives or watch.soft:
-            watch.soft = [n for n in watch.soft if n not in calls.names] + soft_among(calls.gives)
-        if (give := calls.give(s)) is not None:
-            is_unmet &= give != math.inf
+        if calls.soft or watch.soft:
+            watch.soft = [n for n in watch.soft if n not in calls.names] + list(calls.soft)
+        is_soft = calls.is_soft(s)
+        if is_soft is not None:
+            is_unmet &= ~is_soft
         outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet[at])
         values = reading.loss, reading.running[-1, at], reading.seen[at]
         watch.note_pace(decay)

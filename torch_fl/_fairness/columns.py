@@ -1,6 +1,5 @@
 """A user's column of any kind, as a tensor. Checks never read from the device."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,32 +40,3 @@ def insist(condition: Tensor, message: str) -> None:
 def widened(numbers: Tensor) -> Tensor:
     """Sums in a 16-bit type would lose count."""
     return numbers.to(torch.promote_types(numbers.dtype, torch.float32))
-
-
-def row_count(inputs: Any) -> int:
-    """Of a model's inputs. A dict, or a tuple of tensors, holds several with the same rows."""
-    if isinstance(inputs, Mapping):
-        return max(map(row_count, inputs.values()), default=0)
-    if isinstance(inputs, tuple) and any(getattr(part, "ndim", 0) for part in inputs):
-        return max(map(row_count, inputs))
-    return _length(inputs)
-
-
-def taken(given: Any, rows: Tensor, count: int) -> Any:
-    """Some rows of whatever has `count` of them. Anything else is a setting, and stays whole."""
-    if isinstance(given, Mapping):
-        return {key: taken(part, rows, count) for key, part in given.items()}
-    if row_count(given) != count:
-        return given
-    if isinstance(given, tuple) and any(getattr(part, "ndim", 0) for part in given):
-        return getattr(given, "_make", tuple)(taken(part, rows, count) for part in given)
-    if isinstance(given, Tensor):
-        return given.index_select(0, rows.to(given.device))
-    if isinstance(given, Sequence):
-        return [given[row] for row in rows.tolist()]
-    return given.take(rows.numpy(), axis=0) if hasattr(given, "take") else np.asarray(given)[rows]
-
-
-def _length(given: Any) -> int:
-    is_single = isinstance(given, str) or getattr(given, "ndim", 1) == 0
-    return 0 if is_single or not hasattr(given, "__len__") else len(given)

@@ -21,10 +21,6 @@ _TRAITS = (
 )
 
 
-class MissingGroup(ValueError):
-    """The groups were to be read from a batch that does not show them all."""
-
-
 class Groups(NamedTuple):
     names: Sequence[Hashable]
     members: Tensor  # each sample's group, or a row of zeros and ones for each sample
@@ -111,7 +107,7 @@ def _found(values: list[Any], count: int | None, is_whole: bool) -> list[Hashabl
         raise ValueError("groups is empty, or has missing values. Give those a group of their own.")
     check_group_count(len(names))
     if len(names) != count and not (is_whole and count is None):
-        raise MissingGroup(
+        raise ValueError(
             f"groups holds {names} in this batch, and another batch may differ. Pass all the "
             "names as group_names=, or give groups as a pandas categorical."
         )

@@ -29,9 +29,6 @@ class Statement(Protocol):
     def entry_count(self, quantities: int, k: int) -> int:
         """With `k` groups."""
 
-    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
-        """The terms of a model with the most to spare, whose means lie between those ends."""
-
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         """One entry, from the groups whose terms it adds and subtracts."""
 
@@ -66,9 +63,6 @@ class Gap:
         sides = 1 if self.to_the_mean else 2
         return sides * quantities * k
 
-    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
-        return torch.zeros_like(self.terms(sums))
-
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         reference = "mean" if self.to_the_mean else "overall"
         return f"{title}: {first or reference} - {second or reference} <= {self.offset:g}"
@@ -91,9 +85,6 @@ class Ratio:
 
     def entry_count(self, quantities: int, k: int) -> int:
         return quantities * k * (k - 1)
-
-    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
-        return sums.rates()[..., -1:].expand_as(self.terms(sums))
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         return f"{title}: {second} >= {self.at_least:g} * {first}"
@@ -130,15 +121,6 @@ class Level:
 
     def entry_count(self, quantities: int, k: int) -> int:
         return len(self._sides) * quantities * k
-
-    def best(self, sums: Sums, lowest: Tensor, highest: Tensor) -> Tensor:
-        (sign, level), *other = self._sides
-        # A loss with a bound below 0, such as a log density, has no known least value.
-        end = highest if sign > 0 else lowest.where((level > 0) | (highest == 1), -math.inf)
-        end = (level + other[0][1]) / 2 if other else end
-        size = sums.denominator[..., :-1] / sums.samples[..., :-1].clamp(min=1)
-        terms = [(sign * (level - end) * size).where(size > 0, 0) for sign, level in self._sides]
-        return torch.cat(terms, 1)
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         is_floor = self._sides[row // self._quantities][0] > 0

@@ -1,6 +1,5 @@
 """The samples' shares, summed for each group over all processes."""
 
-import math
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple, TypedDict
 
@@ -66,24 +65,15 @@ class Tally:
         self._parts = [part.permute(1, 2, 0) for part in (numerator, denominator, counted)]
         self._is_plain = denominator is counted
 
-    def sums(self, copies: Tensor | None = None) -> Sums:
-        """With `copies`, each sample counts that many times."""
+    def sums(self) -> Sums:
         parts = self._parts[:2] if self._is_plain else self._parts
-        sums = [self.groups.sums(part if copies is None else part * copies) for part in parts]
+        sums = [self.groups.sums(part) for part in parts]
         if self.replicas.count > 1:
             # Gradients are averaged over the processes, so each one's own part counts that often.
             totals = self.replicas.sum_(torch.stack(sums).detach())
             pairs = zip(totals, sums, strict=True)
             sums = [total + self.replicas.count * (own - own.detach()) for total, own in pairs]
         return Sums(sums[0], sums[1], sums[-1])
-
-    def ends(self) -> tuple[Tensor, Tensor]:
-        """The least and the most that each quantity could be, to judge by these samples."""
-        values = self.shares.numerator.detach()[:, -1]
-        is_other = (values != 0) & (values != 1) & (not self.shares.is_rate)
-        counts = self.replicas.sum_(torch.stack([values < 0, is_other]).sum(1))
-        has_negative, has_other = counts[..., None] > 0
-        return torch.where(has_negative, -math.inf, 0.0), torch.where(has_other, math.inf, 1.0)
 
 
 def tallied(

@@ -124,7 +124,7 @@ def clarity(e: Entries, t: Tuning) -> Array:
     return signal / (signal + e.variance * t.significance + TINY)
 
 
-def gains(s: State, now: Conditions, t: Tuning, give: Array | None = None) -> Gains:
+def gains(s: State, now: Conditions, t: Tuning, is_soft: Mask | None = None) -> Gains:
     if not len(s.cohort):
         return Gains(*[EMPTY] * len(Gains._fields))
     e, c, at, gap = s.entries, s.cohorts, s.cohort, absence(s, t)
@@ -140,19 +140,15 @@ def gains(s: State, now: Conditions, t: Tuning, give: Array | None = None) -> Ga
     noise *= is_inequality
     setpoint = e.setpoint - now.margin * noise * np.sqrt(gap) if now.margin else e.setpoint
     ceiling = np.where(inverse > 0, now.ceiling * inverse, np.abs(e.multiplier))
-    if give is not None:
-        is_yielding = (e.mean < give) & (inverse > 0)
-        ceiling = np.where(is_yielding, _yielding(e, give, now.soft * inverse), ceiling)
+    if is_soft is not None:
+        ceiling = np.where(is_soft & (inverse > 0), _soft_ceiling(e, now.soft * inverse), ceiling)
     limits = limit * t.proportional, limit + t.spike * band, t.noise_band * band * is_inequality
     return Gains(e.multiplier, kp, *limits, setpoint, np.where(s.equality, -ceiling, 0), ceiling)
 
 
-def _yielding(e: Entries, give: Array, low: Array) -> Array:
+def _soft_ceiling(e: Entries, low: Array) -> Array:
     """A lower ceiling, which no longer rises once force has stopped helping."""
-    size = np.abs(e.multiplier)
-    low = np.where(e.strikes > 0, np.minimum(low, size), low)
-    # Where only a margin gives way, the bound behind it keeps the force that it has needed.
-    return np.where(give == np.inf, low, np.maximum(low, size))
+    return np.where(e.strikes > 0, np.minimum(low, np.abs(e.multiplier)), low)
 
 
 def sample_gains(

@@ -23,7 +23,7 @@ class Observation(NamedTuple):
     samples: list[Any]  # of the indexed constraints, each with its own `gains`
     load: float  # ‖∇L‖, or NaN if it cannot be seen
     load_memory: float  # the optimizer's
-    give: Array | None = None  # the value up to which each entry gives way, if any does
+    is_soft: Mask | None = None  # None if no entry is
 
 
 def advance(

@@ -26,8 +26,8 @@ def noted(s: State, o: Any, now: Conditions, t: Tuning) -> State:
         negligible = np.maximum(t.negligible * highest, noise).clip(max=step)
         is_stuck, gained = violation > np.maximum(error, negligible), size - mean * side
         force: Any = now.strain
-        if o.give is not None:
-            force = np.where(e.mean < o.give, now.soft / 2 * (strikes == 0), force)
+        if o.is_soft is not None:
+            force = np.where(o.is_soft, now.soft / 2 * (strikes == 0), force)
         is_stuck &= e.multiplier * np.sign(e.mean) >= force * c.inverse[s.cohort]
         is_stuck &= gained <= np.minimum(t.progress * size, t.headway[0] * span) + error
         is_stuck &= -gained <= np.maximum(t.progress * size, t.headway[1] * span * strikes) + error

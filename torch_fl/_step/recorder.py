@@ -13,7 +13,7 @@ from .._autograd import traceless
 from .._autograd.graph import Survey, reaches
 from .._autograd.rows import Differentiator, Rows, Seeds, explained_failures, one_hot
 from .._constraints.constraint import Constraints
-from .._constraints.evaluation import Evaluation, evaluate, soft_among
+from .._constraints.evaluation import Evaluation, evaluate
 from .._constraints.scores import ScoreWatch
 from .._parameters.replicas import Replicas
 from .._parameters.space import Groups, Space
@@ -65,9 +65,9 @@ class Recorder:
                     f"Constraint {checked.samples[0].name!r} has an index, which only FLAdam "
                     "takes, or Lagrangian. Use these, or pass all its entries, with observed=."
                 )
-            if exact and (soft := soft_among(checked.gives)):
+            if exact and checked.soft:
                 raise ValueError(
-                    f"Constraint {soft[0]!r} is soft, which only Lagrangian and FLAdam "
+                    f"Constraint {checked.soft[0]!r} is soft, which only Lagrangian and FLAdam "
                     "take. Use these, or make it a penalty in the loss."
                 )
             history.check(checked)
