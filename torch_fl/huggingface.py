@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any, Literal
 
@@ -11,16 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from . import FLAdam, Lagrangian, Verdict, certify
-from ._audit import evaluation
 from ._audit.audit import Audit
 from ._audit.loaders import length_of
 from ._audit.randomness import Generators, SideStream
 from ._constraints.constraint import Constraints, named
+from ._constraints.evaluation import listed
 from ._lagrangian import unwrapped
 from ._modes import auditing
 from ._step.optimizer import FLOptimizer
-from ._summary.finding import Finding
-from ._summary.ranking import demoted, warn_if_unmet
+from ._trainer import evaluation
+from ._trainer.functions import Function, called, wants_outputs
 from ._warnings import warn
 
 try:
@@ -28,6 +28,9 @@ try:
     from transformers import Trainer
     from transformers.trainer_pt_utils import find_batch_size
     from transformers.trainer_utils import default_compute_objective
+
+    from ._trainer.judging import JudgingTrainer
+    from ._trainer.padding import Padding, first_rows
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "torch_fl.huggingface needs transformers: install the extra `huggingface`."
@@ -35,12 +38,11 @@ except ModuleNotFoundError as error:
 
 __all__ = ["FLTrainer"]
 
-_Function = Callable[..., Constraints]
 _ARGUMENTS = ("ineq", "eq", "probes", "tolerance")
 _OUR_METRICS = re.compile(r"_(violation|constrained_loss|constraint/.*)$")
 
 
-class FLTrainer(Trainer):
+class FLTrainer(JudgingTrainer):
     """Trains under constraints, with the optimizer that `args` names. It mixes with TRL's trainers.
 
     Args:
@@ -52,22 +54,21 @@ class FLTrainer(Trainer):
 
     The other arguments are `Trainer`'s. Its logs gain `violation`, and `multiplier/<name>` with
     each constraint's largest multiplier. Evaluations gain `violation`, `constraint/<name>` and
-    `constrained_loss`. The best checkpoint is the best of those that meet the bounds.
+    `constrained_loss`. The best checkpoint is the best of those whose evaluation met the bounds.
     """
 
     lagrangian: Lagrangian | None = None  # once training has begun
     _served: Any = None  # its optimizer
     _audit: Audit | None = None  # during an evaluation
-    _loader: Any = None  # its batches
+    _padding: Any = None  # of its last batch
     _draws: Any = None  # the random numbers of its constraints
     _has_checked_forms = False
-    _rank: float | None = None  # the worst of the evaluations since the last checkpoint was ranked
 
     def __init__(
         self,
         *args: Any,
-        ineq: _Function | None = None,
-        eq: _Function | None = None,
+        ineq: Function | None = None,
+        eq: Function | None = None,
         probes: bool | Literal["auto"] = "auto",
         tolerance: float | None = None,
         **kwargs: Any,
@@ -75,6 +76,7 @@ class FLTrainer(Trainer):
         super().__init__(*args, **kwargs)
         self._probes = probes
         self._tolerance = tolerance
+        self._trained_names: set[str] = set()  # an evaluation that lacks one has not met it
         if self.is_deepspeed_enabled:
             raise ValueError(
                 "FLTrainer does not drive DeepSpeed. Use DDP or FSDP2, or Lagrangian in a loop."
@@ -144,7 +146,7 @@ class FLTrainer(Trainer):
         def bounds(model: nn.Module, inputs: Any) -> Constraints:
             batch = self._prepare_inputs(inputs)
             with self.compute_loss_context_manager():
-                return _called(ineq, model, batch, [model(**batch)] if _wants_outputs(ineq) else [])
+                return called(ineq, model, batch, [model(**batch)] if wants_outputs(ineq) else [])
 
         return certify(
             self.model,
@@ -156,37 +158,40 @@ class FLTrainer(Trainer):
             optimizer=self.optimizer,
         )
 
-    def get_eval_dataloader(self, *args: Any, **kwargs: Any) -> Any:
-        """A bound is judged on every evaluation sample, so the last batch is never dropped."""
-        drops_last = self.args.dataloader_drop_last
-        self.args.dataloader_drop_last = drops_last and not self._constraints
-        try:
-            return super().get_eval_dataloader(*args, **kwargs)
-        finally:
-            self.args.dataloader_drop_last = drops_last
-
-    def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
+    def evaluation_loop(
+        self,
+        dataloader: Any,
+        description: str,
+        prediction_loss_only: bool | None = None,
+        ignore_keys: list[str] | None = None,
+        metric_key_prefix: str = "eval",
+    ) -> Any:
+        loop = functools.partial(
+            super().evaluation_loop,
+            dataloader,
+            description,
+            prediction_loss_only=prediction_loss_only,
+            ignore_keys=ignore_keys,
+            metric_key_prefix=metric_key_prefix,
+        )
         if description == "Prediction" or not self._constraints:
-            return super().evaluation_loop(dataloader, description, *args, **kwargs)
-        self._audit = audit = Audit(tolerance=self._tolerance)
-        self._loader = dataloader
+            return loop()
+        audit = Audit(tolerance=self._tolerance)
+        self._padding = Padding(dataloader, self.accelerator)
         self._draws = SideStream(Generators([self.args.device]))
+        self._audit = audit
         try:
-            output = super().evaluation_loop(dataloader, description, *args, **kwargs)
-            audit.finish()
-            audits = gather_object([audit])
+            output = loop()
         finally:
-            self._audit = self._loader = None
-        prefix, metrics = kwargs.get("metric_key_prefix", "eval"), output.metrics or {}
-        loss = metrics.get(f"{prefix}_loss")
-        worst, violation, rank = evaluation.outcome(audits, self._findings(), loss or 0.0)
-        if worst or rank:
-            self._rank = max(rank, self._rank or 0)
-            metrics[f"{prefix}_violation"] = violation
-            metrics |= {f"{prefix}_constraint/{name}": value for name, value in worst.items()}
-            if loss is not None:
-                metrics[f"{prefix}_constrained_loss"] = rank or loss
-        return output._replace(metrics=metrics)
+            self._audit = None
+            self._padding = None
+        audit.finish()
+        trained = set(gather_object(list(self._trained_names)))
+        outcome = evaluation.outcome(gather_object([audit]), trained, self._constraints)
+        self._record(metric_key_prefix, outcome.standing)
+        metrics = output.metrics or {}
+        loss = metrics.get(f"{metric_key_prefix}_loss")
+        return output._replace(metrics=metrics | outcome.metrics(metric_key_prefix, loss))
 
     def hyperparameter_search(
         self, hp_space: Any = None, compute_objective: Any = None, *args: Any, **kwargs: Any
@@ -198,11 +203,8 @@ class FLTrainer(Trainer):
         objective = compute_objective or default
         return super().hyperparameter_search(hp_space, objective, *args, **kwargs)
 
-    def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
-        rank, self._rank = self._rank, None
-        if rank is None:
-            rank = evaluation.outcome([], self._findings(), metrics.get("eval_loss", 0.0)).rank
-        return super()._determine_best_metric(demoted(metrics, rank, self.args), *args, **kwargs)
+    def _has_bounds(self) -> bool:
+        return bool(self._constraints) or super()._has_bounds()
 
     def _load_optimizer_and_scheduler(self, *args: Any, **kwargs: Any) -> None:
         self._holder()  # FSDP's loader fills only the keys that the optimizer has by then
@@ -228,17 +230,9 @@ class FLTrainer(Trainer):
         if self._audit is not None and not self._has_noted:
             batch = self._prepare_inputs(batch)
             with torch.no_grad(), self.compute_loss_context_manager():
-                is_needed = any(map(_wants_outputs, self._constraints.values()))
-                self._note_batch(self._audit, model, batch, [model(**batch)] if is_needed else [])
+                passes = [model(**batch)] if self._needs_outputs() else []
+                self._note_batch(self._audit, model, batch, passes)
         return result
-
-    def _load_best_model(self) -> None:
-        super()._load_best_model()
-        warn_if_unmet(self.state.best_metric, "eval_violation")
-
-    def _findings(self) -> dict[str, Finding]:
-        """Of the training so far."""
-        return {} if self.optimizer is None else self._holder().summary()._findings
 
     def _compute_constrained_loss(
         self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any
@@ -256,8 +250,7 @@ class FLTrainer(Trainer):
                 passes.append(outputs)
 
         # Compiled code would be traced anew for a hook, so there is none unless it is needed.
-        is_needed = any(map(_wants_outputs, self._constraints.values()))
-        with model.register_forward_hook(note) if is_needed else nullcontext():
+        with model.register_forward_hook(note) if self._needs_outputs() else nullcontext():
             result = compute()
         if self._audit is not None:
             self._note_batch(self._audit, model, batch, passes)
@@ -266,10 +259,13 @@ class FLTrainer(Trainer):
         if not self._has_checked_forms and self._will_pool():  # now, and not hours later
             evaluation.refuse_unstated(**constraints)
         self._has_checked_forms = True
+        for kind, given in constraints.items():
+            if given is not None:
+                self._trained_names.update(name for name, _ in named(given, kind))
         return self._constrained(result.mean(), constraints, kwargs.get("num_items_in_batch"))
 
     def _evaluated(self, model: nn.Module, batch: Any, passes: list[Any]) -> dict[str, Any]:
-        return {k: _called(f, model, batch, passes) for k, f in self._constraints.items()}
+        return {k: called(f, model, batch, passes) for k, f in self._constraints.items()}
 
     def _will_pool(self) -> bool:
         """Return whether training will stop for an evaluation of several batches."""
@@ -281,31 +277,40 @@ class FLTrainer(Trainer):
 
     def _note_batch(self, audit: Audit, model: nn.Module, batch: Any, passes: list[Any]) -> None:
         self._has_noted = True
-        size = find_batch_size(batch) or 1
-        kept = self._unpadded(size)
-        if 0 < kept < size:
-            batch = evaluation.first_rows(batch, kept, size)
-            passes = [evaluation.first_rows(outputs, kept, size) for outputs in passes]
+        rows = find_batch_size(batch) or 1
+        size = self._padding.batch_size(rows)
+        real = self._padding.real(size)
+        if rows != size and self._padding.real_of_all(size) % size:
+            self._refuse_inseparable_padding(size)  # on all processes, so that none waits
+        if 0 < real < size and rows == size:
+            batch = first_rows(batch, real, size)
+            passes = [first_rows(outputs, real, size) for outputs in passes]
+        elif 0 < real < size:  # the collator has packed or paired the samples
+            batch = self._prepare_inputs(self._padding.collated(real))
         try:
             with self._draws.drawing(), auditing():  # so that it does not change the training
                 constraints = self._evaluated(model, batch, passes)
+            if real:
+                audit.note(listed(constraints.get("ineq"), constraints.get("eq")))
         except Exception as error:
             error.add_note(
-                "FLTrainer calls ineq and eq on the evaluation's batches too. For constraints on "
-                "training batches alone, return None unless model.training."
+                "FLTrainer calls ineq and eq on the evaluation's batches too, where "
+                "model.training is False. For constraints on training batches alone, return None "
+                "unless model.training. No checkpoint then counts as meeting them."
             )
             raise
-        if kept:
-            evaluation.note(audit, **constraints)
 
-    def _unpadded(self, size: int) -> int:
-        """Return how many of a batch's samples are not there to give each process as many."""
-        accelerator = self.accelerator
-        is_padded = accelerator.num_processes > 1 and accelerator.even_batches
-        is_last = getattr(self._loader, "end_of_dataloader", False)
-        if not (is_padded and is_last and self._loader.remainder > 0):
-            return size
-        return min(max(self._loader.remainder - accelerator.process_index * size, 0), size)
+    def _refuse_inseparable_padding(self, size: int) -> None:
+        if self._needs_outputs() or not self._padding.can_collate:
+            raise ValueError(
+                "The last evaluation batch is padded with repeated samples, and this collator "
+                "does not give each sample one row, so they cannot be left out. Give the "
+                f"evaluation set a multiple of {size} samples. Or drop the argument `outputs` "
+                "from ineq and eq, and evaluate a data set that has a length, in its own order."
+            )
+
+    def _needs_outputs(self) -> bool:
+        return any(map(wants_outputs, self._constraints.values()))
 
     def _constrained(self, loss: Tensor, constraints: dict[str, Any], items: Any) -> Tensor:
         # `Trainer` divides what it gets by the number of micro-batches, unless the loss is a share.
@@ -341,30 +346,3 @@ class FLTrainer(Trainer):
                 "A step was skipped for a NaN or inf in a constraint or a gradient. If this is "
                 "common, mask empty batches with Constraint(value, observed=...)."
             )
-
-
-def _wants_outputs(function: _Function) -> bool:
-    arguments = inspect.signature(function).parameters
-    places = (a for a in arguments.values() if a.kind <= a.POSITIONAL_OR_KEYWORD)
-    return "outputs" in arguments or sum(a.default is a.empty for a in places) > 2
-
-
-def _called(function: _Function, model: nn.Module, batch: Any, passes: list[Any]) -> Constraints:
-    if not _wants_outputs(function):
-        return function(model, batch)
-    if not passes:
-        raise ValueError(
-            "This trainer computes its loss without calling the whole model, so there are no "
-            "outputs to pass. Drop that argument, and call the model in the constraint."
-        )
-    try:
-        if "outputs" in inspect.signature(function).parameters:
-            return function(model, batch, outputs=passes[0])
-        return function(model, batch, passes[0])
-    except AttributeError as error:
-        if error.obj is passes[0] and error.name == "logits" and isinstance(passes[0], Mapping):
-            raise AttributeError(
-                "This trainer's forward pass makes no logits. Use its outputs "
-                f"{[*passes[0]]}, or call the model in the constraint."
-            ) from error
-        raise

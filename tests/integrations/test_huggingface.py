@@ -1,5 +1,6 @@
 """FLTrainer on a tiny language model with LoRA, offline."""
 
+import math
 import os
 
 os.environ["HF_HUB_OFFLINE"] = "1"
@@ -236,12 +237,13 @@ def test_a_best_model_that_breaks_the_bound_is_not_restored_in_silence(tmp_path)
     assert rise(ours.model).item() + 5 == pytest.approx(least)
 
 
-def test_a_constraint_for_training_batches_alone_must_say_so_and_is_judged_by_those(tmp_path):
+def test_a_constraint_for_training_batches_alone_must_say_so_and_has_no_evaluation(tmp_path):
     picky = lambda model, _: broken(model) if model.training else {}["group"]
     with pytest.raises(KeyError, match="return None unless model.training"):
         evaluating(tmp_path, picky).train()
     (ours := evaluating(tmp_path, lambda m, _: broken(m) if m.training else None)).train()
-    assert ours.state.log_history[-2]["eval_violation"] == ours.lagrangian.summary().violation > 4
+    assert math.isnan(ours.state.log_history[-2]["eval_violation"])
+    assert ours.lagrangian.summary().violation > 4
 
 
 def test_a_bare_tensor_that_evaluations_would_have_to_pool_is_refused_at_the_first_step(tmp_path):

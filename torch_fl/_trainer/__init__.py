@@ -1,0 +1,1 @@
+"""What `FLTrainer` and `FLGRPOTrainer` need to judge a checkpoint by its evaluation."""
