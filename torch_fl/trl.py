@@ -2,27 +2,30 @@
 
 import atexit
 import copy
+import functools
 import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ._driver.optimizers import momentum_of
+from ._grpo import evaluation, measures
 from ._grpo.advantages import mean_of, unlikelihood
 from ._grpo.limits import Key, Limits
 from ._grpo.mixer import FILE, Mixer
 from ._step import checkpoint as checkpoints
-from ._summary.ranking import demoted, ranked, warn_if_unmet
 from ._summary.summary import Summary
 from ._types import Array, to_host
 
 try:
     import trl
     from trl.trainer import utils
+
+    from ._trainer.judging import JudgingTrainer
+    from ._trainer.padding import Padding
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("torch_fl.trl needs TRL: install the extra `trl`.") from error
 
@@ -31,25 +34,38 @@ __all__ = ["FLGRPOTrainer"]
 _FAINT = 1e-12  # a beta that changes no step, and at which TRL still measures the KL
 _OVERRIDDEN = {  # with their first parameters
     "_calculate_rewards": ["inputs", "prompts", "completions", "completion_ids_list"],
+    "_generate": ["prompts"],
     "_generate_and_score_completions": ["inputs"],
     "_get_per_token_logps_and_entropies": ["model"],
     "_save_optimizer_and_scheduler": ["output_dir"],
     "_load_optimizer_and_scheduler": ["checkpoint"],
 }
-_READ = ("reward_funcs", "reward_func_names", "reward_processing_classes", "beta", "_metrics")
+_READ = (
+    "reward_funcs",
+    "reward_func_names",
+    "reward_processing_classes",
+    "reward_weights",
+    "beta",
+    "_metrics",
+)
+_OF_TOKENS = ("kl", "entropy")
 
 
-class FLGRPOTrainer(trl.GRPOTrainer):
+class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
     """TRL's `GRPOTrainer`, which keeps means over its completions within limits.
 
     Args:
         at_most: a ceiling for each measure. A key is a function with the signature of a reward
-            function, or `"length"`, `"kl"` or `"entropy"`, as TRL logs them.
+            function, or `"length"`, `"kl"` or `"entropy"`.
         at_least: floors, likewise.
 
     The other arguments are `GRPOTrainer`'s. Its logs gain `limit/<name>` with each measure's mean,
     and `multiplier/<name>` with how hard that limit pulls, beside a reward that pulls with 1.
+    The best checkpoint is the best of those whose evaluation was inside the limits.
     """
+
+    _evaluation_tally: measures.Tally | None = None  # during an evaluation
+    _evaluation_padding: Any = None
 
     def __init__(
         self,
@@ -85,11 +101,13 @@ class FLGRPOTrainer(trl.GRPOTrainer):
             atexit.register(utils.shutdown_event_loop_in_daemon, thread, self.async_loop)
         self._mixer = Mixer(limits)
         self._costs: dict[Key, Array] | None = None  # of all processes' last completions
+        self._training_tally = measures.Tally()  # since the last log
         self._mixer.steering.ends_with(self)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """Each call is a run of its own, as each trial of a search is."""
         self._mixer.resume(None)
+        self._training_tally = measures.Tally()
         return super().train(*args, **kwargs)
 
     def summary(self) -> Summary:
@@ -97,42 +115,126 @@ class FLGRPOTrainer(trl.GRPOTrainer):
         return self._mixer.steering.summary(self._mixer.steering.groups)
 
     def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
-        self._log_probs: Tensor | None = None  # stays so under a fused loss
+        self._log_probs: Tensor | None = None  # both stay so under a fused loss
+        self._entropies: Tensor | None = None
         loss = super().compute_loss(model, inputs, *args, **kwargs)
+        mask = measures.loss_mask(inputs)
         if self._log_probs is not None and "repulsion" in inputs and inputs["repulsion"].any():
-            term = unlikelihood(self._log_probs, inputs["completion_mask"], inputs["repulsion"])
+            term = unlikelihood(self._log_probs, mask, inputs["repulsion"])
             loss = loss + term / self.current_gradient_accumulation_steps
-        is_training = self._is_training()
-        logged = self._metrics["train" if is_training else "eval"]
-        for key in (key for key in ("kl", "entropy") if key in self._limits.keys):
-            if not logged.get(key):
-                raise _moved(f"the metric {key!r}")
-            logged[f"limit/{key}"].append(logged[key][-1])
-            if is_training:
-                self._mixer.note(key, logged[key][-1])
-        return loss / self._mixer.divisor if is_training else loss
+        for key in _OF_TOKENS:
+            if key in self._limits.keys:
+                self._note_tokens(key, self._of_tokens(key, inputs), mask)
+        return loss / self._mixer.divisor if self._is_training() else loss
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if self._is_training():
+            tally = self._training_tally
+            for key in tally.counts:
+                self._metrics["train"][f"limit/{self._limits.name_of(key)}"] = [tally.mean(key)]
+            self._training_tally = measures.Tally()
+        super().log(logs, *args, **kwargs)
+
+    def evaluation_loop(
+        self,
+        dataloader: Any,
+        description: str,
+        prediction_loss_only: bool | None = None,
+        ignore_keys: list[str] | None = None,
+        metric_key_prefix: str = "eval",
+    ) -> Any:
+        loop = functools.partial(
+            super().evaluation_loop,
+            dataloader,
+            description,
+            prediction_loss_only=prediction_loss_only,
+            ignore_keys=ignore_keys,
+            metric_key_prefix=metric_key_prefix,
+        )
+        if description == "Prediction" or not self._limits.keys:
+            return loop()
+        tally = measures.Tally()  # of all processes, so each has the same
+        self._evaluation_padding = Padding(dataloader, self.accelerator)
+        self._evaluation_tally = tally
+        try:
+            output = loop()
+        finally:
+            self._evaluation_tally = None
+            self._evaluation_padding = None
+        self._record(metric_key_prefix, evaluation.standing_of(tally, self._limits))
+        ours = evaluation.metrics_of(tally, self._limits, metric_key_prefix)
+        return output._replace(metrics=(output.metrics or {}) | ours)
+
+    def _has_bounds(self) -> bool:
+        return bool(self._limits.keys) or super()._has_bounds()
 
     def _is_training(self) -> bool:
         return self.model is not None and self.model.training
 
+    def _of_tokens(self, key: str, inputs: Any) -> Tensor:
+        """Return each token's KL or entropy, from the loss's own forward pass."""
+        if key == "entropy" and self._entropies is not None:
+            return self._entropies
+        if key == "kl" and self._log_probs is not None and "ref_per_token_logps" in inputs:
+            config: Any = self.args
+            return measures.kl_of_tokens(self._log_probs, inputs, config.use_bias_correction_kl)
+        raise _moved(f"each token's {key!r}")
+
+    def _note_tokens(self, key: str, values: Tensor, mask: Tensor) -> None:
+        rows = to_host(self.accelerator.gather(measures.sums_of_rows(values, mask)))
+        total, tokens = self._unpadded(rows).sum(0).tolist()
+        if self._is_training():
+            self._mixer.note(key, total, tokens)
+            self._training_tally.add(key, total, tokens)
+        elif self._evaluation_tally is not None:
+            self._evaluation_tally.add(key, total, tokens)
+
+    def _note_costs(self, costs: dict[Key, Array]) -> None:
+        tally = self._training_tally if self._is_training() else self._evaluation_tally
+        for key in self._limits.keys:
+            if tally is not None and key in costs:
+                tally.add_costs(key, self._unpadded(costs[key]))
+
+    def _unpadded(self, rows: Array) -> Array:
+        """Return all processes' completions, without those that pad an evaluation's last batch."""
+        if self._evaluation_padding is None:
+            return rows
+        size = len(rows) // self.accelerator.num_processes
+        return rows[: self._evaluation_padding.real_of_all(size)]
+
     def _get_per_token_logps_and_entropies(self, *args: Any, **kwargs: Any) -> Any:
         found = super()._get_per_token_logps_and_entropies(*args, **kwargs)
         self._log_probs = found[0]
+        self._entropies = found[1]
         return found
+
+    def _generate(self, prompts: list[Any], *args: Any, **kwargs: Any) -> Any:
+        """The lengths are taken here, as the batch's masks lose the truncated completions."""
+        generated = super()._generate(prompts, *args, **kwargs)
+        _, completion_ids, tool_mask, *_ = generated
+        self._lengths = measures.lengths(completion_ids, tool_mask)
+        return generated
 
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
         rewards = super()._calculate_rewards(*args, **kwargs)
-        costs = dict(zip(map(id, self.reward_funcs), to_host(rewards).T, strict=True))
-        others = [key for key in self._limits.functions if id(key) not in costs]
-        # TRL scores ours as it does its own. The length is among them, so no row is all None.
-        judge: Any = copy.copy(self)
-        functions = [_length, *others]
-        judge.reward_funcs, judge.reward_processing_classes = functions, [None] * len(functions)
-        judge.reward_func_names = ["length", *map(self._limits.name_of, others)]
-        scores = to_host(super(FLGRPOTrainer, judge)._calculate_rewards(*args, **kwargs)).T
-        costs |= zip(map(id, functions), scores, strict=True)
-        self._costs = {"length": scores[0]} | {f: costs[id(f)] for f in self._limits.functions}
+        self._reward = measures.mean_reward(to_host(rewards), to_host(self.reward_weights))
+        # Functions are compared by equality, as each mention of a method makes a new object.
+        others = [key for key in self._limits.functions if key not in self.reward_funcs]
+        scores = self._scored(others, *args, **kwargs)
+        functions = [*self.reward_funcs, "length", *others]
+        columns = [*to_host(rewards).T, *to_host(scores).T]
+        keys: list[Key] = ["length", *self._limits.functions]
+        self._costs = {key: columns[functions.index(key)] for key in keys}
         return rewards
+
+    def _scored(self, functions: list[Any], *args: Any, **kwargs: Any) -> Tensor:
+        """Return a column of lengths and one for each function, as TRL scores its own rewards."""
+        scorer: Any = copy.copy(self)
+        # With the lengths among them no row is all None, of which TRL would warn.
+        scorer.reward_funcs = [lambda **_: self._lengths, *functions]
+        scorer.reward_func_names = ["length", *map(self._limits.name_of, functions)]
+        scorer.reward_processing_classes = [None] * len(scorer.reward_funcs)
+        return super(FLGRPOTrainer, scorer)._calculate_rewards(*args, **kwargs)
 
     def _generate_and_score_completions(self, inputs: Any) -> dict[str, Any]:
         self._costs = None
@@ -140,9 +242,7 @@ class FLGRPOTrainer(trl.GRPOTrainer):
         own: Any = batch.get("advantages")
         if self._costs is None or getattr(own, "shape", None) != (len(inputs),):
             raise _moved("the rewards and advantages")
-        logged = self._metrics["train" if self._is_training() else "eval"]
-        for key in (key for key in self._limits.keys if key in self._costs):
-            logged[f"limit/{self._limits.name_of(key)}"].append(mean_of(self._costs[key]))
+        self._note_costs(self._costs)
         if not (self._is_training() and self._limits.keys):
             return batch
         args, first = self.args, self.accelerator.process_index * len(own)
@@ -151,7 +251,7 @@ class FLGRPOTrainer(trl.GRPOTrainer):
             self._costs,
             to_host(self.accelerator.gather(own)),
             self.num_generations,
-            logged["reward"][-1],
+            self._reward,
             self._get_learning_rate() / (args.learning_rate or 1),
             momentum_of(self.optimizer.param_groups) ** steps,
         )
@@ -166,17 +266,9 @@ class FLGRPOTrainer(trl.GRPOTrainer):
         if "entropy" in mix.coefficients:
             self.entropy_coef = args.entropy_coef - scale * mix.coefficients["entropy"]
         for name, multipliers in self._mixer.steering.history.constraints.items():
-            logged[f"multiplier/{name}"].append(float(multipliers["multiplier"].max()))
+            largest = float(multipliers["multiplier"].max())
+            self._metrics["train"][f"multiplier/{name}"].append(largest)
         return batch
-
-    def _determine_best_metric(self, metrics: dict[str, float], *args: Any, **kwargs: Any) -> bool:
-        means = [metrics.get(f"eval_limit/{name}") for name in self._limits.names]
-        rank = ranked(0, self._limits.violation(np.array(means, float)))
-        return super()._determine_best_metric(demoted(metrics, rank, self.args), *args, **kwargs)
-
-    def _load_best_model(self) -> None:
-        super()._load_best_model()
-        warn_if_unmet(self.state.best_metric, "eval_limit")
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
@@ -189,12 +281,8 @@ class FLGRPOTrainer(trl.GRPOTrainer):
         super()._load_optimizer_and_scheduler(checkpoint)
 
 
-def _length(completion_ids: list[list[int]], **_: Any) -> list[int]:
-    return [len(ids) for ids in completion_ids]
-
-
 def _moved(what: str) -> RuntimeError:
     return RuntimeError(
         f"FLGRPOTrainer relies on {what} of GRPOTrainer, which TRL {trl.__version__} lacks or has "
-        "changed. Install trl>=1.20,<1.21, or upgrade torch_fl."
+        "changed. Install trl>=1.20,<1.22, or upgrade torch_fl."
     )

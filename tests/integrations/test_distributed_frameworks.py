@@ -5,12 +5,14 @@ import warnings
 from functools import partial
 
 import pytest
+import torch
 import torch.distributed as dist
 import transformers
 from accelerate import Accelerator
 
 from tests.driver.test_lagrangian import loop, start
-from tests.integrations import test_grpo
+from tests.integrations import test_grpo, test_grpo_measures
+from tests.integrations import test_huggingface_evaluation as clock
 from tests.integrations.test_frameworks import Automatic, Listening, Manual, accelerated, fit
 from tests.parameters.test_distributed import interleaved
 from tests.shared.every_optimizer import batch, drift, fresh, network, problem, train, weights
@@ -99,6 +101,49 @@ def grpo(folder):
     return weights(ours.model), *(test_grpo.logged(ours, key) for key in logs)
 
 
+class Stream(torch.utils.data.IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return iter(self.rows)
+
+
+def paired(rows):
+    """Two rows for each sample, as DPO's collator gives."""
+    return transformers.default_data_collator(rows + rows)
+
+
+def padded_evaluations(folder):
+    """Each kind of loader pads in its own way. Every mean is 2."""
+    means = []
+    for values in ([2], [0, 0, 6], [0, 0, 0, 8], [0, 0, 0, 0, 10], [0] * 6 + [14]):
+        rows = clock.rows(*values)
+        plain = clock.made(folder, clock.mean, rows)
+        pairing = clock.made(folder, clock.mean, rows, given={"data_collator": paired})
+        means += [own.evaluate()["eval_violation"] for own in (plain, pairing)]
+        for dispatches in (False, True):
+            options = {"accelerator_config": {"dispatch_batches": dispatches}}
+            streaming = clock.made(folder, clock.mean, Stream(rows), **options)
+            # Accelerate cannot pad a batch that is shorter than the number of processes.
+            if len(values) > 1 or not dispatches:
+                means.append(streaming.evaluate()["eval_violation"])
+    return means
+
+
+def inseparable_padding(folder):
+    ineq = lambda model, inputs, outputs: clock.mean(model, inputs)
+    rows = clock.rows(0, 0, 6)
+    return clock.made(folder, ineq, rows, given={"data_collator": paired}).evaluate()
+
+
+def padded_grpo_evaluation(folder):
+    task = test_grpo.Task(test_grpo.cs, 2, 0, {test_grpo_measures.shifted: 9, "entropy": 9})
+    ours = test_grpo.made(folder / "grpo", task, per_device_eval_batch_size=6)
+    metrics = ours.evaluate(test_grpo_measures.prompts_with(0, 0, 0, 0, 10))
+    return metrics["eval_limit/shifted"], metrics["eval_limit/entropy"]
+
+
 def scenarios(folder):
     rank = str(dist.get_rank())  # as a launcher would set them; the group is there already
     os.environ.update(RANK=rank, LOCAL_RANK=rank, WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
@@ -107,6 +152,8 @@ def scenarios(folder):
     lit = {(style.__name__, name): partial(lightning, style, name) for style, name in styles}
     lit |= {("listening", f): partial(listening, f) for f in ("lightning", "accelerate")}
     trainers = {"trainer": partial(trainer, folder), "grpo": partial(grpo, folder)}
+    for scenario in (padded_evaluations, inseparable_padding, padded_grpo_evaluation):
+        trainers[scenario.__name__] = partial(scenario, folder)
     return lit | {"accelerate": accelerate} | trainers
 
 
@@ -139,6 +186,13 @@ def test_trainer(ranks):
     (ended, evaluated), (model, optimizer) = agreed(ranks, "trainer"), fresh("FLAdam")
     close(ended, train(model, optimizer), drift("FLAdam"))
     close(evaluated, problem(model, *(each[:-3] for each in batch()))[1]["eq"], 1e-6)
+
+
+def test_an_evaluation_leaves_out_the_samples_that_pad_its_last_batch(ranks):
+    means = agreed(ranks, "padded_evaluations")
+    assert means == pytest.approx([2] * 19)
+    assert agreed(ranks, "padded_grpo_evaluation") == pytest.approx((2, 2.08), abs=0.01)
+    assert "a multiple of 2 samples" in agreed(ranks, "inseparable_padding")
 
 
 def test_grpo_measures_the_completions_of_both_processes(ranks):

@@ -57,7 +57,8 @@ def test_while_no_limit_binds_it_takes_trls_own_steps(options, tmp_path):
     ours, theirs = (trained(tmp_path, task, k, **options) for k in (FLGRPOTrainer, trl.GRPOTrainer))
     assert_same(weights(ours.model), weights(theirs.model))
     assert logged(ours, "limit/length") == logged(theirs, "completions/mean_length")
-    assert logged(ours, "limit/entropy") == logged(theirs, "entropy")
+    # TRL weighs micro-batches alike, and we weigh tokens alike.
+    assert logged(ours, "limit/entropy") == pytest.approx(logged(theirs, "entropy"), rel=1e-3)
     assert ours.summary().met
 
 
@@ -127,6 +128,9 @@ def test_a_saved_checkpoint_loads_whole(tmp_path):
     trainer._save_optimizer_and_scheduler(str(tmp_path))
     (text, numbers), saved = (torch.load(p)["torch_fl"] for p in (tmp_path / path.name, SAMPLE))
     assert text == saved[0] and torch.equal(numbers, saved[1])
+    resumed = made(tmp_path, TIGHT, max_steps=6)
+    resumed.train(str(path.parent))
+    assert logged(resumed, "multiplier/kl")[-1] > 0
 
 
 def test_functions_as_trl_takes_them_and_their_logs(tmp_path):

@@ -54,9 +54,13 @@ class Limits:
         return self._signs * (means[self._measures] - [side.limit for side in self.sides])
 
     def violation(self, means: Array) -> float:
-        """The largest, as a share of its limit."""
-        shares = self.excesses(means) / [abs(side.limit) or 1 for side in self.sides]
-        return float(np.nan_to_num(shares).max(initial=0))
+        """The largest among the means that are not NaN, as a share of its limit."""
+        limits = np.abs([side.limit for side in self.sides])
+        excesses = self.excesses(means)
+        # TRL holds a measure's values in float32, which may round one that is at its limit.
+        is_outside = excesses > np.finfo(np.float32).eps / 2 * limits
+        shares = excesses / np.where(limits > 0, limits, 1)
+        return float(shares[is_outside].max(initial=0))
 
     def by_measure(self, weights: Array | Mask) -> Array:
         """The entries' weights, as one for each measure that is positive where it is to fall."""

@@ -49,16 +49,18 @@ class Mixer:
         self._unread: dict[str, list[float]] = own.get("unread", {})  # since the last batch
         self._blind: dict[str, int] = own.get("blind", dict.fromkeys(self._limits.names, 0))
 
-    def note(self, key: str, value: float) -> None:
-        self._unread.setdefault(key, []).append(value)
+    def note(self, key: str, total: float, tokens: float) -> None:
+        """Take a micro-batch's KL or entropy. One that is all masked says nothing of them."""
+        if tokens and not math.isnan(total):
+            self._unread.setdefault(key, []).append(total / tokens)
+            self._unread.setdefault(f"{key} tokens", []).append(tokens)
 
     def mixed(
         self, costs: dict[Key, Array], advantages: Array, group_size: int, *progress: float
     ) -> Mix:
         """The arrays run through all processes' completions. `progress` is for `Steering`."""
         limits = self._limits
-        measured: dict[Any, Any] = {**self._unread, **costs}
-        means = np.array([mean_of(np.array(measured.get(key, []), float)) for key in limits.keys])
+        means = np.array([self._mean(key, costs) for key in limits.keys])
         if np.isinf(means).any():
             name = limits.names[np.isinf(means).argmax()]
             raise ValueError(f"The measure {name!r} is infinite. Return a finite number, or None.")
@@ -72,7 +74,7 @@ class Mixer:
             limit = limits.limit_of(key, side)
             if key not in costs:
                 # A token has about this share in its completion's advantage.
-                share = strength / math.sqrt(mean_of(costs["length"]))
+                share = strength / math.sqrt(max(mean_of(costs["length"]), 1))
                 spread = math.sqrt(2 * max(limit, 1e-4)) if key == "kl" else 1
                 coefficients[key] = weight * share / spread
                 continue
@@ -84,6 +86,14 @@ class Mixer:
             self._watch(limits.name_of(key), is_blind)
         self.divisor = math.sqrt(squares)
         return Mix(penalties, coefficients, repulsion)
+
+    def _mean(self, key: Key, costs: dict[Key, Array]) -> float:
+        if key in costs:
+            return mean_of(costs[key])
+        if key not in self._unread:
+            return math.nan
+        tokens = self._unread.get(f"{key} tokens")  # earlier releases saved none
+        return float(np.average(self._unread[str(key)], weights=tokens))
 
     def _watch(self, name: str, is_blind: bool) -> None:
         self._blind[name] = (self._blind[name] + 1) * is_blind
