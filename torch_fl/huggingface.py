@@ -5,7 +5,7 @@ import inspect
 import re
 from collections.abc import Mapping
 from contextlib import nullcontext
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +30,7 @@ try:
     from transformers.trainer_utils import default_compute_objective
 
     from ._trainer.judging import JudgingTrainer
-    from ._trainer.padding import Padding, first_rows
+    from ._trainer.padding import Padding, first_rows, inseparable
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "torch_fl.huggingface needs transformers: install the extra `huggingface`."
@@ -40,6 +40,14 @@ __all__ = ["FLTrainer"]
 
 _ARGUMENTS = ("ineq", "eq", "probes", "tolerance")
 _OUR_METRICS = re.compile(r"_(violation|constrained_loss|constraint/.*)$")
+
+
+class _Evaluation(NamedTuple):
+    """What lasts for one loop over an evaluation set."""
+
+    audit: Audit
+    padding: Padding
+    draws: SideStream  # the constraints' random numbers
 
 
 class FLTrainer(JudgingTrainer):
@@ -59,9 +67,8 @@ class FLTrainer(JudgingTrainer):
 
     lagrangian: Lagrangian | None = None  # once training has begun
     _served: Any = None  # its optimizer
-    _audit: Audit | None = None  # during an evaluation
-    _padding: Any = None  # of its last batch
-    _draws: Any = None  # the random numbers of its constraints
+    _evaluation: _Evaluation | None = None  # the one that is under way
+    _is_in_prediction_step = False  # a loss that is computed elsewhere is not on its batches
     _has_checked_forms = False
 
     def __init__(
@@ -166,25 +173,27 @@ class FLTrainer(JudgingTrainer):
         ignore_keys: list[str] | None = None,
         metric_key_prefix: str = "eval",
     ) -> Any:
-        loop = functools.partial(
-            super().evaluation_loop,
-            dataloader,
-            description,
-            prediction_loss_only=prediction_loss_only,
-            ignore_keys=ignore_keys,
-            metric_key_prefix=metric_key_prefix,
-        )
-        if description == "Prediction" or not self._constraints:
-            return loop()
         audit = Audit(tolerance=self._tolerance)
-        self._padding = Padding(dataloader, self.accelerator)
-        self._draws = SideStream(Generators([self.args.device]))
-        self._audit = audit
+        is_judged = description != "Prediction" and bool(self._constraints)
+        outer = self._evaluation  # a callback or `compute_metrics` may start a loop inside another
+        if is_judged:
+            padding = Padding(dataloader, self.accelerator)
+            draws = SideStream(Generators([self.args.device]))
+            self._evaluation = _Evaluation(audit, padding, draws)
+        else:
+            self._evaluation = None
         try:
-            output = loop()
+            output = super().evaluation_loop(
+                dataloader,
+                description,
+                prediction_loss_only=prediction_loss_only,
+                ignore_keys=ignore_keys,
+                metric_key_prefix=metric_key_prefix,
+            )
         finally:
-            self._audit = None
-            self._padding = None
+            self._evaluation = outer
+        if not is_judged:
+            return output
         audit.finish()
         trained = set(gather_object(list(self._trained_names)))
         outcome = evaluation.outcome(gather_object([audit]), trained, self._constraints)
@@ -226,12 +235,16 @@ class FLTrainer(JudgingTrainer):
         """Without labels, or when it generates, a trainer's step does not call `compute_loss`."""
         batch = dict(inputs) if isinstance(inputs, Mapping) else inputs
         self._has_noted = False
-        result = type(self).prediction_step(self, model, inputs, *args, **kwargs)
-        if self._audit is not None and not self._has_noted:
+        self._is_in_prediction_step = True
+        try:
+            result = type(self).prediction_step(self, model, inputs, *args, **kwargs)
+        finally:
+            self._is_in_prediction_step = False
+        if self._evaluation is not None and not self._has_noted:
             batch = self._prepare_inputs(batch)
             with torch.no_grad(), self.compute_loss_context_manager():
                 passes = [model(**batch)] if self._needs_outputs() else []
-                self._note_batch(self._audit, model, batch, passes)
+                self._note_batch(self._evaluation, model, batch, passes)
         return result
 
     def _compute_constrained_loss(
@@ -241,7 +254,8 @@ class FLTrainer(JudgingTrainer):
             type(self).compute_loss, self, model, inputs, *args, **kwargs
         )
         is_training = self.optimizer is not None and model.training and torch.is_grad_enabled()
-        if self._audit is None and (not is_training or kwargs.get("return_outputs")):
+        current = self._evaluation if self._is_in_prediction_step else None
+        if current is None and (not is_training or kwargs.get("return_outputs")):
             return compute()
         batch, passes = dict(inputs) if isinstance(inputs, Mapping) else inputs, []
 
@@ -252,8 +266,8 @@ class FLTrainer(JudgingTrainer):
         # Compiled code would be traced anew for a hook, so there is none unless it is needed.
         with model.register_forward_hook(note) if self._needs_outputs() else nullcontext():
             result = compute()
-        if self._audit is not None:
-            self._note_batch(self._audit, model, batch, passes)
+        if current is not None:
+            self._note_batch(current, model, batch, passes)
             return result
         constraints = self._evaluated(model, batch, passes)
         if not self._has_checked_forms and self._will_pool():  # now, and not hours later
@@ -275,23 +289,27 @@ class FLTrainer(JudgingTrainer):
         lengths = map(length_of, given.values() if isinstance(given, dict) else [given])
         return any(length is None or length > self.args.eval_batch_size for length in lengths)
 
-    def _note_batch(self, audit: Audit, model: nn.Module, batch: Any, passes: list[Any]) -> None:
+    def _note_batch(
+        self, current: _Evaluation, model: nn.Module, batch: Any, passes: list[Any]
+    ) -> None:
         self._has_noted = True
+        padding = current.padding
         rows = find_batch_size(batch) or 1
-        size = self._padding.batch_size(rows)
-        real = self._padding.real(size)
-        if rows != size and self._padding.real_of_all(size) % size:
-            self._refuse_inseparable_padding(size)  # on all processes, so that none waits
+        size = padding.batch_size(rows)
+        real = padding.real(size)
+        is_separable = rows == size or (padding.can_collate and not self._needs_outputs())
+        if padding.starts_within_a_batch(size) and not is_separable:
+            raise inseparable(size)  # on all processes, so that none waits
         if 0 < real < size and rows == size:
             batch = first_rows(batch, real, size)
             passes = [first_rows(outputs, real, size) for outputs in passes]
         elif 0 < real < size:  # the collator has packed or paired the samples
-            batch = self._prepare_inputs(self._padding.collated(real))
+            batch = self._prepare_inputs(padding.collated(real))
         try:
-            with self._draws.drawing(), auditing():  # so that it does not change the training
+            with current.draws.drawing(), auditing():  # so that it does not change the training
                 constraints = self._evaluated(model, batch, passes)
             if real:
-                audit.note(listed(constraints.get("ineq"), constraints.get("eq")))
+                current.audit.note(listed(constraints.get("ineq"), constraints.get("eq")))
         except Exception as error:
             error.add_note(
                 "FLTrainer calls ineq and eq on the evaluation's batches too, where "
@@ -299,15 +317,6 @@ class FLTrainer(JudgingTrainer):
                 "unless model.training. No checkpoint then counts as meeting them."
             )
             raise
-
-    def _refuse_inseparable_padding(self, size: int) -> None:
-        if self._needs_outputs() or not self._padding.can_collate:
-            raise ValueError(
-                "The last evaluation batch is padded with repeated samples, and this collator "
-                "does not give each sample one row, so they cannot be left out. Give the "
-                f"evaluation set a multiple of {size} samples. Or drop the argument `outputs` "
-                "from ineq and eq, and evaluate a data set that has a length, in its own order."
-            )
 
     def _needs_outputs(self) -> bool:
         return any(map(wants_outputs, self._constraints.values()))

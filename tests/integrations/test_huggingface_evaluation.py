@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 
@@ -199,3 +200,59 @@ def test_a_trainer_that_generates_is_judged_on_the_evaluations_batches(order, tm
     )
     trainer.train()
     assert trainer.evaluate(tokens(4, 4, 7))["eval_violation"] == 3
+
+
+@pytest.mark.parametrize("use", ["predict", "compute_loss"])
+def test_what_a_callback_computes_during_an_evaluation_does_not_count(use, tmp_path):
+    class Watcher(transformers.TrainerCallback):
+        has_looked = False
+
+        def on_prediction_step(self, *_, **__):
+            if self.has_looked:
+                return
+            self.has_looked = True
+            if use == "predict":
+                trainer.predict(trainer.train_dataset)
+            else:
+                batch = transformers.default_data_collator(trainer.train_dataset)
+                trainer.compute_loss(trainer.model, batch)
+
+    trainer = made(tmp_path, mean, rows(1, 1, 7), given={"callbacks": [Watcher]})
+    assert trainer.evaluate()["eval_violation"] == 3
+
+
+def test_a_met_checkpoint_draws_no_warning_however_large_its_metric(tmp_path):
+    given = {"compute_metrics": lambda found: {"revenue": 1e12 + 1e6 * found.predictions.item()}}
+    trainer = made(tmp_path, mean, rows(-2.5), given=given, metric_for_best_model="revenue")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "No checkpoint met")
+        assert chosen_step(trainer) == 2
+
+
+def test_under_a_slack_bound_it_evaluates_and_chooses_as_the_plain_trainer_does(tmp_path):
+    def plain(*arguments, ineq, probes, **given):
+        return transformers.Trainer(*arguments, **given)
+
+    def nearness(found):
+        return {"nearness": -abs(found.predictions.mean() + 7)}
+
+    def evaluations(trainer):
+        keys = ["eval_a_loss", "eval_a_nearness", "eval_b_nearness"]
+        return [row[key] for row in trainer.state.log_history for key in keys if key in row]
+
+    sets = {"a": rows(-8, -8, -11), "b": rows(-20)}
+    options = {"given": {"compute_metrics": nearness}, "metric_for_best_model": "a_nearness"}
+    options |= {"eval_on_start": True, "eval_accumulation_steps": 1, "save_total_limit": 1}
+    options |= {"save_strategy": "best", "gradient_accumulation_steps": 2}
+    ours = made(tmp_path / "ours", mean, sets, **options)
+    theirs = made(tmp_path / "theirs", mean, sets, plain, **options)
+    assert chosen_step(ours) == chosen_step(theirs) == 2
+    assert evaluations(ours) == evaluations(theirs)
+    assert ours.state.best_metric == theirs.state.best_metric
+
+
+def test_the_batches_of_an_evaluation_come_in_order_so_that_the_padding_is_last(tmp_path):
+    options = {"dataloader_in_order": False, "dataloader_num_workers": 1}
+    trainer = made(tmp_path, mean, rows(0), **options)
+    assert trainer.get_eval_dataloader().in_order
+    assert not trainer.get_train_dataloader().in_order

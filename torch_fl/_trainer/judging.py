@@ -21,6 +21,7 @@ class JudgingTrainer(Trainer):
 
     _recorded: list[tuple[str, Standing]] | None = None  # while it evaluates, with their prefixes
     _last_standing: Standing | None = None  # None if the last evaluation measured no bound
+    _met_metric: float | None = None  # of the last best checkpoint that met the bounds
 
     def _has_bounds(self) -> bool:
         return False
@@ -63,29 +64,37 @@ class JudgingTrainer(Trainer):
                 )
 
     def _get_dataloader(self, dataset: Any, description: str, *args: Any, **kwargs: Any) -> Any:
-        """A bound is judged on every evaluation sample, so the last batch is never dropped."""
+        """A bound is judged on every evaluation sample, once."""
         drops_last = self.args.dataloader_drop_last
+        is_in_order = self.args.dataloader_in_order
         if description == "Evaluation" and self._has_bounds():
             self.args.dataloader_drop_last = False
+            self.args.dataloader_in_order = True  # so that the padded batch comes last
         try:
             return super()._get_dataloader(dataset, description, *args, **kwargs)
         finally:
             self.args.dataloader_drop_last = drops_last
+            self.args.dataloader_in_order = is_in_order
 
     def _determine_best_metric(self, metrics: Metrics, *args: Any, **kwargs: Any) -> bool:
         if not self._has_bounds():
             return super()._determine_best_metric(metrics, *args, **kwargs)
         is_best = super()._determine_best_metric(self._demoted(metrics), *args, **kwargs)
+        if is_best and self._has_met_bounds():
+            self._met_metric = self.state.best_metric
         if is_best and self.args.load_best_model_at_end:
             # Between two saves, `Trainer` would keep this score and restore other weights.
             self.control.should_save = True
         return is_best
 
+    def _has_met_bounds(self) -> bool:
+        return self._last_standing is not None and self._last_standing.is_met
+
     def _demoted(self, metrics: Metrics) -> Metrics:
         """Return the metrics, with a score in place of the user's unless the bounds are met."""
         standing = self._last_standing
         key = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
-        if key not in metrics or (standing is not None and standing.is_met):
+        if key not in metrics or self._has_met_bounds():
             return metrics
         sign = -1 if self.args.greater_is_better else 1
         # `constrained_loss` is a score already, and a score of it would lose all its digits.
@@ -97,7 +106,9 @@ class JudgingTrainer(Trainer):
     def _load_best_model(self) -> None:
         super()._load_best_model()
         score = abs(self.state.best_metric or 0)
-        if not self._has_bounds() or score < UNMET:
+        # A metric of the user's may be as large as the score of a checkpoint that is outside.
+        is_met = score < UNMET or self.state.best_metric == self._met_metric
+        if is_met or not self._has_bounds():
             return
         if score <= _WORST_UNSEEN:
             warn(

@@ -16,9 +16,11 @@ class Padding:
 
     def __init__(self, loader: Any, accelerator: Any) -> None:
         self._loader = loader
-        self._processes = accelerator.num_processes
-        self._rank = accelerator.process_index
-        self._shard = _padding_shard(loader) if self._processes > 1 else None
+        self._shard = _padding_shard(loader) if accelerator.num_processes > 1 else None
+        # Under tensor parallelism several processes share a batch, which only the shard knows.
+        split = accelerator if self._shard is None else self._shard
+        self._processes = split.num_processes
+        self._rank = split.process_index
         self._samples = 0 if self._shard is None else _samples_of(self._shard, loader)
 
     def batch_size(self, rows: int) -> int:
@@ -28,19 +30,14 @@ class Padding:
         parts = self._processes if self._shard.split_batches else 1
         return self._shard.batch_size // parts
 
-    def real_of_all(self, size: int) -> int:
-        """Return how many samples are real in all processes' batches. They come first, by rank."""
-        whole = size * self._processes
-        if self._processes == 1 or not getattr(self._loader, "end_of_dataloader", False):
-            return whole
-        if isinstance(self._loader, DataLoaderDispatcher):
-            return self._loader.remainder
-        return self._samples % whole or whole
-
     def real(self, size: int) -> int:
         """Return how many of this process's `size` samples are real."""
-        left = self.real_of_all(size) - self._rank * size
+        left = self._real_of_all(size) - self._rank * size
         return min(max(left, 0), size)
+
+    def starts_within_a_batch(self, size: int) -> bool:
+        """Return whether the batch of some process has both real and repeated samples."""
+        return self._real_of_all(size) % size > 0
 
     @property
     def can_collate(self) -> bool:
@@ -51,6 +48,24 @@ class Padding:
         """Return the data set's last samples as a batch: the real part of a mixed batch."""
         places = range(self._samples - count, self._samples)
         return self._loader.collate_fn([self._loader.dataset[place] for place in places])
+
+    def _real_of_all(self, size: int) -> int:
+        """Return how many samples are real in all processes' batches. They come first, by rank."""
+        whole = size * self._processes
+        if self._processes == 1 or not getattr(self._loader, "end_of_dataloader", False):
+            return whole
+        if isinstance(self._loader, DataLoaderDispatcher):
+            return self._loader.remainder
+        return self._samples % whole or whole
+
+
+def inseparable(size: int) -> ValueError:
+    return ValueError(
+        "The last evaluation batch is padded with repeated samples, and this collator does not "
+        "give each sample one row, so they cannot be left out. Give the evaluation set a multiple "
+        f"of {size} samples. Or drop the argument `outputs` from ineq and eq, and evaluate a data "
+        "set that has a length, in its own order."
+    )
 
 
 def first_rows(batch: Any, count: int, size: int) -> Any:
