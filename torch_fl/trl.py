@@ -65,7 +65,8 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
     """
 
     _evaluation_tally: measures.Tally | None = None  # during an evaluation
-    _evaluation_padding: Any = None
+    _evaluation_padding: Padding | None = None
+    _tool_mask: list[list[int]] | None = None  # of the last completions: 0 for a tool's token
 
     def __init__(
         self,
@@ -103,6 +104,8 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         self._costs: dict[Key, Array] | None = None  # of all processes' last completions
         self._training_tally = measures.Tally()  # since the last log
         self._mixer.steering.ends_with(self)
+        # A subclass's `_generate` may change the completions, so ours goes around the last one.
+        self._generate = self._noting_generate  # type: ignore[method-assign]
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """Each call is a run of its own, as each trial of a search is."""
@@ -115,7 +118,7 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         return self._mixer.steering.summary(self._mixer.steering.groups)
 
     def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
-        self._log_probs: Tensor | None = None  # both stay so under a fused loss
+        self._log_probs: Tensor | None = None
         self._entropies: Tensor | None = None
         loss = super().compute_loss(model, inputs, *args, **kwargs)
         mask = measures.loss_mask(inputs)
@@ -200,19 +203,21 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         if self._evaluation_padding is None:
             return rows
         size = len(rows) // self.accelerator.num_processes
-        return rows[: self._evaluation_padding.real_of_all(size)]
+        places = torch.arange(size, device=self.accelerator.device)
+        is_real = self.accelerator.gather(places < self._evaluation_padding.real(size))
+        return rows[is_real.cpu().numpy()]
 
     def _get_per_token_logps_and_entropies(self, *args: Any, **kwargs: Any) -> Any:
         found = super()._get_per_token_logps_and_entropies(*args, **kwargs)
-        self._log_probs = found[0]
-        self._entropies = found[1]
+        if found[1] is not None:  # only the loss's pass over the policy asks for entropies
+            self._log_probs = found[0]
+            self._entropies = found[1]
         return found
 
-    def _generate(self, prompts: list[Any], *args: Any, **kwargs: Any) -> Any:
-        """The lengths are taken here, as the batch's masks lose the truncated completions."""
-        generated = super()._generate(prompts, *args, **kwargs)
-        _, completion_ids, tool_mask, *_ = generated
-        self._lengths = measures.lengths(completion_ids, tool_mask)
+    def _noting_generate(self, *args: Any, **kwargs: Any) -> Any:
+        """The tools' mask is taken here, as the batch's copy hides the truncated completions."""
+        generated = type(self)._generate(self, *args, **kwargs)
+        self._tool_mask = generated[2]
         return generated
 
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -229,19 +234,26 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
 
     def _scored(self, functions: list[Any], *args: Any, **kwargs: Any) -> Tensor:
         """Return a column of lengths and one for each function, as TRL scores its own rewards."""
+
+        def length(completion_ids: list[list[int]], **_: Any) -> list[int]:
+            return measures.lengths(completion_ids, self._tool_mask)
+
         scorer: Any = copy.copy(self)
         # With the lengths among them no row is all None, of which TRL would warn.
-        scorer.reward_funcs = [lambda **_: self._lengths, *functions]
+        scorer.reward_funcs = [length, *functions]
         scorer.reward_func_names = ["length", *map(self._limits.name_of, functions)]
         scorer.reward_processing_classes = [None] * len(scorer.reward_funcs)
         return super(FLGRPOTrainer, scorer)._calculate_rewards(*args, **kwargs)
 
     def _generate_and_score_completions(self, inputs: Any) -> dict[str, Any]:
         self._costs = None
+        self._tool_mask = None
         batch = super()._generate_and_score_completions(inputs)
         own: Any = batch.get("advantages")
         if self._costs is None or getattr(own, "shape", None) != (len(inputs),):
             raise _moved("the rewards and advantages")
+        if "length" in self._limits.keys and "tool_mask" in batch and self._tool_mask is None:
+            raise _moved("the mask of tools' tokens")
         self._note_costs(self._costs)
         if not (self._is_training() and self._limits.keys):
             return batch

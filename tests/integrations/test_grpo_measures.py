@@ -13,8 +13,10 @@ from problems import policies
 from problems.policies import Task, cs
 
 from tests.integrations.test_grpo import logged, made, trained
+from tests.shared.every_optimizer import assert_same, weights
 from torch_fl import mean_bound
 from torch_fl._grpo.limits import Limits
+from torch_fl._grpo.mixer import Mixer
 from torch_fl.huggingface import FLTrainer
 from torch_fl.trl import FLGRPOTrainer
 
@@ -129,6 +131,15 @@ def test_the_kl_is_trls_estimate_also_on_reused_completions(corrects_bias, tmp_p
     assert logged(trainer, "limit/kl") == pytest.approx(logged(trainer, "kl"), rel=1e-3, abs=1e-6)
 
 
+def test_a_checkpoint_with_no_counts_of_tokens_takes_further_micro_batches():
+    mixer = Mixer(Limits({"kl": 1}, {}))
+    saved = mixer.saved()
+    saved["mixer"]["unread"] = {"kl": [2.0]}
+    mixer.resume(saved)
+    mixer.note("kl", 12.0, 3)
+    assert mixer._mean("kl", {}) == 3
+
+
 def test_completions_that_are_all_truncated_say_nothing_of_the_entropy(tmp_path):
     options = {"given": scripted([C, C]), "mask_truncated_completions": True, "max_steps": 3}
     trainer = trained(tmp_path, Task(cs, 2, 0, {"entropy": 1}), **options)
@@ -177,3 +188,45 @@ def test_mixed_with_fltrainer_every_bound_is_judged_on_every_prompt(other, tmp_p
     trainer.train()
     assert trainer.state.best_global_step == (2 if limits else 3)
     assert sizes == [8, 4] * 4
+
+
+@pytest.mark.parametrize(("mask", "length"), [(None, 2), ([1, 0], 1)])
+def test_the_length_is_that_of_the_completions_that_a_subclass_hands_on(mask, length, tmp_path):
+    class Cutting(FLGRPOTrainer):
+        def _generate(self, prompts):
+            prompt_ids, completion_ids, _, *others = super()._generate(prompts)
+            masks = mask and [mask] * len(prompts)
+            return prompt_ids, [ids[:2] for ids in completion_ids], masks, *others
+
+    given = scripted([C, C, C, END]) | {"at_most": {"length": 3}}
+    trainer = made(tmp_path, Task(cs, 4, 0), Cutting, given)
+    assert trainer.evaluate(prompts_with(0))["eval_limit/length"] == length
+
+
+def test_a_subclass_may_score_another_model_in_its_loss(tmp_path):
+    class Distilling(FLGRPOTrainer):
+        def _compute_loss(self, model, inputs):
+            loss = super()._compute_loss(model, inputs)
+            ids = torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], dim=1)
+            length = inputs["completion_ids"].shape[1]
+            self._get_per_token_logps_and_entropies(teacher, ids, torch.ones_like(ids), length)
+            return loss
+
+    task = Task(cs, 4, 0, {"kl": 9})
+    trainer = made(tmp_path, task, Distilling, {"at_most": task.at_most})
+    teacher = trainer.ref_model
+    teacher.lm_head.weight.data *= 20  # so that the KL is not 0
+    metrics = trainer.evaluate(prompts_with(0))
+    assert metrics["eval_limit/kl"] == pytest.approx(metrics["eval_kl"], rel=1e-4)
+    assert metrics["eval_kl"] > 0.01
+
+
+def test_under_slack_limits_it_evaluates_and_chooses_as_trl_does(tmp_path):
+    options = CHOOSING | {"metric_for_best_model": "reward", "num_generations_eval": 2}
+    options |= {"max_steps": 3, "given": {"eval_dataset": prompts_with(0, 0, 0, 0, 0)}}
+    task = Task(cs, 4, 0, {"length": 99, shifted: 99}, {"entropy": -1})
+    ours = trained(tmp_path / "ours", task, **options)
+    theirs = trained(tmp_path / "theirs", task, trl.GRPOTrainer, **options)
+    assert logged(ours, "eval_reward") == logged(theirs, "eval_reward")
+    assert ours.state.best_global_step == theirs.state.best_global_step
+    assert_same(weights(ours.model), weights(theirs.model))

@@ -52,8 +52,10 @@ class Mixer:
     def note(self, key: str, total: float, tokens: float) -> None:
         """Take a micro-batch's KL or entropy. One that is all masked says nothing of them."""
         if tokens and not math.isnan(total):
-            self._unread.setdefault(key, []).append(total / tokens)
-            self._unread.setdefault(f"{key} tokens", []).append(tokens)
+            means = self._unread.setdefault(key, [])
+            counts = self._unread.setdefault(f"{key} tokens", [tokens] * len(means))
+            means.append(total / tokens)
+            counts.append(tokens)
 
     def mixed(
         self, costs: dict[Key, Array], advantages: Array, group_size: int, *progress: float
