@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -104,8 +105,6 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         self._costs: dict[Key, Array] | None = None  # of all processes' last completions
         self._training_tally = measures.Tally()  # since the last log
         self._mixer.steering.ends_with(self)
-        # A subclass's `_generate` may change the completions, so ours goes around the last one.
-        self._generate = self._noting_generate  # type: ignore[method-assign]
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """Each call is a run of its own, as each trial of a search is."""
@@ -214,9 +213,9 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
             self._entropies = found[1]
         return found
 
-    def _noting_generate(self, *args: Any, **kwargs: Any) -> Any:
+    def _generate(self, *args: Any, **kwargs: Any) -> Any:
         """The tools' mask is taken here, as the batch's copy hides the truncated completions."""
-        generated = type(self)._generate(self, *args, **kwargs)
+        generated = super()._generate(*args, **kwargs)
         self._tool_mask = generated[2]
         return generated
 
@@ -252,8 +251,9 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         own: Any = batch.get("advantages")
         if self._costs is None or getattr(own, "shape", None) != (len(inputs),):
             raise _moved("the rewards and advantages")
-        if "length" in self._limits.keys and "tool_mask" in batch and self._tool_mask is None:
-            raise _moved("the mask of tools' tokens")
+        # The batch has the last word on a length, but it hides the completions that it masks.
+        tokens = to_host(self.accelerator.gather(measures.loss_mask(batch).sum(1)))
+        self._costs["length"] = np.where(tokens > 0, tokens, self._costs["length"])
         self._note_costs(self._costs)
         if not (self._is_training() and self._limits.keys):
             return batch
