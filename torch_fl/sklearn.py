@@ -239,7 +239,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         statement = self._statement(data)
         task = Task(data, statement, self._split(data, statement), self.confidence, self.C)
         self._basis = None
-        vars(self).pop("estimator_", None)
+        self.__dict__.pop("estimator_", None)
         if self.estimator is not None:
             self._basis, x = fitted_basis(self.estimator, task, seed)
             self.estimator_ = self._basis.estimator

@@ -1,5 +1,6 @@
 """The loss of logistic regression with a ridge, and its derivatives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,7 +93,7 @@ class Logistic:
             blocks.append(block + np.diag(self._ridge + 1e-10 * block.diagonal().max()))
         return Hessian(blocks)
 
-    def sums(self, samples: list[Indices], shares: list[Array]) -> Array:
+    def sums(self, samples: list[Indices], shares: Sequence[Array]) -> Array:
         """Return the gradients of some weighted sums of logits, as (outputs, sums, features).
 
         Args:

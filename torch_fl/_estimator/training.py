@@ -43,7 +43,8 @@ def trained(model: nn.Module, task: Task, schedule: Schedule) -> Run:
         optimizer.zero_grad()
         logits = task.logits(model, rows)
         loss = task.loss_of(logits, rows) + ridge / 2 * squared_weights(model)
-        lagrangian(loss, ineq=statement and {"bound": statement(logits, rows)}).backward()
+        bound = None if statement is None else {"bound": statement(logits, rows)}
+        lagrangian(loss, ineq=bound).backward()
         optimizer.step()
         scheduler.step()
     model.eval()
