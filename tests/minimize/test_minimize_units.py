@@ -181,6 +181,8 @@ def test_every_form_of_bounds(bounds):
         (((0, 1), (1, 2)), [1, 1]),  # the same either way
         (np.array([[0, 2], [-5, 1]]), [2, -1]),
         ((np.array([0, 1]), np.array([2, 5])), [2, 1]),
+        ([np.array([0, 0]), np.array([2, 5])], [2, 0]),  # as pairs, the first would be fixed
+        ([np.array([0, 2]), np.array([-5, 1])], [2, -1]),  # valid only as pairs
         ((tensor([0, 1]), tensor([2, 5])), [2, 1]),
         (scipy.optimize.Bounds([0, 1], [2, 5]), [2, 1]),
         (scipy.optimize.Bounds([0, 10], [0, 10]), [0, 10]),
@@ -201,6 +203,10 @@ def test_bounds_on_two_variables_with_one_meaning(bounds, expected):
         np.array([[0, 0], [10, 10]]),
         [(0, 1), (2, 5)],
         ([0, 1], [2, 5]),
+        [np.array([0, 10])] * 2,
+        (np.array([0, 10]), np.array([0, 10])),
+        [(0, 10), np.array([0, 10])],
+        list(np.array([[0, 1], [2, 5]])),
     ],
     ids=repr,
 )
@@ -216,6 +222,11 @@ def test_bounds_on_two_variables_with_one_meaning(bounds, expected):
 def test_bounds_on_two_variables_with_two_meanings_are_refused(call, bounds):
     with pytest.raises(ValueError, match="ambiguous.*scipy.optimize.Bounds"):
         call(bounds)
+
+
+def test_a_pair_for_each_column_does_not_fix_the_columns():
+    with pytest.raises(ValueError, match="hold every variable fixed"):
+        minimize(lambda x: x.square().sum(), np.ones((3, 2)), bounds=[(0, 10), (0, 10)])
 
 
 def test_the_refusal_of_ambiguous_bounds_spells_out_each_meaning():

@@ -50,7 +50,10 @@ def _unambiguous(bounds: Any, readings: dict[str, Box]) -> Box:
     # A customary form keeps its meaning where the other one would hold a variable fixed.
     if _is_a(list, bounds, of=tuple) and _fixes_a_variable(sides):
         return pairs
-    if _is_a(tuple, bounds, of=list) and _fixes_a_variable(pairs):
+    is_like_sides = _is_a(tuple, bounds, of=list) or _is_a((tuple, list), bounds, of=np.ndarray)
+    if is_like_sides and _fixes_a_variable(pairs):
+        return sides
+    if _is_a(tuple, bounds, of=np.ndarray) and not _fixes_a_variable(sides):
         return sides
     raise ValueError(
         f"With two variables, bounds={bounds!r} is ambiguous. If it is {_PAIRS}, pass "
@@ -58,7 +61,7 @@ def _unambiguous(bounds: Any, readings: dict[str, Box]) -> Box:
     )
 
 
-def _is_a(kind: type, bounds: Any, of: type) -> bool:
+def _is_a(kind: type | tuple[type, ...], bounds: Any, of: type) -> bool:
     items_fit = all(isinstance(item, of) for item in bounds)
     return items_fit and isinstance(bounds, kind)
 
@@ -76,20 +79,26 @@ def _readings(bounds: Any, params: list[Tensor]) -> dict[str, tuple[Any, Any]]:
         return {}
     readings = {_SIDES: (bounds[0], bounds[1])} if len(bounds) == 2 else {}
     fits = len(params) == 1 and len(bounds) in (1, params[0].numel())
-    # Two arrays are the sides. More than two can only be pairs.
-    kinds = (tuple, list) if readings else (tuple, list, np.ndarray)
-    if fits and all(_is_pair(pair, kinds) for pair in bounds):
+    are_pairs = all(map(_is_pair, bounds))
+    if are_pairs and readings and not fits and list(bounds[0]) == list(bounds[1]):
+        raise ValueError(
+            f"As {_SIDES}, bounds={bounds!r} would hold every variable fixed. As SciPy's pairs, "
+            "it needs a (min, max) for each element of one tensor. For one range, pass (min, max)."
+        )
+    if fits and are_pairs:
         lower = [-math.inf if low is None else float(low) for low, _ in bounds]
         upper = [math.inf if high is None else float(high) for _, high in bounds]
         readings[_PAIRS] = (_shaped(lower, params), _shaped(upper, params))
     return readings
 
 
-def _is_pair(pair: Any, kinds: tuple[type, ...]) -> bool:
+def _is_pair(pair: Any) -> bool:
     def is_end(end: Any) -> bool:
         return end is None or isinstance(end, Real) or getattr(end, "shape", None) == ()
 
-    return isinstance(pair, kinds) and len(pair) == 2 and all(map(is_end, pair))  # type: ignore[arg-type, call-overload]
+    is_an_array = isinstance(pair, np.ndarray) and pair.ndim == 1
+    is_a_sequence = is_an_array or isinstance(pair, (tuple, list))
+    return is_a_sequence and len(pair) == 2 and all(map(is_end, pair))
 
 
 def _shaped(flat: Any, params: list[Tensor]) -> Tensor:
