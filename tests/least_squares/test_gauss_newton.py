@@ -254,3 +254,16 @@ def test_hundreds_of_nearly_dependent_equalities_are_harmless():
     miss = lambda points: pointwise(lambda u, x: u(x) - torch.sin(3 * x), net, points)
     optimizer = fit(net.parameters(), lambda: miss(-left[::10]), 60, eq=lambda: miss(left))
     assert optimizer.report().violation < 1e-4 and miss(-left).abs().max() < 1e-3
+
+
+def test_a_long_first_step_does_not_leap_onto_a_plateau():
+    """NIST's Rat43, from its first start."""
+    weights = [16.08, 33.83, 65.80, 97.20, 191.55, 326.20, 386.87, 520.53, 590.03, 651.92]
+    weights += [724.93, 699.56, 689.96, 637.56, 717.41]
+    times = torch.arange(1, 16, dtype=torch.float64)
+    b = variable([100, 10, 1, 1])
+    fit(
+        [b], lambda: b[0] / (1 + torch.exp(b[1] - b[2] * times)) ** (1 / b[3]) - tensor(weights), 40
+    )
+    certified = tensor([699.64151270, 5.2771253025, 0.75962938329, 1.2792483859])
+    close(b / certified, [1, 1, 1, 1], 1e-6)

@@ -19,6 +19,7 @@ _CORRECTIONS = 2
 _STRAIGHT = 0.9  # a step that keeps this share of its promise needs no correction
 _CLEAR = 10  # a gain of this many roundings is surely real
 _BEND = 0.75  # of a step: the longest correction that is worth a trial
+_FAITHFUL = 0.75  # the share of its promise that a step longer than the position must keep
 
 
 class Result(NamedTuple):
@@ -99,7 +100,7 @@ class Search:
             if self._is_visible(gain):
                 most = max(most, gain)
                 bent, fall = self._corrected(move, gain, ridge)
-                if fall > 0:
+                if fall > 0 and not self._is_a_leap(bent, fall / gain):
                     factor = _factor(fall / gain, gain / float(terms @ terms + gain), bent is move)
                     damping *= factor if factor > 1 or held_back > 1e-4 * gain else 1
                     return Result(self._position(bent), damping, terms, gain, True)
@@ -113,6 +114,11 @@ class Search:
                 return Result(self._x, damping, terms, 0.0, False)
             damping *= 2 ** (attempt + 1)
         return Result(self._x, first, model.counted(start), 0.0, False, stalled=True)
+
+    def _is_a_leap(self, move: Tensor, kept: float) -> bool:
+        """A long step that keeps little of its promise gained by luck, often on a plateau."""
+        length = (move * self._scale / self._merit.units).norm()
+        return kept < _FAITHFUL and bool(length > self._merit.position.norm())
 
     def check_repeatable(self) -> None:
         gap = (self._at(0 * self._x) - self._merit.start).norm()
