@@ -41,6 +41,14 @@ def test_no_other_module_reaches_into_torch():
     assert users == ["_torch_internals.py"]
 
 
+def test_operations_are_named_without_their_overload(x):
+    outputs = x + x, x + 1, x.log1p(), x.reshape(3, 1)
+    names = [internals.operation(each.grad_fn) for each in outputs]
+    assert names == ["Add", "Add", "Log1P", "View"]
+    assert internals.is_a_square(x.square().grad_fn) and not internals.is_a_square((x**3).grad_fn)
+    assert internals.is_a_power_of_a_number((2**x).grad_fn)
+
+
 def test_shards(group, x):
     sharded = distribute_tensor(x.detach(), dist.init_device_mesh("cpu", (1,)), [Shard(0)])
     assert internals.is_sharded(sharded) and not internals.is_sharded(x)

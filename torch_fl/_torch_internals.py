@@ -14,8 +14,10 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
 Node = Any  # of an autograd graph
+DispatchMode = TorchDispatchMode  # sees each kernel, also those of a backward pass
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _REARRANGING: tuple[str, ...] = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select")
@@ -257,6 +259,11 @@ def kind(node: Node) -> str:
     return type(node).__name__
 
 
+def operation(node: Node) -> str:
+    """The name of what a node differentiates, such as "Add", whatever the overload."""
+    return kind(node).partition("Backward")[0]
+
+
 def identity(node: Node) -> Any:
     """As `kind`, but each compiled graph has its own."""
     return type(node) if is_compiled(node) else kind(node)
@@ -297,6 +304,16 @@ def is_static_ddp(node: Node) -> bool:
 def is_product_with_a_constant(node: Node) -> bool:
     """Whether it is A @ w for a constant matrix A."""
     return kind(node) in ("MvBackward0", "MmBackward0") and node.next_functions[0][0] is None
+
+
+def is_a_square(node: Node) -> bool:
+    """Whether it raises a tensor to the power of 2."""
+    return kind(node) == "PowBackward0" and node._saved_exponent == 2
+
+
+def is_a_power_of_a_number(node: Node) -> bool:
+    """Whether it computes `number ** tensor`."""
+    return kind(node) == "PowBackward2"
 
 
 def is_squashed(tensor: Tensor) -> bool:

@@ -10,10 +10,15 @@ import torch
 from tests.formats.test_checkpoints import through_a_file
 from tests.shared.every_optimizer import assert_same, batch, drift, network, problem, weights
 from tests.shared.support import close, variable
-from tests.step.test_bad_input import BAD, kink
+from tests.step.test_bad_input import BAD
 from torch_fl import FLGaussNewton
 
 SAVED = Path(__file__).parents[1] / "checkpoints" / "format_4_gauss_newton.pt"
+
+
+def cusp(out):
+    """Its slope is infinite. The shared `kink` has a subgradient of 0, which a fit accepts."""
+    return (out - out.detach()).sum().sqrt()
 
 
 def fresh(dtype=torch.float64, **options):
@@ -82,6 +87,7 @@ def assert_refused_with_nothing_changed(change, message):
 @pytest.mark.parametrize("case", BAD)
 def test_a_bad_constraint_is_named_and_changes_nothing(case):
     make, message = BAD[case]
+    make = cusp if case == "NaN gradient" else make
 
     def change(residuals, constraints):
         constraints["ineq"] = {"bad": make(residuals)}
@@ -100,7 +106,7 @@ def test_a_bad_constraint_is_named_and_changes_nothing(case):
         (lambda r: r.detach(), "no gradient|do not depend"),
         (lambda r: variable([1, 2]) * 2, "no gradient|do not depend"),
         (lambda r: r / 0, "NaN or inf"),
-        (lambda r: r + kink(r), "gradient of the residuals"),
+        (lambda r: r + cusp(r), "gradient of the residuals"),
     ],
 )
 def test_bad_residuals_are_named_and_change_nothing(make, message):

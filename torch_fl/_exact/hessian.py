@@ -11,6 +11,7 @@ from torch import Tensor
 from .._autograd.graph import Survey
 from .._autograd.rows import one_hot
 from .._autograd.traceless import buffers_kept, nested_backward
+from .._autograd.zeros import defined
 from .._constraints.evaluation import Evaluation
 from .._parameters.space import Space
 from .._step.recorder import Recorder
@@ -26,6 +27,13 @@ _NO_SECOND_DERIVATIVE = (
 
 def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Space) -> Tensor:
     """The Hessian of the loss plus `weights` times the constraints."""
+    rows = defined(lambda: _rows(recorder, evaluation, weights, space))
+    if not math.isfinite(space.norm([rows])):
+        raise NonFiniteError("the Hessian")
+    return (rows.double() + rows.T) / 2
+
+
+def _rows(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Space) -> Tensor:
     outputs, cotangents = evaluation.lagrangian(evaluation.on_rows(weights))
     survey = Survey(outputs)
     if survey.compiled or survey.reentrant:
@@ -42,12 +50,9 @@ def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Spa
             )
             gradient = space.flatten(grads)
         seeds = one_hot([gradient], np.arange(space.size), np.ones(space.size))
-        rows = recorder.averaged_rows([gradient], space.size, seeds, space).matrix
+        return recorder.averaged_rows([gradient], space.size, seeds, space).matrix
     except RuntimeError as error:
         raise ValueError(_NO_SECOND_DERIVATIVE) from error
-    if not math.isfinite(space.norm([rows])):
-        raise NonFiniteError("the Hessian")
-    return (rows.double() + rows.T) / 2
 
 
 def _refuse(*_: object) -> None:

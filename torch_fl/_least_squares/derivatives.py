@@ -13,6 +13,7 @@ from torch.autograd.graph import GradientEdge
 from .._autograd.graph import Survey, nodes
 from .._autograd.rows import Differentiator, one_hot
 from .._autograd.traceless import vectorized
+from .._autograd.zeros import defined
 from .._parameters.space import Space
 from .._torch_internals import Node, leaf
 from .._warnings import warn
@@ -27,7 +28,11 @@ class Derivatives:
     space: Space
 
     def jacobian(self, source: Tensor) -> Tensor:
-        """A row for each element. The chain rule joins the calls of `pointwise` to the rest."""
+        """A row for each element."""
+        return defined(lambda: self._chained(source))
+
+    def _chained(self, source: Tensor) -> Tensor:
+        """The chain rule joins the calls of `pointwise` to the rest."""
         if not (source.requires_grad and source.numel()):
             return self.space.no_rows.new_zeros(source.numel(), self.space.size)
         tail = list(nodes([source], ends=Call.at))
@@ -113,6 +118,8 @@ def _pushed(
     chunk = max(1, _CHUNK_ELEMENTS // survey.widest())
     try:
         pulled = torch.autograd.grad(source, inputs, u, create_graph=True, allow_unused=True)
+        if any(each is not None and each.sum().isnan() for each in pulled):
+            return columns.fill_(torch.nan)  # a pass for each row would only find the same, slowly
         used = [at for at, each in enumerate(pulled) if each is not None and each.requires_grad]
         for start in range(0, count if used else 0, chunk):
             given = tangents(span := slice(start, start + chunk))

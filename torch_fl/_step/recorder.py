@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from .._autograd import traceless
 from .._autograd.graph import Survey, reaches
 from .._autograd.rows import Differentiator, Rows, Seeds, explained_failures, one_hot
+from .._autograd.zeros import defined
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation, evaluate
 from .._constraints.scores import ScoreWatch
@@ -115,14 +117,16 @@ class Recorder:
             if not self.is_confined:
                 with reaching_all_of_ddp(self.ddps) if is_partial else nullcontext():
                     return torch.autograd.backward(outputs, cotangents)
-            grads = traceless.gradients(outputs, cotangents, space, Survey(outputs), False)
+            survey = Survey(outputs)
+            grads = defined(lambda: traceless.gradients(outputs, cotangents, space, survey, False))
         for p, grad in zip(space.params, grads, strict=True):
             p.grad = torch.zeros_like(p) if grad is None else grad.to_dense().clone()
 
     def averaged_rows(
         self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space
     ) -> Rows:
-        rows = self.differentiator.rows(sources, count, seeds, space)
+        differentiate = partial(self.differentiator.rows, sources, count, seeds, space)
+        rows = defined(differentiate) if self.is_confined else differentiate()
         if not space.sharded:
             self.replicas.average_(rows.matrix)
         return rows
