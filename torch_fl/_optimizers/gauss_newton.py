@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._autograd.broadcasts import refuse_outer_difference
 from .._autograd.graph import Survey, reaches
 from .._constraints.constraint import Constraints
 from .._constraints.evaluation import Evaluation
@@ -80,6 +81,7 @@ class FLGaussNewton(TrialOptimizer):
             raise ValueError(
                 "The residuals do not depend on this optimizer's trainable parameters."
             )
+        refuse_outer_difference(evaluation.residuals)
         return super()._record(evaluation, space, earlier, None)
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
@@ -157,8 +159,8 @@ class FLGaussNewton(TrialOptimizer):
 def checked_residuals(residuals: object) -> Tensor:
     if not isinstance(residuals, Tensor):
         raise TypeError(
-            f"The residuals are a {type(residuals).__name__}. Pass one tensor, from torch.cat if "
-            "there are several."
+            f"The residuals are a {type(residuals).__name__}. Pass one tensor, computed from the "
+            "parameters with torch operations. Join several with torch.cat or torch.stack."
         )
     if residuals.is_complex():
         raise TypeError("The residuals are complex. Pass torch.view_as_real(residuals).")
