@@ -4,18 +4,24 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._least_squares.search import FIRST_DAMPING
+from .._minimize import plateau, units
+from .._minimize.curvature import Curvature
 from .._minimize.problem import Problem
 from .._optimizers.gauss_newton import FLGaussNewton, checked_residuals
 from .._step.point import Point
 from .._step.report import Report, Status
-from .._types import NonFiniteError
+from .._types import NonFiniteError, to_host
 from .losses import Loss
 
 _PATIENCE = 20  # steps in which neither the objective nor the violation moves
 _RETREATS = 12  # in a row, from points where the values are finite and the gradients are not
+_MARGIN = 1e-6  # the share of the objective by which a point nearby must be lower to count
+_MOST_RESTARTS = 10  # from such points
 
 
 class BadStartError(ValueError):
@@ -27,6 +33,7 @@ class End(NamedTuple):
     x: Tensor  # flat
     report: Report
     multipliers: dict[str, Tensor]
+    lost: tuple[int, ...] = ()  # the entries with no effect, after an end on a plateau
 
 
 class Descent:
@@ -50,6 +57,46 @@ class Descent:
         self._trial: tuple[Tensor, Tensor, dict[str, Any]] | None = None
 
     def run(self, start: Tensor, damping: float) -> End:
+        """Descend to a minimum. The steps also end on a plateau, a saddle or a maximum."""
+        for _ in range(_MOST_RESTARTS):
+            end = self._descend(start, damping)
+            if end.status not in (Status.OK, Status.STALLED):
+                return end
+            finding = self._examine(end)
+            if finding.lost:
+                return end._replace(status=Status.STALLED, lost=finding.lost)
+            if finding.lower is None:
+                return end
+            start = finding.lower.flatten()
+        return end._replace(status=Status.STALLED)
+
+    def off_a_plateau(self, start: Tensor) -> Tensor:
+        """Return this start, or a lower one if some parameter's effect has faded there."""
+        problem = self._problem
+        x = start.view_as(problem.start)
+        try:
+            scales = units.measure(problem, x, None, problem.sizes(x))
+        except NonFiniteError as error:
+            raise self._bad_start(start) from error
+        lower = plateau.better_start(problem, scales, _MARGIN) if self._max_iter else None
+        return start if lower is None else lower.flatten()
+
+    def _examine(self, end: End) -> plateau.Finding:
+        problem = self._problem
+        x = end.x.view_as(problem.start)
+        parts = [to_host(each).ravel() for each in end.multipliers.values()]
+        multipliers = np.concatenate([np.zeros(0), *parts])
+        scales = units.measure(problem, x, multipliers, problem.sizes(x))
+        curvature = Curvature(problem, scales, multipliers, scales.units)
+        return plateau.examine(problem, scales, curvature, max(_MARGIN, self._tol), self._floor_of)
+
+    def _floor_of(self, pinned: Problem) -> float:
+        max_iter = plateau.PROFILE_ITERATIONS
+        descent = Descent(pinned, self._loss, self._tol, max_iter, None, self._options)
+        end = descent._descend(pinned.start.flatten(), FIRST_DAMPING)
+        return math.inf if end.status is Status.INFEASIBLE else end.report.objective
+
+    def _descend(self, start: Tensor, damping: float) -> End:
         optimizer, ending = self._optimizer(start), None
         optimizer._first_damping = damping
         x, last, remaining, idle = start, Report(Status.NOT_STARTED), math.inf, 0
@@ -73,11 +120,6 @@ class Descent:
                     self._callback(self._x.detach().clone().view_as(self._problem.start))
             except StopIteration:
                 ending = Status.STOPPED
-
-    def objective(self, x: Tensor) -> float:
-        with torch.enable_grad():
-            residuals, _ = self._problem.evaluate(x.view_as(self._problem.start).requires_grad_())
-        return float(self._loss.softened(residuals.detach().flatten()).double().square().sum() / 2)
 
     def linearized(self, x: Tensor) -> Point:
         """With the plain residuals."""
@@ -118,15 +160,28 @@ class Descent:
                 return x
             except NonFiniteError as error:
                 if x.equal(last):
-                    raise BadStartError(
-                        "The residuals, the constraints or their gradients are NaN or inf at the "
-                        "start. Remove missing data, and start inside the model's domain."
-                    ) from error
+                    raise self._bad_start(x) from error
                 self._x.detach().copy_(x.lerp(last, 0.5))
                 self._trial = None
         self._x.detach().copy_(last)
         optimizer.step(closure)
         return last
+
+    def _bad_start(self, start: Tensor) -> BadStartError:
+        self._x.detach().copy_(start)
+        with torch.enable_grad():
+            residuals, _ = self._evaluate()
+        spoilt = (~residuals.isfinite()).nonzero().flatten().tolist()
+        if spoilt:
+            return BadStartError(
+                f"{len(spoilt)} of the residuals are NaN or inf at the start, first entry "
+                f"{spoilt[0]}. Remove missing data, and start inside the model's domain. At a "
+                "reading of 0, write t * log(t) as torch.xlogy(t, t)."
+            )
+        return BadStartError(
+            "A constraint or a derivative is NaN or inf at the start. Start inside the functions' "
+            "domain, and away from its edge, as from 0 under a square root."
+        )
 
     def _evaluate(self) -> tuple[Tensor, dict[str, Any]]:
         """The trial that a search accepted is not evaluated again."""

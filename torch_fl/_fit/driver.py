@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._least_squares.merit import constraint_rows
 from .._least_squares.search import FIRST_DAMPING
-from .._minimize.driver import MESSAGES, MinimizeResult
-from .._minimize.problem import Problem, checked_options
+from .._minimize.driver import MESSAGES, ON_A_PLATEAU, MinimizeResult
+from .._minimize.problem import checked_options
 from .._parameters import settings
 from .._step.memory import DEFAULT_LIMIT, Need, TooLargeError, check_fits
 from .._step.report import Status
@@ -18,8 +18,9 @@ from .._types import Array
 from .._warnings import warn
 from .covariance import Uncertainty, uncertainty
 from .descent import BadStartError, Descent, End
-from .escape import another_start
+from .escape import nearby_start
 from .losses import Loss
+from .problem import FitProblem
 
 _ESCAPES = 3
 _WARY = 1.0  # a first damping under which the first steps stay short
@@ -57,7 +58,6 @@ class LeastSquaresResult(MinimizeResult):
 class _Fit(NamedTuple):
     end: End
     uncertainty: Uncertainty
-    effects: Tensor
 
     @property
     def is_final(self) -> bool:
@@ -108,15 +108,16 @@ def least_squares(
         )
     options = checked_options(options)
     rho = Loss(loss, f_scale)
-    problem = Problem(residuals, eq, ineq, x0, bounds)
+    problem = FitProblem(residuals, eq, ineq, x0, bounds, rho)
     descent = Descent(problem, rho, tol, max_iter, callback, options)
     start = problem.off_the_bounds(problem.start.abs()).flatten()
     try:
         _check_covariance_fits(start, options)
-        end, (covariance, undetermined), _ = _best_fit(descent, start, rho)
+        end, (covariance, undetermined) = _best_fit(descent, descent.off_a_plateau(start), rho)
     except TooLargeError as error:
         raise error.for_a_driver(_TO_SAVE_MEMORY) from None
-    message, is_ok = _MESSAGES[end.status], end.status is Status.OK
+    is_ok = end.status is Status.OK
+    message = ON_A_PLATEAU.format(list(end.lost)) if end.lost else _MESSAGES[end.status]
     if is_ok and undetermined.any():
         doubt = (
             f"The data do not determine entries {undetermined.nonzero().flatten().tolist()} of x: "
@@ -160,9 +161,10 @@ def _best_fit(descent: Descent, start: Tensor, loss: Loss) -> _Fit:
         if best.is_final:
             break
         is_ok = best.end.status is Status.OK
-        base = best if is_ok else first
+        # Near an end on a plateau there is only more plateau.
+        base = best.end.x if is_ok else start if first.end.lost else first.end.x
         try:
-            fit = _fit(descent, another_start(descent, base.end, base.effects, attempt), loss)
+            fit = _fit(descent, nearby_start(base, descent.box, attempt), loss)
         except BadStartError:
             continue
         if _replaces(fit.end, best.end):
@@ -200,4 +202,4 @@ def _fit(descent: Descent, start: Tensor, loss: Loss, damping: float = FIRST_DAM
     found = uncertainty(residuals, jacobian, binding, loss, max(point.eps, point.space.eps))
     if end.status is Status.OK and residuals.any() and not jacobian.any():
         end = end._replace(status=Status.STALLED)
-    return _Fit(end, found, jacobian.norm(dim=0) * end.x.abs() / residuals.norm())
+    return _Fit(end, found)

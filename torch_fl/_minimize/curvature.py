@@ -1,5 +1,7 @@
 """The Lagrangian's curvature at one point, from differences of its gradient."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -48,10 +50,32 @@ class Curvature:
         return (axes * curvatures.abs().clamp(min=self._step**2 * size)) @ axes.T
 
     def way_down(self) -> Tensor | None:
-        """A point beside a maximum or a saddle, where starts that share a symmetry end.
+        """A point beside a maximum or a saddle, where starts that share a symmetry end."""
+        if self._spectrum is None:
+            return None
+        curvatures, directions = self._spectrum
+        return None if curvatures[0] > -10 * self._step else self._moved(0.1 * directions[0])
 
-        It looks for negative curvature along the constraints that bind, in a Krylov space.
-        """
+    def flattest(self) -> list[Tensor]:
+        """Return the direction of least curvature and any with next to none, in x's own units."""
+        if self._spectrum is None:
+            return []
+        curvatures, directions = self._spectrum
+        count = max(1, int((curvatures < self._step**2).sum()))
+        lengths = self._units.lengths
+        return [lengths * each.view_as(lengths).to(lengths) for each in directions[:count]]
+
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether the least curvature is within the error of its estimate."""
+        if self._spectrum is None:
+            return False
+        curvatures, _ = self._spectrum
+        return bool(curvatures[0] < 10 * self._step * curvatures[-1].clamp(min=1))
+
+    @cached_property
+    def _spectrum(self) -> tuple[Tensor, Tensor] | None:
+        """Rising curvatures and their directions, in a Krylov space along what binds."""
         x, free = self._x, self._free
         if (len(self._binding) + 2 * _DIRECTIONS) * x.numel() > _MOST_ELEMENTS:
             return None
@@ -75,9 +99,7 @@ class Curvature:
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
         is_whole = len(basis) == free.sum()
         self._is_round = bool(is_whole and curvatures[0] > 100 * self._step * curvatures[-1])
-        if curvatures[0] > -10 * self._step:
-            return None
-        return self._moved(0.1 * axes[:, 0] @ basis[rank:])
+        return curvatures, axes.T @ basis[rank:]
 
     def way_along(self, least_fall: float) -> Tensor | None:
         """A lower point in a valley. Call `way_down` first, which may rule one out."""

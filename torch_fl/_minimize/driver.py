@@ -22,6 +22,10 @@ MESSAGES = {
     Status.MAX_ITER: "The iteration limit was reached. Raise max_iter, or go on from x.",
     Status.STOPPED: "The callback raised StopIteration.",
 }
+ON_A_PLATEAU = (
+    "This is a plateau, and no minimum: entries {} of x have lost their effect, as in the tail of "
+    "an exp or a tanh. Start where they have an effect. If they run away, add bounds or a penalty."
+)
 _TO_SAVE_MEMORY = (
     'To do without a dense Hessian, use method="fl-quasi-newton". To shrink the Jacobian and the '
     "Gram matrix, merge constraints, or pass limits on single variables as bounds=. "
@@ -90,6 +94,7 @@ def minimize(
         status, (scales, multipliers, gaps) = solver.run(max_iter, callback)
     except TooLargeError as error:
         raise error.for_a_driver(_TO_SAVE_MEMORY) from None
+    is_on_a_plateau = status is Status.STALLED and solver.lost
     x, layout = scales.sample.x, scales.sample.layout
     joined = torch.from_numpy(multipliers).to(x.device, torch.promote_types(x.dtype, torch.float32))
     named = zip(layout.blocks, layout.entries, strict=True)
@@ -104,5 +109,5 @@ def minimize(
         njev=problem.gradients,
         success=status is Status.OK,
         status=status,
-        message=MESSAGES[status],
+        message=ON_A_PLATEAU.format(list(solver.lost)) if is_on_a_plateau else MESSAGES[status],
     )

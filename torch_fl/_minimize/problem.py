@@ -1,7 +1,9 @@
 """The functions, the start and the bounds of one `minimize` call, in the user's own units."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from .._parameters.bounds import checked_bounds
 from .._parameters.replicas import Replicas
 from .._step.recorder import Recorder
 from .._types import Array, Indices
+from .foreign import STAY_IN_TORCH, called
 
 
 def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -27,6 +30,10 @@ def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 class Problem:
+    name = "the objective"  # of what `fun` returns, in messages
+    is_a_fit = False  # whether the objective is a sum of squares
+    is_pinned = False
+
     def __init__(
         self,
         fun: Callable[[Tensor], Tensor],
@@ -51,13 +58,46 @@ class Problem:
         self.eps = torch.finfo(start.dtype).eps
         self.evaluations = self.gradients = 0
         self.recorder = Recorder(Replicas(False))
+        self.recorder.is_confined = True
         self._functions = fun, eq, ineq
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, dict[str, Any]]:
         """The loss, and the keywords of `backward`."""
         fun, eq, ineq = self._functions
         self.evaluations += 1
-        return fun(x), {"eq": eq and eq(x), "ineq": ineq and ineq(x)}
+        output = called(fun, x, self.name)
+        constraints = {"eq": eq and called(eq, x, "eq"), "ineq": ineq and called(ineq, x, "ineq")}
+        return output, constraints
+
+    def objective(self, output: Tensor) -> Tensor:
+        """Return the number to minimize, from what `fun` returned."""
+        if not isinstance(output, Tensor):
+            raise TypeError(f"The objective is a {type(output).__name__}. {STAY_IN_TORCH}")
+        return output
+
+    def sizes(self, x: Tensor, otherwise: Tensor | float = 1.0) -> Tensor:
+        """Return how large each variable is, or was at the start."""
+        sizes = torch.maximum(x.abs(), self.start.abs())
+        # A variable that starts and ends at 0 is left with rounding, which is no size.
+        is_zero = (self.start == 0) & (sizes <= self.eps**0.5 * otherwise)
+        return sizes.where(~is_zero, otherwise)
+
+    @contextmanager
+    def pinned(self, start: Tensor, at: int) -> Iterator[Self]:
+        """Yield the problem from another start, with one flat entry held where it is."""
+        is_held = torch.zeros_like(start, dtype=torch.bool)
+        is_held.view(-1)[at] = True
+        other = copy.copy(self)
+        other.start = start
+        other.lower = start.where(is_held, self.lower)
+        other.upper = start.where(is_held, self.upper)
+        other.is_bounded = True
+        other.is_pinned = True
+        try:
+            yield other
+        finally:
+            self.evaluations = other.evaluations
+            self.gradients = other.gradients
 
     def inside(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
@@ -72,25 +112,33 @@ class Sample:
     """The functions at one point, and their derivatives on demand."""
 
     def __init__(self, problem: Problem, x: Tensor) -> None:
-        self.x, self._recorder = x, problem.recorder
+        self.x = x
+        self._problem = problem
+        self._recorder = problem.recorder
+        self._is_differentiated = False
         leaf = x.clone().requires_grad_()
         with torch.enable_grad():
-            loss, constraints = problem.evaluate(leaf)
+            output, constraints = problem.evaluate(leaf)
+            loss = problem.objective(output)
             self._evaluation = evaluation = evaluate(loss, **constraints, share_rows=False)
         evaluation.read()
-        problem.gradients += 1
         self._space = self._recorder.space([{"params": [leaf]}])
         self.objective, self.values = evaluation.objective, evaluation.values
         self.layout, self.fault = evaluation.layout, evaluation.fault()
 
     def gradient(self, objective: float, weights: Array) -> Tensor:
         """Of `objective` times the loss, plus `weights` times the constraints."""
+        self._problem.gradients += not self._is_differentiated
+        self._is_differentiated = True
         evaluation, weights = self._evaluation, weights * self._evaluation.share
         parts = [np.full(1, objective), *(weights[at] for at in self.layout.entries)]
         seeds = [torch.from_numpy(part)[None] if part.any() else None for part in parts]
         sources = [evaluation.loss, *evaluation.sources]
         rows = self._recorder.averaged_rows(sources, 1, lambda _: seeds, self._space)
         return rows.matrix.view(self.x.shape).to(self.x)
+
+    def objective_gradient(self) -> Tensor:
+        return self.gradient(1, np.zeros(len(self.values)))
 
     def rows(self, ids: Indices) -> Tensor:
         sources = self._evaluation.sources

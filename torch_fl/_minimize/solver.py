@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._step.report import Report, Status
 from .._types import Array, NonFiniteError
-from . import optimality, units
+from . import optimality, plateau, units
 from .curvature import Curvature
 from .optimality import Gaps
 from .problem import Problem
@@ -20,6 +20,7 @@ from .units import Scales, Units
 _HUGE = 1e20
 _NUDGES = 3  # from a point of least violation, and likewise from saddles
 _RESCALINGS = 8
+_RETREATS = 12  # in a row, from points where the values are finite and the gradients are not
 _PATIENCE = 30  # iterations in which neither the objective nor the KKT gap improves
 _LOOK_EVERY = 25  # iterations
 
@@ -35,8 +36,11 @@ class Solver:
         self._problem, self._name, self._options, self._tol = problem, name, options, tol
         self._may_rescale = not depends_on_units(name, options)
         self._first = first = units.at_the_start(problem)
+        self.lost: tuple[int, ...] = ()  # the entries with no effect, after an end on a plateau
         self._lengths = first.units.lengths
         self._nudges = self._escapes = self._rescalings = self.iterations = 0
+        self._last_good: Tensor | None = None  # the last point with finite derivatives
+        self._retreats = 0
         self._saddle: Look | None = None
         self._floor = np.inf  # below the last point from which it followed a valley
         self._restart(first.sample.x, first.units)
@@ -44,15 +48,19 @@ class Solver:
     def run(
         self, max_iter: int, callback: Callable[[Tensor], object] | None
     ) -> tuple[Status, Look]:
+        if max_iter:
+            self._leave_a_plateau()
         ending = None
         while True:
             x, method = self._scaled.position(), self._method
             try:
                 report, multipliers = method.step()
             except NonFiniteError:
-                if not method.back_off():
+                if not (method.back_off() or self._retreat(x)):
                     raise
                 continue
+            self._last_good = x
+            self._retreats = 0
             self._history.append(report)
             ending = ending or (Status.MAX_ITER if self.iterations >= max_iter else None)
             trouble = self._trouble(x)
@@ -84,6 +92,21 @@ class Solver:
         # The optimizer's own KKT gap at which both of ours may be small enough.
         self._target = self._tol * min(1, float(fitting.lengths.median()) / fitting.objective)
         self._target = max(self._target, 100 * self._problem.eps)
+
+    def _leave_a_plateau(self) -> None:
+        if "prox" in self._options or self._problem.is_pinned:
+            return
+        lower = plateau.better_start(self._problem, self._first, self._tol)
+        if lower is not None:
+            self._first = self._start_afresh(lower)
+
+    def _retreat(self, x: Tensor) -> bool:
+        """Go half the way back, as from a bound of 0 under a square root."""
+        if self._last_good is None or is_first_order(self._name) or self._retreats >= _RETREATS:
+            return False
+        self._retreats += 1
+        self._restart(x.lerp(self._last_good, 0.5), self._scaled.units)
+        return True
 
     def _look(self, x: Tensor, multipliers: Array) -> Look:
         scales = units.measure(self._problem, x, multipliers, self._lengths)
@@ -129,7 +152,7 @@ class Solver:
         is_falling = gaps.absolute > tol and np.argmin(self._gaps) >= len(self._gaps) - 2
         is_done = trouble or is_last or is_precise or not is_falling
         if gaps.relative <= max(tol, 100 * self._problem.eps) and is_done:
-            return None if self._go_lower(look, may_escape=not is_last) else Status.OK
+            return self._at_a_kkt_point(look, is_last, may_escape=not is_last)
         used = self._scaled.units
         is_misfit = fitting.differs(used) if trouble else fitting.reshapes(used)
         if is_misfit and self._may_rescale and self._rescalings < _RESCALINGS and not is_last:
@@ -142,7 +165,9 @@ class Solver:
             move = 10.0 ** (self._nudges - 3) * (self._first.units.lengths + x.abs()) * noise.to(x)
             self._restart(self._problem.inside(x + move), used)
         elif trouble and gaps.is_rounding:
-            return None if self._go_lower(look, may_escape=False) else Status.OK
+            return self._at_a_kkt_point(look, is_last, may_escape=False)
+        elif trouble is Status.STALLED and not is_last and self._ends_a_bounce(x):
+            self._history.clear()
         elif trouble:
             return trouble
         elif self._history[-1].kkt_gap <= self._target:
@@ -150,11 +175,47 @@ class Solver:
             self._target = self._history[-1].kkt_gap / (2 * excess)
         return None
 
-    def _go_lower(self, look: Look, may_escape: bool) -> bool:
-        """The KKT conditions also hold on a saddle, and nearly so all along a narrow valley."""
-        if "prox" in self._options:
-            return False
+    def _ends_a_bounce(self, x: Tensor) -> bool:
+        """Back off from a step of twice the right length, which ends as high as it began."""
+        move = (self._scaled.position() - x) / self._problem.sizes(x)
+        return bool(move.abs().max() > self._problem.eps**0.5) and self._method.back_off()
+
+    def _at_a_kkt_point(self, look: Look, is_last: bool, may_escape: bool) -> Status | None:
+        """Return OK only if the point is a minimum too, and None to go on from a lower one."""
+        if "prox" in self._options:  # the objective's values leave out its term
+            return Status.OK
         curvature = self._curvature(look, look.scales.units)
+        if self._go_lower(look, curvature, may_escape):
+            return None
+        finding = self._examine(look, curvature)
+        if finding.is_bottomless:
+            return Status.UNBOUNDED
+        if finding.lower is None:
+            self.lost = finding.lost
+            return Status.STALLED if finding.lost else Status.OK
+        if not is_last:
+            self._start_afresh(finding.lower)
+        return None
+
+    def _examine(self, look: Look, curvature: Curvature) -> plateau.Finding:
+        return plateau.examine(self._problem, look.scales, curvature, self._tol, self._floor_of)
+
+    def _floor_of(self, pinned: Problem) -> float:
+        solver = Solver(pinned, self._name, self._options, self._tol)
+        _, look = solver.run(plateau.PROFILE_ITERATIONS, None)
+        is_feasible = look.gaps.relative_violation <= max(self._tol, 100 * pinned.eps)
+        return look.scales.sample.objective if is_feasible else np.inf
+
+    def _start_afresh(self, x: Tensor) -> Scales:
+        """Units that were measured on a plateau say nothing about the land beyond it."""
+        scales = units.measure(self._problem, x, None, self._problem.sizes(x))
+        self._lengths = scales.units.lengths
+        self._rescalings = 0
+        self._restart(x, scales.units)
+        return scales
+
+    def _go_lower(self, look: Look, curvature: Curvature, may_escape: bool) -> bool:
+        """The KKT conditions also hold on a saddle, and nearly so all along a narrow valley."""
         may_escape = may_escape and self._escapes < _NUDGES and not self._is_above_the_saddle(look)
         objective, tol = look.scales.sample.objective, self._tol
         size = max(abs(objective), tol * min(1, self._first.units.objective))
@@ -174,6 +235,10 @@ class Solver:
 
     def _or_the_saddle(self, status: Status, look: Look) -> tuple[Status, Look]:
         """If leaving it led to nothing lower, the curvature there was an error of the estimate."""
-        if self._saddle is not None and self._is_above_the_saddle(look):
-            return Status.OK, self._saddle
+        saddle = self._saddle
+        if saddle is None or not self._is_above_the_saddle(look):
+            return status, look
+        finding = self._examine(saddle, self._curvature(saddle, saddle.scales.units))
+        if finding.is_a_minimum:
+            return Status.OK, saddle
         return status, look

@@ -67,7 +67,7 @@ def measure(problem: Problem, x: Tensor | None, multipliers: Array | None, guess
         centre = problem.off_the_bounds(lengths) if x is None else x
         if sample is None or not torch.equal(centre, sample.x):
             sample = Sample(problem, centre)
-        if (probed := _probe(problem, sample, multipliers, lengths, attempt)) is None:
+        if (probed := probe(problem, sample, multipliers, lengths, attempt)) is None:
             lengths = lengths / 128
             continue
         scales = probed
@@ -82,12 +82,12 @@ def measure(problem: Problem, x: Tensor | None, multipliers: Array | None, guess
     return scales or _unprobed(sample, multipliers, _power_of_two(guess))
 
 
-def _probe(
+def probe(
     problem: Problem, here: Sample, multipliers: Array | None, lengths: Tensor, seed: int
 ) -> Scales | None:
-    """None if anything is not finite."""
+    """Measure the scales over these lengths. Return None if anything is not finite."""
     rng, step = np.random.default_rng(seed), max(1e-4, problem.eps ** (1 / 3))
-    move = step * lengths * torch.from_numpy(_scatter(rng, lengths.shape)).to(lengths)
+    move = step * lengths * torch.from_numpy(scatter(rng, lengths.shape)).to(lengths)
     # A variable that rests on a bound of 0 has no size, so it must not set that of the others.
     counts = (here.x != 0) | ((problem.lower != 0) & (problem.upper != 0))
     counts |= ~counts.any()
@@ -108,7 +108,7 @@ def _probe(
     # A constraint that binds counts at least as much as the objective, whatever its multiplier.
     binds = here.layout.equality | (weights != 0) | (here.values > 0)
     pulls = np.maximum(np.abs(weights), binds * objective / constraints)
-    forces = torch.maximum(forces, there.gradient(0, pulls * _scatter(rng, len(pulls))).abs())
+    forces = torch.maximum(forces, there.gradient(0, pulls * scatter(rng, len(pulls))).abs())
     if not (forces * lengths).isfinite().all():
         return None
     slope, curvature = (float((part * lengths).abs().max()) for part in (gradient, bend))
@@ -146,7 +146,7 @@ def _power_of_two(tensor: Tensor) -> Tensor:
     return tensor.log2().round().exp2()
 
 
-def _scatter(rng: np.random.Generator, shape: int | torch.Size) -> Array:
+def scatter(rng: np.random.Generator, shape: int | torch.Size) -> Array:
     """Random signs, and sizes from 0.5 to 1.5 so that like terms do not cancel."""
     uniform = rng.uniform(-1, 1, shape)
     return np.asarray(uniform + np.copysign(0.5, uniform))

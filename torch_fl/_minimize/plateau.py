@@ -1,0 +1,121 @@
+"""Tells a minimum from a plateau or a flat saddle. The derivatives vanish at all three.
+
+In each nearly flat direction, the objective must be seen to rise on both sides, or be level by
+design. A lower point that turns up on the way is a new start.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .curvature import Curvature
+from .fading import Fading
+from .problem import Problem
+from .surroundings import Side, Surroundings
+from .units import Scales
+from .valley import MOST_VARIABLES
+
+PROFILE_ITERATIONS = 100  # the most in a solve with one variable held
+_MOST_AXES = 10
+
+
+class Finding(NamedTuple):
+    """What the search around a stationary point found."""
+
+    lower: Tensor | None = None  # a point from which to go on
+    lost: tuple[int, ...] = ()  # the flat entries of x that have lost their effect
+    is_bottomless: bool = False  # whether the objective was -inf at a feasible point
+
+    @property
+    def is_a_minimum(self) -> bool:
+        return self.lower is None and not self.lost and not self.is_bottomless
+
+
+# Returns the least objective that a solve finds, or inf if it finds no feasible point.
+Solve = Callable[[Problem], float]
+
+
+def better_start(problem: Problem, scales: Scales, tol: float) -> Tensor | None:
+    """Return a lower point, if this start is on a plateau. Steps from there would follow noise."""
+    around = Surroundings(problem, scales, tol)
+    weak = around.weak_entries()
+    if not len(weak):
+        return None
+    suspects = Fading(problem, scales.sample, around.sizes).suspects
+    for entry in weak[suspects[weak]][:_MOST_AXES].tolist():
+        around.search(around.axis(entry), is_fine=True)
+    return around.lower
+
+
+def examine(
+    problem: Problem, scales: Scales, curvature: Curvature, tol: float, solve: Solve
+) -> Finding:
+    """Search around a stationary point: along straight lines, and then along bent valleys."""
+    around = Surroundings(problem, scales, tol)
+    if problem.is_a_fit and around.is_zero:
+        return Finding()
+    fading = Fading(problem, scales.sample, around.sizes)
+    flattest = [each / (each / around.sizes).abs().max() for each in curvature.flattest()]
+    axes = [around.axis(entry) for entry in _doubtful_entries(around, fading)]
+
+    level: list[Tensor] = []
+    lost: set[int] = set()
+    for direction in axes + flattest:
+        line = around.search(direction)
+        if around.lower is not None:
+            return Finding(lower=around.lower)
+        if line.holds:
+            continue
+        level.append(direction)
+        lost |= fading.entries(direction)
+        # A fit's parameter that matters elsewhere is cut off here, as by a clamp.
+        if problem.is_a_fit and Side.RISES in line and direction.count_nonzero() == 1:
+            lost.add(int(direction.abs().argmax()))
+    around.wander(level)
+    if around.lower is not None or around.is_bottomless:
+        return Finding(lower=around.lower, is_bottomless=around.is_bottomless)
+    if not lost and curvature.may_be_singular:
+        lost = _lost_in_a_valley(around, fading, flattest, solve)
+    return Finding(lost=tuple(sorted(lost)))
+
+
+def _doubtful_entries(around: Surroundings, fading: Fading) -> list[int]:
+    """Return the flat entries whose axes are worth a search."""
+    weak = around.weak_entries()
+    if around.x.numel() > MOST_VARIABLES:
+        # A large problem often has idle variables, and each costs a search.
+        return weak[fading.suspects[weak]][:_MOST_AXES].tolist() if len(weak) else []
+    suspects = fading.suspects.nonzero().flatten()
+    return list(dict.fromkeys(weak[:_MOST_AXES].tolist() + suspects.tolist()))
+
+
+def _lost_in_a_valley(
+    around: Surroundings, fading: Fading, flattest: list[Tensor], solve: Solve
+) -> set[int]:
+    """A peak can flatten as its centre and width grow. No straight line stays in that valley."""
+    if around.is_zero or around.problem.is_pinned or around.x.numel() > MOST_VARIABLES:
+        return set()
+    for direction in flattest:
+        faded = fading.entries(direction)
+        if faded and not all(_floor_rises(around, sign * direction, solve) for sign in (1, -1)):
+            return faded
+    return set()
+
+
+def _floor_rises(around: Surroundings, direction: Tensor, solve: Solve) -> bool:
+    """Hold the direction's main variable at another value, and solve for the rest."""
+    problem = around.problem
+    shares = (direction / around.sizes).abs()
+    held = int(shares.argmax())
+    # Each variable changes by under half its size, so none crosses 0 that is far from it.
+    moved = problem.inside(around.x + 0.4 * direction)
+    if moved.flatten()[held] == around.x.flatten()[held]:
+        return True
+    with problem.pinned(moved, held) as pinned:
+        try:
+            floor = solve(pinned)
+        except (ArithmeticError, RuntimeError, ValueError):  # it is outside the functions' domain
+            floor = math.inf
+    return floor > around.height + around.margin
