@@ -175,7 +175,6 @@ def test_poor_starts(residuals, start, options):
         (decay, {"callback": lambda x: next(iter(()))}, "stopped"),
         (decay, {"eq": lambda x: x[0] - tensor([0, 1])}, "infeasible"),
         (decay, {"ineq": lambda x: x @ x + 1}, "infeasible"),
-        (lambda x: decay(2 * x.detach() - x), {}, "stalled"),  # the gradient is wrong
         (lambda x: decay(x.round()), {}, "stalled"),
     ],
 )
@@ -208,6 +207,7 @@ def test_it_keeps_to_the_bounds_counts_its_calls_and_touches_nothing():
         (lambda x: decay(x).square().sum(), {}, "looks like a loss"),
         (lambda x: decay(x) / 0, {}, "NaN or inf at the start"),
         (lambda x: decay(x.detach()), {}, "no gradient|do not depend"),
+        (lambda x: decay(2 * x.detach() - x), {}, "does not match how the values change"),
         (None, {}, "must be a function"),
         (decay, {"loss": "l1"}, "soft_l1"),
         (decay, {"loss": lambda z: z}, "three rows"),

@@ -161,11 +161,11 @@ def test_the_other_endings_have_their_own_status_and_message():
     def stop(x):
         raise StopIteration
 
-    wrong_gradient = lambda x: (2 * x.detach() - x).square().sum()
+    kinked = lambda x: (x - 0.3).abs().sum() + (x - 0.3).sum() / 2
     results = {
         "ok": minimize(rosenbrock, [-1.2, 1]),
         "max_iter": minimize(rosenbrock, [-1.2, 1], max_iter=3),
-        "stalled": minimize(wrong_gradient, [1, 2]),
+        "stalled": minimize(kinked, [1, 2]),
         "stopped": minimize(rosenbrock, [-1.2, 1], callback=stop),
     }
     assert all(r.status == key and r.success == (key == "ok") for key, r in results.items())

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._least_squares.merit import constraint_rows
 from .._least_squares.search import FIRST_DAMPING
 from .._minimize.driver import MESSAGES, ON_A_PLATEAU, MinimizeResult
+from .._minimize.mistakes import check_end, check_start
 from .._minimize.problem import checked_options
 from .._parameters import settings
 from .._step.memory import DEFAULT_LIMIT, Need, TooLargeError, check_fits
@@ -113,9 +114,11 @@ def least_squares(
     start = problem.off_the_bounds(problem.start.abs()).flatten()
     try:
         _check_covariance_fits(start, options)
+        check_start(problem, start.view_as(problem.start))
         end, (covariance, undetermined) = _best_fit(descent, descent.off_a_plateau(start), rho)
     except TooLargeError as error:
         raise error.for_a_driver(_TO_SAVE_MEMORY) from None
+    check_end(problem, end.x.view_as(problem.start))
     is_ok = end.status is Status.OK
     message = ON_A_PLATEAU.format(list(end.lost)) if end.lost else _MESSAGES[end.status]
     if is_ok and undetermined.any():

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._step.memory import TooLargeError
 from .._step.report import Status
+from .mistakes import check_end
 from .problem import Problem, checked_options
 from .solver import Solver
 
@@ -94,6 +95,8 @@ def minimize(
         status, (scales, multipliers, gaps) = solver.run(max_iter, callback)
     except TooLargeError as error:
         raise error.for_a_driver(_TO_SAVE_MEMORY) from None
+    if status is not Status.UNBOUNDED:
+        check_end(problem, scales.sample.x)
     is_on_a_plateau = status is Status.STALLED and solver.lost
     x, layout = scales.sample.x, scales.sample.layout
     joined = torch.from_numpy(multipliers).to(x.device, torch.promote_types(x.dtype, torch.float32))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._step.report import Report, Status
 from .._types import Array, NonFiniteError
-from . import optimality, plateau, units
+from . import mistakes, optimality, plateau, units
 from .curvature import Curvature
 from .optimality import Gaps
 from .problem import Problem
@@ -36,6 +36,8 @@ class Solver:
         self._problem, self._name, self._options, self._tol = problem, name, options, tol
         self._may_rescale = not depends_on_units(name, options)
         self._first = first = units.at_the_start(problem)
+        if not problem.is_pinned:
+            mistakes.check_start(problem, first.sample.x)
         self.lost: tuple[int, ...] = ()  # the entries with no effect, after an end on a plateau
         self._lengths = first.units.lengths
         self._nudges = self._escapes = self._rescalings = self.iterations = 0
