@@ -174,6 +174,12 @@ def test_the_other_endings_have_their_own_status_and_message():
     close(results["stopped"].fun, rosenbrock(results["stopped"].x))
 
 
+def test_a_step_that_bounces_across_a_parabola_is_shortened():
+    result = minimize(lambda x: (x[0] - 3) ** 2, [1], method="fl-proximal")
+    assert result.success
+    close(result.x, [3], 1e-5)
+
+
 def test_options_reach_the_optimizer():
     result = minimize(
         lambda x: (x - tensor([3, 0.2])).square().sum() / 2,
