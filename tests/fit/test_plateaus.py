@@ -72,10 +72,17 @@ def test_a_plateau_with_no_way_out_is_named(solve):
     assert "plateau" in result.message and "entries [1]" in result.message
 
 
+@both
+def test_a_peak_that_narrows_onto_one_reading_is_no_success(solve):
+    readings = NOISE.clone()
+    readings[29:32] = tensor([-0.05, 3, -0.05])
+    assert not solve(lambda x: gaussian(x) - readings, [1, 5.1, 0.1], max_iter=100).success
+
+
 def test_a_fit_on_a_plateau_has_no_error_bars():
-    result = least_squares(misfit(lambda x: torch.exp(-((TIMES - x) ** 2)), [5]), [1e6 + 0.5])
-    assert not result.success or abs(result.x - 5) < 0.1
-    assert result.success or result.standard_errors.isnan().all()
+    residuals = misfit(lambda x: torch.exp(-((TIMES - x) ** 2)), [5])
+    result = least_squares(residuals, [60], bounds=(50, None))
+    assert not result.success and result.standard_errors.isnan().all()
 
 
 @pytest.mark.parametrize(
@@ -97,6 +104,7 @@ def test_an_infimum_that_is_never_reached_is_no_success(loss):
         (lambda x: x[0] ** 3 + x[0] ** 4, [0], -27 / 256),
         (lambda x: (x.prod() - 1) ** 2, [0, 0, 0], 0),
         (lambda x: -torch.exp(-((x - 5) ** 2).sum()), [20, 5], -1),
+        (lambda x: -torch.exp(-((x - 3) ** 2).sum()), [20, 20], -1),
     ],
 )
 def test_a_point_with_no_slope_and_no_curvature_is_left(loss, start, least):
@@ -117,6 +125,12 @@ def test_a_point_with_no_slope_and_no_curvature_is_left(loss, start, least):
         (lambda x: torch.exp(-x).sum(), {"bounds": (0, 100)}, 0),
         (lambda x: torch.exp(-x.sum()), {"ineq": lambda x: x.sum() - 20}, 0),
         (lambda x: (x[0] - 3) ** 2 + 1, {"ineq": lambda x: 1e5 - x[1]}, 1),
+        (lambda x: (x[0] - 3) ** 2 + torch.exp(-x[1]) + 1, {"eq": lambda x: x[1] - 50}, 1),
+        (
+            lambda x: x[0] ** 2 + torch.exp(-x[1]) + 1,
+            {"bounds": (tensor([-9, 99]), tensor([9, 99]))},
+            1,
+        ),
         (lambda x: 0 * x.sum(), {"eq": lambda x: x @ x - 1}, 0),
     ],
 )
@@ -138,8 +152,30 @@ def test_a_redundant_parameter_beside_a_peaks_tails_is_no_plateau(solve, join, h
     assert result.success and result.fun <= NOISE.square().sum() / 2
 
 
+def test_an_ill_conditioned_minimum_among_tails_is_a_success():
+    peaks = lambda x: gaussian(x[:3]) + gaussian(x[3:])
+    result = least_squares(misfit(peaks, [2, 4.5, 0.6, 1.5, 5.6, 0.5]), [2, 4, 1, 1, 6, 1])
+    assert result.success and result.standard_errors.isfinite().all()
+
+
 def test_a_softmax_with_a_free_shift_and_sure_samples_is_a_success():
     inputs = torch.cat([torch.randn(60, 2), 50 * torch.eye(2)]).double()
     labels = torch.cat([(inputs[:60] + torch.randn(60, 2)).argmax(1), torch.arange(2)])
     loss = lambda w: torch.nn.functional.nll_loss((inputs @ w).softmax(1).log(), labels)
     assert minimize(loss, torch.zeros(2, 2).double()).success
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_logistic_regression_with_a_repeated_feature_is_a_success(dtype):
+    inputs = torch.randn(300, 2, dtype=dtype)[:, [0, 1, 1]]
+    signs = (5 * inputs[:, 0] + torch.randn(300)).sign()
+    loss = lambda w: torch.nn.functional.softplus(-signs * (inputs @ w)).mean()
+    assert minimize(loss, torch.zeros(3, dtype=dtype)).success
+
+
+@both
+@pytest.mark.filterwarnings("ignore:The data do not determine")
+def test_a_peak_whose_height_is_held_at_zero_is_a_success(solve):
+    residuals = lambda x: gaussian([x[0], x[1], 0.5]) + 1 + TIMES
+    result = solve(residuals, [1, 4], bounds=(tensor([0, 3]), tensor([9, 7])))
+    assert result.success and result.x[0] == 0

@@ -10,37 +10,45 @@ from .graph import Survey, nodes
 # Their true slope is never 0. That of a relu or a clamp is, so those make true flat minima.
 _SATURATING = {"Exp", "Exp2", "Expm1", "Cosh", "Sinh", "Tanh", "Sigmoid", "Erf", "Erfc", "Atan"}
 _SATURATING |= {"Softplus", "LogSigmoid", "Gelu", "Silu", "Elu"}
+_MIXES = 4  # so that the terms of a move do not cancel in all of them by chance
 
 
-def saturated_gradient(objective: Tensor, x: Tensor) -> Tensor:
-    """Return the gradient of a random mix of the arguments at which such functions are saturated.
+def saturated_gradients(objective: Tensor, x: Tensor) -> Tensor:
+    """Return the gradients of a few random mixes of the arguments at which functions saturate.
 
-    A move that is orthogonal to it leaves all those arguments as they are.
+    A move that is orthogonal to them leaves all those arguments as they are.
     """
+    gradients = x.new_zeros(_MIXES, *x.shape)
     graph = list(nodes([objective]))
     saturating = list(filter(_is_saturating, graph))
     survey = Survey([objective], graph)
     if not saturating or survey.compiled or survey.reentrant:  # these allow no partial pass
-        return torch.zeros_like(x)
-    generator = torch.Generator().manual_seed(0)
+        return gradients
     arguments = [GradientEdge(*node.next_functions[0]) for node in saturating]
-    weights = [_weights(node, generator, x.device) for node in saturating]
-    (gradient,) = torch.autograd.grad(arguments, x, weights, retain_graph=True, allow_unused=True)
-    return torch.zeros_like(x) if gradient is None else gradient
+    masks = [_saturated_entries(node, x.device) for node in saturating]
+    if not any(mask.any() for mask in masks):
+        return gradients
+    generator = torch.Generator().manual_seed(0)
+    for gradient in gradients:
+        weights = [
+            mask * torch.randn(mask.shape, generator=generator, device="cpu").to(mask)
+            for mask in masks
+        ]
+        (mix,) = torch.autograd.grad(arguments, x, weights, retain_graph=True, allow_unused=True)
+        if mix is not None:
+            gradient.copy_(mix)
+    return gradients
 
 
 def _is_saturating(node: Node) -> bool:
     return operation(node) in _SATURATING or is_a_power_of_a_number(node)
 
 
-def _weights(node: Node, generator: torch.Generator, device: torch.device) -> Tensor:
-    """Return a weight for each entry of the node's argument, which is 0 unless it is saturated."""
+def _saturated_entries(node: Node, device: torch.device) -> Tensor:
+    """Return 1 for each entry of the node's argument at which it is saturated, and else 0."""
     shape, dtype = incoming(node)[0]
-    # Uneven weights keep the terms of a sum from cancelling.
-    weights = 0.5 + torch.rand(shape, generator=generator, device="cpu")
-    weights = weights.to(device, dtype)
-    slopes = node(weights).abs()
+    slopes = node(torch.ones(shape, dtype=dtype, device=device)).abs()
     least = torch.finfo(dtype).eps ** (1 / 3)
     # A huge slope counts too, because 1 / (1 + exp(z)) is flat where exp(z) is steep.
     is_moderate = (slopes > least) & (slopes < 1 / least)
-    return weights * ~is_moderate
+    return (~is_moderate).to(dtype)

@@ -90,10 +90,12 @@ class Descent:
         curvature = Curvature(problem, scales, multipliers, scales.units)
         return plateau.examine(problem, scales, curvature, max(_MARGIN, self._tol), self._floor_of)
 
-    def _floor_of(self, pinned: Problem) -> float:
+    def _floor_of(self, pinned: Problem) -> float | None:
         max_iter = plateau.PROFILE_ITERATIONS
         descent = Descent(pinned, self._loss, self._tol, max_iter, None, self._options)
-        end = descent._descend(pinned.start.flatten(), FIRST_DAMPING)
+        end = descent.run(pinned.start.flatten(), FIRST_DAMPING)
+        if end.lost:
+            return None
         return math.inf if end.status is Status.INFEASIBLE else end.report.objective
 
     def _descend(self, start: Tensor, damping: float) -> End:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._least_squares.merit import constraint_rows
 from .._least_squares.search import FIRST_DAMPING
-from .._minimize.driver import MESSAGES, ON_A_PLATEAU, MinimizeResult
+from .._minimize import plateau
+from .._minimize.driver import MESSAGES, MinimizeResult
 from .._minimize.mistakes import check_end, check_start
 from .._minimize.problem import checked_options
 from .._parameters import settings
@@ -120,7 +121,7 @@ def least_squares(
         raise error.for_a_driver(_TO_SAVE_MEMORY) from None
     check_end(problem, end.x.view_as(problem.start))
     is_ok = end.status is Status.OK
-    message = ON_A_PLATEAU.format(list(end.lost)) if end.lost else _MESSAGES[end.status]
+    message = plateau.explanation(end.lost) if end.lost else _MESSAGES[end.status]
     if is_ok and undetermined.any():
         doubt = (
             f"The data do not determine entries {undetermined.nonzero().flatten().tolist()} of x: "
@@ -183,7 +184,8 @@ def _best_fit(descent: Descent, start: Tensor, loss: Loss) -> _Fit:
 
 def _replaces(new: End, old: End) -> bool:
     is_lower = new.report.objective < (1 - _MARGIN) * old.report.objective
-    if new.status is Status.OK and old.status is not Status.OK:
+    # A success as high as a plateau is on that plateau.
+    if new.status is Status.OK and old.status is not Status.OK and not old.lost:
         is_level = new.report.objective <= (1 + _MARGIN) * old.report.objective
         return is_level or old.status is Status.INFEASIBLE
     if new.status is Status.OK or new.report.violation <= old.report.violation:

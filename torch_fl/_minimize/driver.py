@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._step.memory import TooLargeError
 from .._step.report import Status
+from . import plateau
 from .mistakes import check_end
 from .problem import Problem, checked_options
 from .solver import Solver
@@ -23,10 +24,6 @@ MESSAGES = {
     Status.MAX_ITER: "The iteration limit was reached. Raise max_iter, or go on from x.",
     Status.STOPPED: "The callback raised StopIteration.",
 }
-ON_A_PLATEAU = (
-    "This is a plateau, and no minimum: entries {} of x have lost their effect, as in the tail of "
-    "an exp or a tanh. Start where they have an effect. If they run away, add bounds or a penalty."
-)
 _TO_SAVE_MEMORY = (
     'To do without a dense Hessian, use method="fl-quasi-newton". To shrink the Jacobian and the '
     "Gram matrix, merge constraints, or pass limits on single variables as bounds=. "
@@ -112,5 +109,5 @@ def minimize(
         njev=problem.gradients,
         success=status is Status.OK,
         status=status,
-        message=ON_A_PLATEAU.format(list(solver.lost)) if is_on_a_plateau else MESSAGES[status],
+        message=plateau.explanation(solver.lost) if is_on_a_plateau else MESSAGES[status],
     )

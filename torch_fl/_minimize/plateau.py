@@ -18,7 +18,9 @@ from .units import Scales
 from .valley import MOST_VARIABLES
 
 PROFILE_ITERATIONS = 100  # the most in a solve with one variable held
+_PROFILE_DISTANCES = [0.4, 0.04]  # in the sizes of the variables
 _MOST_AXES = 10
+_WEAK = 1e-5  # a variable's effect, over its fair share of the objective
 
 
 class Finding(NamedTuple):
@@ -33,17 +35,28 @@ class Finding(NamedTuple):
         return self.lower is None and not self.lost and not self.is_bottomless
 
 
-# Returns the least objective that a solve finds, or inf if it finds no feasible point.
-Solve = Callable[[Problem], float]
+# Returns the least objective found: inf if no point is feasible, and None on a plateau.
+Solve = Callable[[Problem], float | None]
+
+
+def explanation(lost: tuple[int, ...]) -> str:
+    """Return the message of a result that ends on a plateau."""
+    more = f" and {len(lost) - _MOST_AXES:,} more" if len(lost) > _MOST_AXES else ""
+    return (
+        f"This is a plateau, and no minimum: entries {list(lost[:_MOST_AXES])}{more} of x have "
+        "lost their effect, as in the tail of an exp or a tanh. Start where they have an effect. "
+        "If they run away, add bounds or a penalty."
+    )
 
 
 def better_start(problem: Problem, scales: Scales, tol: float) -> Tensor | None:
     """Return a lower point, if this start is on a plateau. Steps from there would follow noise."""
     around = Surroundings(problem, scales, tol)
-    weak = around.weak_entries()
+    # The steps can follow any larger slope, and they keep what else the start tells.
+    weak = around.weak_entries(problem.eps**0.5)
     if not len(weak):
         return None
-    suspects = Fading(problem, scales.sample, around.sizes).suspects
+    suspects = Fading(around).suspects
     for entry in weak[suspects[weak]][:_MOST_AXES].tolist():
         around.search(around.axis(entry), is_fine=True)
     return around.lower
@@ -56,22 +69,23 @@ def examine(
     around = Surroundings(problem, scales, tol)
     if problem.is_a_fit and around.is_zero:
         return Finding()
-    fading = Fading(problem, scales.sample, around.sizes)
+    fading = Fading(around)
     flattest = [each / (each / around.sizes).abs().max() for each in curvature.flattest()]
     axes = [around.axis(entry) for entry in _doubtful_entries(around, fading)]
 
     level: list[Tensor] = []
     lost: set[int] = set()
-    for direction in axes + flattest:
+    for number, direction in enumerate(axes + flattest):
+        is_an_axis = number < len(axes)
         line = around.search(direction)
         if around.lower is not None:
             return Finding(lower=around.lower)
-        if line.holds:
+        if line.holds or (is_an_axis and around.is_fixed(direction)):
             continue
         level.append(direction)
         lost |= fading.entries(direction)
         # A fit's parameter that matters elsewhere is cut off here, as by a clamp.
-        if problem.is_a_fit and Side.RISES in line and direction.count_nonzero() == 1:
+        if problem.is_a_fit and is_an_axis and Side.RISES in line:
             lost.add(int(direction.abs().argmax()))
     around.wander(level)
     if around.lower is not None or around.is_bottomless:
@@ -83,7 +97,7 @@ def examine(
 
 def _doubtful_entries(around: Surroundings, fading: Fading) -> list[int]:
     """Return the flat entries whose axes are worth a search."""
-    weak = around.weak_entries()
+    weak = around.weak_entries(_WEAK)
     if around.x.numel() > MOST_VARIABLES:
         # A large problem often has idle variables, and each costs a search.
         return weak[fading.suspects[weak]][:_MOST_AXES].tolist() if len(weak) else []
@@ -106,16 +120,21 @@ def _lost_in_a_valley(
 
 def _floor_rises(around: Surroundings, direction: Tensor, solve: Solve) -> bool:
     """Hold the direction's main variable at another value, and solve for the rest."""
-    problem = around.problem
-    shares = (direction / around.sizes).abs()
-    held = int(shares.argmax())
-    # Each variable changes by under half its size, so none crosses 0 that is far from it.
-    moved = problem.inside(around.x + 0.4 * direction)
-    if moved.flatten()[held] == around.x.flatten()[held]:
-        return True
-    with problem.pinned(moved, held) as pinned:
+    held = int((direction / around.sizes).abs().argmax())
+    for distance in _PROFILE_DISTANCES:
+        floor = _floor(around, distance * direction, held, solve)
+        # A long move may leave a narrow valley for a plateau beside it, which shows nothing.
+        if floor is not None:
+            return floor > around.height + around.margin
+    return False
+
+
+def _floor(around: Surroundings, move: Tensor, held: int, solve: Solve) -> float | None:
+    moved = around.problem.inside(around.x + move)
+    if moved.flatten()[held] == around.x.flatten()[held]:  # a bound ends the valley
+        return math.inf
+    with around.problem.pinned(moved, held) as pinned:
         try:
-            floor = solve(pinned)
+            return solve(pinned)
         except (ArithmeticError, RuntimeError, ValueError):  # it is outside the functions' domain
-            floor = math.inf
-    return floor > around.height + around.margin
+            return math.inf

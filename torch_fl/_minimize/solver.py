@@ -103,11 +103,11 @@ class Solver:
             self._first = self._start_afresh(lower)
 
     def _retreat(self, x: Tensor) -> bool:
-        """Go half the way back, as from a bound of 0 under a square root."""
+        """Go half the way back, as from 0 under a root, or from a slope too large for its unit."""
         if self._last_good is None or is_first_order(self._name) or self._retreats >= _RETREATS:
             return False
         self._retreats += 1
-        self._restart(x.lerp(self._last_good, 0.5), self._scaled.units)
+        self._start_afresh(x.lerp(self._last_good, 0.5))
         return True
 
     def _look(self, x: Tensor, multipliers: Array) -> Look:
@@ -202,9 +202,11 @@ class Solver:
     def _examine(self, look: Look, curvature: Curvature) -> plateau.Finding:
         return plateau.examine(self._problem, look.scales, curvature, self._tol, self._floor_of)
 
-    def _floor_of(self, pinned: Problem) -> float:
+    def _floor_of(self, pinned: Problem) -> float | None:
         solver = Solver(pinned, self._name, self._options, self._tol)
         _, look = solver.run(plateau.PROFILE_ITERATIONS, None)
+        if solver.lost:
+            return None
         is_feasible = look.gaps.relative_violation <= max(self._tol, 100 * pinned.eps)
         return look.scales.sample.objective if is_feasible else np.inf
 

@@ -17,7 +17,6 @@ _COARSE = [step / 8 for step in range(1, 17)] + _BEYOND
 _FINE = [step / 64 for step in range(1, 129)] + _BEYOND
 _BISECTIONS = 30
 _RANDOM_POINTS = 30
-_WEAK = 1e-5  # a variable's effect, over its fair share of the objective
 
 
 class Side(Enum):
@@ -45,6 +44,7 @@ class Surroundings:
     def __init__(self, problem: Problem, scales: Scales, tol: float) -> None:
         here = scales.sample
         self.problem = problem
+        self.here = here
         self.x = here.x
         self.height = here.objective
         self.sizes = problem.sizes(here.x, scales.units.lengths)
@@ -62,14 +62,14 @@ class Surroundings:
         slack = 100 * problem.eps * scales.units.constraints
         self._allowed = here.layout.violations(here.values) + slack
 
-    def weak_entries(self) -> Tensor:
-        """Return the flat indices of the variables with next to no effect, the weakest first."""
+    def weak_entries(self, most: float) -> Tensor:
+        """Return the flat entries with at most this part of a fair effect, the weakest first."""
         share = max(abs(self.height), float(self._effects.max())) / len(self._effects)
         room = torch.minimum(self.x - self.problem.lower, self.problem.upper - self.x)
         # The KKT gap ignores the gradient so near a bound, but log(x) still falls without limit.
         is_just_off = (room > 0) & (room < _NEAR[0] * self.sizes)
         effects = self._effects.masked_fill(is_just_off.flatten(), 0)
-        weak = (effects <= _WEAK * share).nonzero().flatten()
+        weak = (effects <= most * share).nonzero().flatten()
         return weak[effects[weak].argsort(stable=True)]
 
     def axis(self, entry: int) -> Tensor:
@@ -77,6 +77,11 @@ class Surroundings:
         move = torch.zeros_like(self.x)
         move.view(-1)[entry] = self.sizes.flatten()[entry]
         return move
+
+    def is_fixed(self, direction: Tensor) -> bool:
+        """Whether bounds or constraints forbid even a short move either way."""
+        points = [self.problem.inside(self.x + sign * _NEAR[0] * direction) for sign in (1, -1)]
+        return all(point.equal(self.x) or self._visit(point) is Side.BLOCKED for point in points)
 
     def search(self, direction: Tensor, is_fine: bool = False) -> Line:
         """Look nearby. Unless the objective rises there, search the line from end to end."""
@@ -101,9 +106,10 @@ class Surroundings:
         for distance in _NEAR:
             point = self.problem.inside(self.x + distance * direction)
             side = Side.BLOCKED if point.equal(self.x) else self._visit(point)
-            if side is not Side.OPEN:
-                return side
-        return Side.OPEN
+            # A tangent leaves a curved constraint at once, before the objective can change.
+            if side in (Side.RISES, Side.UNDEFINED):
+                break
+        return side
 
     def _walk(self, direction: Tensor, distances: list[float]) -> Side:
         """Return how the level stretch ends. Look for a dip at that end, and a little beyond it."""
