@@ -9,7 +9,7 @@ import scipy.special
 import torch
 
 from tests.shared.support import close, tensor, variable
-from torch_fl import FLGaussNewton, least_squares, linearized, minimize
+from torch_fl import FLGaussNewton, least_squares, linearized, minimize, share_bound
 
 TIMES = torch.linspace(0.1, 3, 20, dtype=torch.float64)
 READINGS = 2 * TIMES + 1 + 0.05 * torch.sin(37 * TIMES)
@@ -169,6 +169,12 @@ def test_functions_in_numpy_or_pandas_get_a_remedy(solve, residuals):
 def test_an_error_of_the_users_own_is_left_as_it_is():
     with pytest.raises(RuntimeError, match="must match the size"):
         least_squares(lambda x: x - READINGS, [1, 1])
+
+
+def test_a_stand_in_for_a_measured_constraint_is_not_checked():
+    few_above = lambda x: share_bound(line(x) - READINGS, at_most=0.9)
+    result = by_minimize(lambda x: line(x) - READINGS, [1, 1], ineq=few_above)
+    close(result.x, SLOPE_AND_OFFSET, 1e-5)
 
 
 def branched(x):

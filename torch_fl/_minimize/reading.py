@@ -25,6 +25,8 @@ class Reading:
         outputs = {problem.name: main}
         for kind, given in constraints.items():
             for name, constraint in () if given is None else named(given, kind):
+                if constraint.measured is not None:  # its value only lends a gradient
+                    continue
                 outputs[f"constraint {name!r}"] = constraint.value
         # The optimizers explain what is wrong with any other output.
         self.outputs = {name: each for name, each in outputs.items() if _is_differentiable(each)}
