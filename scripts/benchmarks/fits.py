@@ -50,9 +50,9 @@ def scipys(residuals: Callable[[Any], Any], start: np.ndarray, **options: Any) -
 
 SOLVERS = {
     "`least_squares`": ours,
-    "SciPy's `trf`": scipys,
-    "`trf`, tight and exact": partial(scipys, **TIGHT),
+    "SciPy's `trf`, tight and exact": partial(scipys, **TIGHT),
     'the same with `x_scale="jac"`': partial(scipys, **TIGHT, x_scale="jac"),
+    "`trf` at its defaults": scipys,
 }
 
 
