@@ -3,7 +3,6 @@
 After a change that is meant, run this file as a module to record them anew.
 """
 
-import json
 from functools import partial
 from pathlib import Path
 
@@ -12,10 +11,10 @@ import torch
 from torch import optim
 
 from tests.shared.every_optimizer import batch, network, problem, weights
-from tests.shared.support import close
+from tests.shared.replays import Replays
 from torch_fl import Constraint, FLAdam, Lagrangian
 
-RECORDED, STEPS = Path(__file__).with_name("replays.json"), 150
+STEPS = 150
 ADAM, SGD = partial(optim.Adam, lr=0.01), partial(optim.SGD, lr=0.03, momentum=0.8)
 
 
@@ -52,25 +51,20 @@ def indexed(model, x, y, ids, step, **options):
     return errors.mean(), {"ineq": Constraint(errors - 0.06, index=ids, size=64, **options)}
 
 
-RUNS = {
-    "Adam": (ADAM, plain, 1),
-    "FLAdam": (partial(FLAdam, lr=0.01), plain, 1),
-    "accumulated": (ADAM, plain, 4),
-    "SGD": (SGD, plain, 1),
-    "far": (ADAM, far, 1),
-    "far under SGD": (SGD, far, 1),
-    "impossible": (ADAM, impossible, 1),
-    "seldom": (ADAM, seldom, 1),
-    "many": (ADAM, many, 1),
-    "indexed": (ADAM, indexed, 2),
-    "may miss": (ADAM, partial(indexed, may_miss=0.1), 1),
-}
+def soft(model, x, y, ids, step):
+    """The second soft bound cannot be met."""
+    out = model(x)
+    near = Constraint(0.3 - out[:, 0].mean(), soft=True)
+    out_of_reach = Constraint(out[:, 1].sigmoid().mean() + 0.5, soft=True)
+    return (out - y).square().mean(), {"ineq": {"near": near, "out of reach": out_of_reach}}
 
 
-def course(name):
+def course(make, evaluate, parts=1, **options):
     """Some weights and the largest multiplier, at every 30th step."""
-    (make, evaluate, parts), model, (x, y) = RUNS[name], network(), batch(size=64)
-    lagrangian = Lagrangian(optimizer := make(model.parameters()))
+    model = network()
+    x, y = batch(size=64)
+    optimizer = make(model.parameters())
+    lagrangian = Lagrangian(optimizer, **options)
     schedule = optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(2 - 2 * step / STEPS, 1))
     rows = (torch.arange(STEPS * 16) ** 2 % 257 % 64).view(STEPS, parts, -1)
     for step, batches in enumerate(rows, 1):
@@ -78,19 +72,35 @@ def course(name):
         for ids in batches:
             loss, constraints = evaluate(model, x[ids], y[ids], ids, step)
             (lagrangian(loss, **constraints) / parts).backward()
-        optimizer.step(), schedule.step()
+        optimizer.step()
+        schedule.step()
         if step % 30 == 0:
             largest = max(own.abs().max() for own in lagrangian.multipliers.values())
             yield [*weights(model)[::9].tolist(), largest.log1p().item()]
 
 
-@pytest.mark.filterwarnings("ignore:lr is nearly 0")
-@pytest.mark.parametrize("name", RUNS)
-def test_a_run_takes_its_recorded_course(name):
-    close(list(course(name)), json.loads(RECORDED.read_text())[name], 1e-5)
-
+RUNS = {
+    "Adam": partial(course, ADAM, plain),
+    "FLAdam": partial(course, partial(FLAdam, lr=0.01), plain),
+    "accumulated": partial(course, ADAM, plain, 4),
+    "SGD": partial(course, SGD, plain),
+    "far": partial(course, ADAM, far),
+    "far under SGD": partial(course, SGD, far),
+    "impossible": partial(course, ADAM, impossible),
+    "seldom": partial(course, ADAM, seldom),
+    "many": partial(course, ADAM, many),
+    "indexed": partial(course, ADAM, indexed, 2),
+    "may miss": partial(course, ADAM, partial(indexed, may_miss=0.1)),
+    "soft": partial(course, ADAM, soft),
+    "no probes": partial(course, ADAM, plain, probes=False),
+    "no probes, far under SGD": partial(course, SGD, far, probes=False),
+    "no probes, seldom": partial(course, ADAM, seldom, 2, probes=False),
+    "no probes, indexed": partial(course, ADAM, indexed, probes=False),
+    "no probes, soft": partial(course, ADAM, soft, probes=False),
+}
+REPLAYS = Replays(Path(__file__).with_name("replays.json"), RUNS)
+test_a_run_takes_its_recorded_course = REPLAYS.test()
+pytestmark = pytest.mark.filterwarnings("ignore:lr is nearly 0")
 
 if __name__ == "__main__":
-    courses = {name: [[round(v, 8) for v in row] for row in course(name)] for name in RUNS}
-    lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in courses.items())
-    RECORDED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    REPLAYS.record()
