@@ -1,29 +1,29 @@
 """Train PyTorch models under constraints, with multipliers computed by feedback linearization."""
 
 from . import fairness, prox, rl
-from ._audit.certify import certify
-from ._audit.check import check
-from ._audit.enforce import enforce
-from ._audit.verdict import Verdict
-from ._autograd.linearized import linearized
-from ._constraints.constraint import Constraint
-from ._fairness.mean import mean_bound, share_bound
-from ._fit.driver import LeastSquaresResult, least_squares
-from ._lagrangian import Lagrangian
-from ._least_squares.pointwise import pointwise
-from ._minimize.driver import MinimizeResult, minimize
-from ._optimizers.adam import FLAdam
-from ._optimizers.aug_pdg import AugPDG
-from ._optimizers.gauss_newton import FLGaussNewton
-from ._optimizers.momentum import FLMomentum
-from ._optimizers.newton import FLNewton
-from ._optimizers.pi import FLPI
-from ._optimizers.pi_pgd import PIPGD
-from ._optimizers.proximal import FLProximal
-from ._optimizers.quasi_newton import FLQuasiNewton
-from ._optimizers.safe_flow import SafeGradientFlow
-from ._step.report import Report, Status
-from ._summary.summary import Summary
+from ._bounds.mean import mean_bound, share_bound
+from ._core.autograd.linearized import linearized
+from ._core.constraints.constraint import Constraint
+from ._core.optimizer.report import Report, Status
+from ._core.summary.summary import Summary
+from ._full_batch.gauss_newton.pointwise import pointwise
+from ._full_batch.least_squares.driver import LeastSquaresResult, least_squares
+from ._full_batch.methods.aug_pdg import AugPDG
+from ._full_batch.methods.gauss_newton import FLGaussNewton
+from ._full_batch.methods.momentum import FLMomentum
+from ._full_batch.methods.newton import FLNewton
+from ._full_batch.methods.pi import FLPI
+from ._full_batch.methods.pi_pgd import PIPGD
+from ._full_batch.methods.proximal import FLProximal
+from ._full_batch.methods.quasi_newton import FLQuasiNewton
+from ._full_batch.methods.safe_flow import SafeGradientFlow
+from ._full_batch.minimize.driver import MinimizeResult, minimize
+from ._minibatch.adam import FLAdam
+from ._minibatch.lagrangian import Lagrangian
+from ._verify.certify import certify
+from ._verify.check import check
+from ._verify.enforce import enforce
+from ._verify.verdict import Verdict
 
 __version__ = "0.4.0"
 

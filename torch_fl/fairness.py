@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._constraints.constraint import Constraint
-from ._constraints.scores import ambiguous_scores
-from ._fairness import groups as grouping
-from ._fairness import shares
-from ._fairness.bound import Bound
-from ._fairness.columns import as_tensor
-from ._fairness.crossed import crossed
-from ._fairness.mean import level_bound
-from ._fairness.shares import Rate
-from ._fairness.statements import Gap, Ratio
-from ._fairness.tally import GroupOptions, Tally, tallied
-from ._types import to_host
+from ._bounds import groups as grouping
+from ._bounds import shares
+from ._bounds.bound import Bound
+from ._bounds.columns import as_tensor
+from ._bounds.crossed import crossed
+from ._bounds.mean import level_bound
+from ._bounds.shares import Rate
+from ._bounds.statements import Gap, Ratio
+from ._bounds.tally import GroupOptions, Tally, tallied
+from ._core.constraints.constraint import Constraint
+from ._core.constraints.scores import ambiguous_scores
+from ._core.types import to_host
 
 __all__ = [
     "crossed",

@@ -24,10 +24,17 @@ except ModuleNotFoundError as error:
         "torch_fl.flower needs Flower: install the extra `flower`."
     ) from error
 
-from ._federated.averaging import FLFedAvg
-from ._federated.clients import Names, load_part, local_reply, part_of, reply, trainable
-from ._federated.privacy import private_caller
-from ._federated.replies import LOG, usable
+from ._integrations.federated.averaging import FLFedAvg
+from ._integrations.federated.clients import (
+    Names,
+    load_part,
+    local_reply,
+    part_of,
+    reply,
+    trainable,
+)
+from ._integrations.federated.privacy import private_caller
+from ._integrations.federated.replies import LOG, usable
 
 __all__ = ["FLFedAvg", "FLStrategy", "local_reply", "reply"]
 

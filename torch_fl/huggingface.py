@@ -11,17 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from . import FLAdam, Lagrangian, Verdict, certify
-from ._audit.audit import Audit
-from ._audit.loaders import length_of
-from ._audit.randomness import Generators, SideStream
-from ._constraints.constraint import Constraints, named
-from ._constraints.evaluation import listed
-from ._lagrangian import unwrapped
-from ._modes import auditing
-from ._step.optimizer import FLOptimizer
-from ._trainer import evaluation
-from ._trainer.functions import Function, called, wants_outputs
-from ._warnings import warn
+from ._core.constraints.constraint import Constraints, named
+from ._core.constraints.evaluation import listed
+from ._core.modes import auditing
+from ._core.warnings import warn
+from ._full_batch.step.optimizer import FLOptimizer
+from ._integrations.trainer import evaluation
+from ._integrations.trainer.functions import Function, called, wants_outputs
+from ._minibatch.lagrangian import unwrapped
+from ._verify.data.loaders import length_of
+from ._verify.data.randomness import Generators, SideStream
+from ._verify.pooling.audit import Audit
 
 try:
     from accelerate.utils import gather_object
@@ -29,8 +29,8 @@ try:
     from transformers.trainer_pt_utils import find_batch_size
     from transformers.trainer_utils import default_compute_objective
 
-    from ._trainer.judging import JudgingTrainer
-    from ._trainer.padding import Padding, first_rows, inseparable
+    from ._integrations.trainer.judging import JudgingTrainer
+    from ._integrations.trainer.padding import Padding, first_rows, inseparable
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "torch_fl.huggingface needs transformers: install the extra `huggingface`."

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
-from ._rl.cost_critic import CostCritic, advantages
+from ._integrations.rl.cost_critic import CostCritic, advantages
 from .rl import FLTrustRegion
 
 try:
@@ -22,7 +22,7 @@ except ModuleNotFoundError as error:
         "torch_fl.sb3 needs Stable-Baselines3: install the extra `rl`."
     ) from error
 
-from ._rl.cost_step import with_costs_in_info
+from ._integrations.rl.cost_step import with_costs_in_info
 
 __all__ = ["FLTRPO"]
 

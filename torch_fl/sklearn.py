@@ -21,13 +21,20 @@ except ImportError as error:
         "torch_fl.sklearn needs scikit-learn 1.6 or later: install the extra `sklearn`."
     ) from error
 
-from ._audit.verdict import Verdict
-from ._estimator import cells, fitting, models
-from ._estimator.correction import Basis, fitted_basis
-from ._estimator.data import Data, Partition, chunks, features, refuse_other_orders, sample_weights
-from ._estimator.statement import Statement, check_statement
-from ._estimator.task import Split, Task
-from ._estimator.training import Schedule
+from ._integrations.estimator import cells, fitting, models
+from ._integrations.estimator.correction import Basis, fitted_basis
+from ._integrations.estimator.data import (
+    Data,
+    Partition,
+    chunks,
+    features,
+    refuse_other_orders,
+    sample_weights,
+)
+from ._integrations.estimator.statement import Statement, check_statement
+from ._integrations.estimator.task import Split, Task
+from ._integrations.estimator.training import Schedule
+from ._verify.verdict import Verdict
 
 __all__ = ["FairClassifier"]
 

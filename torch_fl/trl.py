@@ -12,21 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._driver.optimizers import momentum_of
-from ._grpo import evaluation, measures
-from ._grpo.advantages import mean_of, unlikelihood
-from ._grpo.limits import Key, Limits
-from ._grpo.mixer import FILE, Mixer
-from ._step import checkpoint as checkpoints
-from ._summary.summary import Summary
-from ._types import Array, to_host
+from ._core.saving import checkpoint as checkpoints
+from ._core.summary.summary import Summary
+from ._core.types import Array, to_host
+from ._integrations.grpo import evaluation, measures
+from ._integrations.grpo.advantages import mean_of, unlikelihood
+from ._integrations.grpo.limits import Key, Limits
+from ._integrations.grpo.mixer import FILE, Mixer
+from ._minibatch.driver.optimizers import momentum_of
 
 try:
     import trl
     from trl.trainer import utils
 
-    from ._trainer.judging import JudgingTrainer
-    from ._trainer.padding import Padding
+    from ._integrations.trainer.judging import JudgingTrainer
+    from ._integrations.trainer.padding import Padding
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("torch_fl.trl needs TRL: install the extra `trl`.") from error
 

@@ -10,8 +10,8 @@ from harness import common
 from problems import generated
 from problems.stress import CASES
 
-from torch_fl._driver.driver import Driver
-from torch_fl._law.tuning import Tuning
+from torch_fl._minibatch.driver.driver import Driver
+from torch_fl._minibatch.law.tuning import Tuning
 
 FIRST_SEED = 1000  # the defaults were chosen on seeds below 320, and from 2,000 on
 COUNTS = {"": 300} | dict.fromkeys(generated.TWISTS, 30)

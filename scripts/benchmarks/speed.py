@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import torch_fl
-from torch_fl._solve.multipliers import MultiplierProblem
+from torch_fl._core.qp.multipliers import MultiplierProblem
 
 proximal = partial(ours, method="FLProximal", gain=1e-3)
 cooper = partial(with_cooper, dual_lr=0.01)

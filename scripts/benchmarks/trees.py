@@ -17,7 +17,7 @@ from problems.fair_data import Rows
 from scipy import special
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from torch_fl._estimator.scorer import cross_fitted
+from torch_fl._integrations.estimator.scorer import cross_fitted
 from torch_fl.sklearn import FairClassifier
 
 BOUND = 0.03

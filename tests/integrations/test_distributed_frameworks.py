@@ -10,11 +10,11 @@ import torch.distributed as dist
 import transformers
 from accelerate import Accelerator
 
-from tests.driver.test_lagrangian import loop, start
+from tests.core.test_distributed import interleaved
 from tests.integrations import test_grpo, test_grpo_measures
 from tests.integrations import test_huggingface_evaluation as clock
 from tests.integrations.test_frameworks import Automatic, Listening, Manual, accelerated, fit
-from tests.parameters.test_distributed import interleaved
+from tests.minibatch.test_lagrangian import loop, start
 from tests.shared.every_optimizer import batch, drift, fresh, network, problem, train, weights
 from tests.shared.processes import agreed, half, on_two
 from tests.shared.support import close

@@ -7,7 +7,7 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch.plugins import MixedPrecision
 
-from tests.driver.test_lagrangian import SGD, loop, start
+from tests.minibatch.test_lagrangian import SGD, loop, start
 from tests.shared.every_optimizer import (
     NEED_A_CLOSURE,
     TABLE,

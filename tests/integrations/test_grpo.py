@@ -20,7 +20,7 @@ from problems import policies
 from problems.policies import PROMPTS, TASKS, Task, cs, price, starts_with_a
 
 from tests.shared.every_optimizer import assert_same, weights
-from torch_fl._grpo.advantages import advantages_of, unlikelihood
+from torch_fl._integrations.grpo.advantages import advantages_of, unlikelihood
 from torch_fl.trl import FLGRPOTrainer
 
 SAMPLE = Path(__file__).parents[1] / "checkpoints" / "format_4_grpo.pt"

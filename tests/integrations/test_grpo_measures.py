@@ -15,8 +15,8 @@ from problems.policies import Task, cs
 from tests.integrations.test_grpo import logged, made, trained
 from tests.shared.every_optimizer import assert_same, weights
 from torch_fl import mean_bound
-from torch_fl._grpo.limits import Limits
-from torch_fl._grpo.mixer import Mixer
+from torch_fl._integrations.grpo.limits import Limits
+from torch_fl._integrations.grpo.mixer import Mixer
 from torch_fl.huggingface import FLTrainer
 from torch_fl.trl import FLGRPOTrainer
 

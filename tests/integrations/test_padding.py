@@ -7,7 +7,7 @@ import pytest
 from accelerate.data_loader import prepare_data_loader
 from torch.utils.data import DataLoader, IterableDataset
 
-from torch_fl._trainer.padding import Padding
+from torch_fl._integrations.trainer.padding import Padding
 
 
 class Stream(IterableDataset):

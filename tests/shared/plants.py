@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_fl._driver import measures, schedule
-from torch_fl._law.gains import conditions, forecast, gains, shrinkage
-from torch_fl._law.inference import without_probes
-from torch_fl._law.scales import with_strides
-from torch_fl._law.state import State, extended
-from torch_fl._law.tuning import Tuning
-from torch_fl._law.update import Observation, advance
+from torch_fl._minibatch.driver import measures, schedule
+from torch_fl._minibatch.law.gains import conditions, forecast, gains, shrinkage
+from torch_fl._minibatch.law.inference import without_probes
+from torch_fl._minibatch.law.scales import with_strides
+from torch_fl._minibatch.law.state import State, extended
+from torch_fl._minibatch.law.tuning import Tuning
+from torch_fl._minibatch.law.update import Observation, advance
 
 DEFAULTS = Tuning()
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_fl import FLGaussNewton
-from torch_fl._least_squares.derivatives import Derivatives
+from torch_fl._full_batch.gauss_newton.derivatives import Derivatives
 
 
 def steps(problem: Problem, weight: float) -> Iterator[None]:

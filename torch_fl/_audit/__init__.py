@@ -1,1 +1,0 @@
-"""A whole data set, to a verdict on each bound, and to weights that meet them all."""

@@ -1,0 +1,66 @@
+"""Constant maps from a few terms to many entries, so that exact methods need few rows."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_fl._core.types import Indices
+
+
+class Table(NamedTuple):
+    """Entry e is factor · terms[plus[e]] − terms[minus[e]]. A place past the end stands for 0."""
+
+    plus: Tensor
+    minus: Tensor
+    factor: float
+    matrix: Tensor | None  # the same map as a sparse matrix, unless it is the identity
+    places: Indices  # `plus` and `minus`, on the host
+
+    def sides(self, terms: Tensor, outside: float) -> tuple[Tensor, Tensor]:
+        padded = F.pad(terms, (0, 1), value=outside)
+        return padded.index_select(0, self.plus), padded.index_select(0, self.minus)
+
+    def of(self, terms: Tensor) -> Tensor:
+        first, second = self.sides(terms, 0)
+        return first - second if self.factor == 1 else self.factor * first - second
+
+
+@lru_cache
+def pairs(quantities: int, k: int, device: torch.device, factor: float = 1.0) -> Table:
+    places = np.arange(quantities * k).reshape(quantities, k)
+    first, second = np.nonzero(~np.eye(k, dtype=bool))
+    return _table(places[:, first], places[:, second], places.size, device, factor)
+
+
+@lru_cache
+def two_sided(quantities: int, k: int, device: torch.device) -> Table:
+    places = np.arange(quantities * k).reshape(quantities, k)
+    zeros = np.full_like(places, places.size)
+    return _table(np.hstack([places, zeros]), np.hstack([zeros, places]), places.size, device)
+
+
+@lru_cache
+def one_sided(quantities: int, k: int, device: torch.device) -> Table:
+    places = np.arange(quantities * k)
+    table = _table(places, np.full_like(places, places.size), places.size, device)
+    return table._replace(matrix=None)
+
+
+def _table(
+    plus: Indices, minus: Indices, count: int, device: torch.device, factor: float = 1.0
+) -> Table:
+    columns = np.stack([plus.ravel(), minus.ravel()])
+    sides, rows = np.nonzero(columns < count)
+    with torch.inference_mode(False):
+        matrix = torch.sparse_coo_tensor(
+            torch.tensor(np.stack([rows, columns[sides, rows]])),
+            torch.tensor(np.where(sides, -1.0, factor)),
+            (plus.size, count),
+            check_invariants=True,
+        )
+        first, second = torch.tensor(columns, device=device)
+        return Table(first, second, factor, matrix, columns)

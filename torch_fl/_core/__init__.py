@@ -1,0 +1,1 @@
+"""What both engines stand on: constraints, parameters, autograd rows, the QP and saving."""

@@ -1,0 +1,1 @@
+"""From the user's names and shapes to one vector of constraints."""

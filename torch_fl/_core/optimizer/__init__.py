@@ -1,0 +1,1 @@
+"""What every optimizer does around a step, and what lasts between steps."""

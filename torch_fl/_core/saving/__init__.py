@@ -1,0 +1,1 @@
+"""Checkpoints and pickles, of this release and of earlier ones."""

@@ -1,1 +1,0 @@
-"""The saved form of the law, and the readers of earlier checkpoints and pickles."""

@@ -1,0 +1,1 @@
+"""The engine for exact values: the papers' optimizers, `minimize` and `least_squares`."""

@@ -1,0 +1,1 @@
+"""`minimize`, the driver in the style of SciPy."""

@@ -1,0 +1,153 @@
+"""Units in which each variable, the objective and each constraint change by about 1."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_fl._core.types import Array, to_host
+
+from .problem import Problem, Sample
+
+BAND = 1e3  # variables whose effects are this near the median keep their lengths
+_ROUNDS = 10
+_LEAP = 1e4  # the most that a round changes a length
+_CHEAP = 2**18  # elements in a Jacobian
+_FARTHEST = 1e20  # from its guess
+
+
+class Units(NamedTuple):
+    """Powers of two, so that changing to them rounds nothing."""
+
+    lengths: Tensor
+    objective: float
+    constraints: Array
+
+    def reshapes(self, other: "Units") -> bool:
+        """Whether the variables' lengths differ by more than a quasi-Newton method soon learns."""
+        ratios = self.lengths / other.lengths
+        return bool(ratios.max() > BAND * ratios.min())
+
+    def differs(self, other: "Units") -> bool:
+        logs = np.log(
+            [(float(u.lengths.max()), u.objective, *u.constraints) for u in (self, other)]
+        )
+        return self.reshapes(other) or bool(np.ptp(logs, axis=0).max() > np.log(BAND))
+
+
+class Scales(NamedTuple):
+    """How fast things change at one point, as one short probe from it shows."""
+
+    sample: Sample
+    gradient: Tensor  # of the Lagrangian
+    forces: Tensor  # the size of the terms in it, or of its change over the lengths
+    units: Units
+    reach: float  # how far it seems to be to a solution, in lengths
+
+
+def at_the_start(problem: Problem) -> Scales:
+    """A variable's first guess is its own size; at 0, that of its bounds or of the others."""
+    sizes, widths = problem.start.abs(), problem.upper - problem.lower
+    typical = sizes[sizes > 0].median() if sizes.any() else 1.0
+    guess = torch.where((widths > 0) & widths.isfinite(), widths, typical)
+    return measure(problem, None, None, sizes.where(sizes > 0, guess))
+
+
+def measure(problem: Problem, x: Tensor | None, multipliers: Array | None, guess: Tensor) -> Scales:
+    """Adjust the lengths until all variables have like effects. No `x` stands for the start."""
+    position = problem.start if x is None else x
+    # Where the answer is 0, the way that led there still gives a size.
+    sizes = torch.maximum(position.abs(), 1e-3 * (position - problem.start).abs())
+    # A length that is far too long can look right, by swelling the objective's unit with it.
+    guess = guess.where((guess <= BAND * sizes) | (sizes == 0), sizes)
+    longest = torch.maximum(problem.upper - problem.lower, sizes)
+    lengths, sample, scales = _fitted(guess, sizes), None, None
+    for attempt in range(_ROUNDS):
+        centre = problem.off_the_bounds(lengths) if x is None else x
+        if sample is None or not torch.equal(centre, sample.x):
+            sample = Sample(problem, centre)
+        if (probed := probe(problem, sample, multipliers, lengths, attempt)) is None:
+            lengths = lengths / 128
+            continue
+        scales = probed
+        wanted = _balanced(scales.forces, lengths).clamp(guess / _FARTHEST, guess * _FARTHEST)
+        wanted = wanted.minimum(longest.maximum(lengths))
+        is_far_off = not sizes.any() and not 1 / 30 < scales.reach < 30
+        wanted = _fitted(wanted * (scales.reach if is_far_off else 1), sizes)
+        if torch.equal(wanted, lengths) or not (wanted.isfinite() & (wanted > 0)).all():
+            break
+        lengths = wanted
+    assert sample is not None
+    return scales or _unprobed(sample, multipliers, _power_of_two(guess))
+
+
+def probe(
+    problem: Problem, here: Sample, multipliers: Array | None, lengths: Tensor, seed: int
+) -> Scales | None:
+    """Measure the scales over these lengths. Return None if anything is not finite."""
+    rng, step = np.random.default_rng(seed), max(1e-4, problem.eps ** (1 / 3))
+    move = step * lengths * torch.from_numpy(scatter(rng, lengths.shape)).to(lengths)
+    # A variable that rests on a bound of 0 has no size, so it must not set that of the others.
+    counts = (here.x != 0) | ((problem.lower != 0) & (problem.upper != 0))
+    counts |= ~counts.any()
+    move = counts * move.where(problem.inside(here.x + move) == here.x + move, -move)
+    if here.fault or (there := Sample(problem, problem.inside(here.x + move))).fault:
+        return None
+    zeros = np.zeros(len(here.values))
+    weights = zeros if multipliers is None else multipliers
+    gradient, violations = here.gradient(1, weights), here.layout.violations(here.values)
+    bend = (there.gradient(1, weights) - gradient).abs() / step
+    forces = torch.maximum(bend, here.gradient(1, zeros).abs())
+    objective = float((forces * lengths * counts).max()) or 1.0
+    changes = np.abs(there.values - here.values) / step
+    if 0 < len(changes) * lengths.numel() <= _CHEAP:  # along one move, terms may cancel
+        rows = here.rows(np.arange(len(changes))).double() * (lengths * counts).flatten()
+        changes = np.fmax(changes, to_host(rows.norm(dim=1).nan_to_num(posinf=0)))
+    constraints = np.where(changes > 0, changes, np.where(here.values, np.abs(here.values), 1))
+    # A constraint that binds counts at least as much as the objective, whatever its multiplier.
+    binds = here.layout.equality | (weights != 0) | (here.values > 0)
+    pulls = np.maximum(np.abs(weights), binds * objective / constraints)
+    forces = torch.maximum(forces, there.gradient(0, pulls * scatter(rng, len(pulls))).abs())
+    if not (forces * lengths).isfinite().all():
+        return None
+    slope, curvature = (float((part * lengths).abs().max()) for part in (gradient, bend))
+    reach = max(slope / curvature if curvature else 0, (violations / constraints).max(initial=0))
+    units = Units(lengths, 2.0 ** round(math.log2(objective)), 2 ** np.log2(constraints).round())
+    return Scales(here, gradient, forces, units, min(reach or 1, _LEAP))
+
+
+def _unprobed(sample: Sample, multipliers: Array | None, lengths: Tensor) -> Scales:
+    if sample.fault:
+        raise sample.fault
+    ones = np.ones(len(sample.values))
+    gradient = sample.gradient(1, 0 * ones if multipliers is None else multipliers)
+    return Scales(sample, gradient, 0 * lengths, Units(lengths, 1.0, ones), 1.0)
+
+
+def _balanced(forces: Tensor, lengths: Tensor) -> Tensor:
+    effects = forces * lengths
+    if not effects.any():
+        return lengths
+    ratios = effects[effects > 0].log().median().exp() / effects
+    is_off = (effects > 0) & ((ratios > BAND) | (ratios < 1 / BAND))
+    # An effect grows with the length or with its square, and this power suits both.
+    return lengths.where(~is_off, lengths * ratios.pow(2 / 3).clamp(1 / _LEAP, _LEAP))
+
+
+def _fitted(lengths: Tensor, sizes: Tensor) -> Tensor:
+    """The same proportions, at which the largest variable is about 1."""
+    lengths = _power_of_two(lengths)
+    largest = (sizes / lengths).max()
+    return lengths * _power_of_two(largest) if largest > 0 else lengths
+
+
+def _power_of_two(tensor: Tensor) -> Tensor:
+    return tensor.log2().round().exp2()
+
+
+def scatter(rng: np.random.Generator, shape: int | torch.Size) -> Array:
+    """Random signs, and sizes from 0.5 to 1.5 so that like terms do not cancel."""
+    uniform = rng.uniform(-1, 1, shape)
+    return np.asarray(uniform + np.copysign(0.5, uniform))

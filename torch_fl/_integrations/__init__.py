@@ -1,0 +1,1 @@
+"""What serves the public modules for other libraries."""

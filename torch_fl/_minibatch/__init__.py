@@ -1,0 +1,1 @@
+"""The engine for noisy batches: `Lagrangian` and `FLAdam`, their law and its driver."""

@@ -1,0 +1,49 @@
+"""Whether a training stack allows probes, and whether its optimizer shows the model's gradients."""
+
+import sys
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_fl._core import torch_internals as internals
+from torch_fl._core.autograd.graph import nodes, reaches
+from torch_fl._core.parameters.space import Groups, Space
+
+
+def why_hidden(groups: Groups, loss: Tensor) -> str | None:
+    """Some stacks give the optimizer other tensors than the graph's, or only some of them."""
+    if not (isinstance(loss, Tensor) and loss.requires_grad):  # it is refused soon
+        return None
+    params = [p for group in groups for p in group["params"]]
+    shards = [p for p in params if internals.is_sharded(p)]
+    if (comm := sys.modules.get("deepspeed.comm")) and comm.is_initialized():
+        return "DeepSpeed runs the backward pass"
+    if any(map(internals.is_flattened, params)):
+        return "FSDP1 frees the parameters after a backward pass"
+    if internals.pipeline_caller():
+        return "a pipeline's other stages take no part in an extra pass"
+    if shards and not set(params) <= set(internals.fsdp_shards()):
+        return "the parameters are split by tensor parallelism"
+    if not shards and any(p.requires_grad for p in params) and not reaches(loss, params):
+        return "the graph does not reach the optimizer's parameters"
+    return None
+
+
+def stand_in(loss: Tensor) -> Space:
+    """For parameters that are hidden."""
+    return Space([{"params": [torch.zeros(1, device=loss.device, requires_grad=True)]}])
+
+
+def why_unrepeatable(outputs: Sequence[Tensor]) -> str | None:
+    """Other people's backward code may use up its state, or wait for other processes."""
+    is_alone = not (torch.distributed.is_available() and torch.distributed.is_initialized())
+    for node in nodes(outputs):
+        if internals.is_python_function(node):
+            if internals.is_static_ddp(node):
+                return "DistributedDataParallel has static_graph=True"
+            if internals.is_opaque(node) and not (is_alone and internals.keeps_nothing(node)):
+                return f"the graph has a custom function, {internals.kind(node)}"
+        if not all(map(internals.unpacks_again, internals.unpack_hooks(node))):
+            return "a selective checkpoint or a hook holds the saved tensors"
+    return None

@@ -1,1 +1,0 @@
-"""`backward` and `step`, and what lasts between them."""

@@ -1,0 +1,1 @@
+"""`check`, `enforce` and `certify`, which work on a whole data set."""

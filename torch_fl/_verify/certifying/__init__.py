@@ -1,0 +1,1 @@
+"""`certify`'s path, and its tests."""

@@ -1,0 +1,1 @@
+"""The steps by which `enforce` and `certify` move the weights."""

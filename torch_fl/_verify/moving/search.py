@@ -1,0 +1,70 @@
+"""What all of `enforce`'s steps share: trying weights, and remembering the best that are inside."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from torch_fl._core.types import Array
+
+from ..data.passes import Passes
+from .linearization import most_rows
+from .metric import Metric
+from .point import Point, Selection
+
+
+class Stuck(Exception):
+    """Its text says why, and what to do."""
+
+
+class Search:
+    """One attempt to meet the goal of its `start`.
+
+    Attributes:
+        first: the first point that was tried and has another loss than the start.
+        best: of all the points that were tried and meet the goal, the one with the least loss.
+    """
+
+    def __init__(self, passes: Passes, metric: Metric, start: Point) -> None:
+        self.passes = passes
+        self.metric = metric
+        self.start = start
+        self.best: Point | None = None
+        self.first: Point | None = None
+        self.steps = 0
+        self._was_outside = self.start.outside > 0
+
+    def tried(self, here: Point, step: Tensor) -> Point:
+        """Measure the point that lies `step` from `here`, in the metric's coordinates."""
+        metric = self.metric
+        metric.space.assign(metric.allowed(here.position, here.position + metric.roots * step))
+        audit = self.passes.audit(here.audit)
+        point = Point(metric.space.position(), audit, here.goal)
+        if not np.array_equal(point.owners, here.owners):
+            raise ValueError("ineq and eq must give the same constraints in each pass.")
+        if self.first is None and math.isfinite(point.loss) and point.loss != self.start.loss:
+            self.first = point
+        if point.met and point.loss < (math.inf if self.best is None else self.best.loss):
+            self.best = point
+        return point
+
+    def begin_step(self, here: Point) -> Selection:
+        """Put the weights at `here`, and return the entries that its step has to mind."""
+        self.steps += 1
+        self.passes.announce(f"enforce, step {self.steps}")
+        self.metric.space.assign(here.position)
+        self._was_outside |= here.outside > 0
+        return here.selection(self._was_outside, most_rows(self.metric))
+
+    def length(self, step: Tensor) -> float:
+        return math.sqrt(self.metric.space.dot(step, step))
+
+    def between(self, start: Point, end: Point) -> Tensor:
+        """Return the step from one point to another, in the metric's coordinates."""
+        roots = self.metric.roots
+        return ((end.position - start.position) / roots).where(roots > 0, 0)
+
+
+def check_finite(gram: Array) -> None:
+    if not np.isfinite(gram).all():
+        raise Stuck("a gradient is NaN or inf. Look for a root or a log of 0.")

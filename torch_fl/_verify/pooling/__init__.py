@@ -1,0 +1,1 @@
+"""From the batches' values to each entry's value and interval."""
