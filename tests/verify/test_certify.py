@@ -300,3 +300,35 @@ def test_a_model_that_has_memorized_its_rows_is_moved_by_its_bias():
         model.weight.copy_(8 * torch.linalg.pinv(data[0]) @ (2 * data[1] - 1))
     assert certify(model, [data], [draw(1500)], loss=loss, ineq=floor, confidence=0.99).met
     assert 0.9 < check(model, [draw(10_000)], ineq=floor).rows()[0]["value"] < 0.97
+
+
+def classified(count):
+    x = torch.randn(count, 3)
+    return x, torch.where(0.7 * x[:, 0] + torch.randn(count) > 0, 1.0, -1.0)
+
+
+def logistic(model, batch):
+    return F.softplus(-batch[1] * model(batch[0])[:, 0]).mean()
+
+
+def test_weights_of_zero_at_which_every_score_ties_are_no_way_out():
+    """No model errs on under 30%."""
+
+    def errors(model, batch):
+        return share_bound(-batch[1] * model(batch[0])[:, 0], at_most=0.1)
+
+    model = nn.Linear(3, 1)
+    nn.init.constant_(model.weight, 0.4)
+    assert not quietly(model, [classified(1000)], [classified(1500)], loss=logistic, ineq=errors)
+
+
+def test_held_out_rows_that_shuffle_themselves_are_refused():
+    class Shuffled:
+        values = normal(500)
+        generator = np.random.default_rng(0)
+
+        def __iter__(self):
+            yield self.values[self.generator.permutation(500)]
+
+    with pytest.raises(ValueError, match="another order.*list"):
+        certify(threshold(), [normal(500)], Shuffled(), loss=height, ineq=few_over)

@@ -23,6 +23,7 @@ def counted_apart(training: Passes, held_out: Passes) -> tuple[int, int]:
     with replicas.failing_together(training.device, "failed on its batches"):
         _refuse_the_same_places(training.batches, held_out.batches)
         own = [_row_hashes(passes) for passes in (training, held_out)]
+        _refuse_a_changing_order(held_out, own[1])
     trained, held = (replicas.gathered(hashes) for hashes in own)
     # Each process may have been handed all the data, so only repeats within one of them tell.
     distinct = np.concatenate([np.unique(hashes) for hashes in held])
@@ -44,10 +45,22 @@ def refusal(cause: str) -> ValueError:
     )
 
 
+def _refuse_a_changing_order(held_out: Passes, hashes: np.ndarray) -> None:
+    """Without keys, the pilot's rows are told from the test's by their places alone."""
+    if not _has_a_plan(held_out.batches) and not np.array_equal(_row_hashes(held_out), hashes):
+        raise ValueError(
+            "held_out gives other rows, or another order, each time that it is read. So it cannot "
+            "be split into a pilot and a test. Pass list(held_out), or a DataLoader."
+        )
+
+
+def _has_a_plan(loader: Any) -> bool:
+    return isinstance(getattr(loader, "batch_sampler", None), list)
+
+
 def _refuse_the_same_places(*loaders: Any) -> None:
     """Refuse two loaders that read some of the same samples of one data set."""
-    plans = [getattr(loader, "batch_sampler", None) for loader in loaders]
-    if not all(isinstance(plan, list) for plan in plans):
+    if not all(map(_has_a_plan, loaders)):
         return
     training_source, training_places = places_in(loaders[0].dataset, loaders[0].batch_sampler)
     source, places = places_in(loaders[1].dataset, loaders[1].batch_sampler)

@@ -35,6 +35,9 @@ class Path:
     def depth(self, knot: Knot) -> float:
         return float(knot.depths[self.is_pushed].min(initial=np.inf))
 
+    def final_depth(self) -> float:
+        return self.depth(self.knots[-1])
+
     def add(self, knot: Knot) -> None:
         self.knots.append(knot)
         if len(self.knots) > _MOST_KNOTS:

@@ -18,6 +18,9 @@ from .path import Knot, Path
 from .walk import SETBACK, Walk
 
 _SHARES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1)  # of a straight way, at which the pilot is measured
+_SMALLEST = (
+    0.01  # of the weights. At 0 all scores would tie at their threshold, and none be over it
+)
 _SHORT = 1.0  # a depth at the end of a path, below which its first test may well fail
 _DEAR = 0.3  # of the loss: weights of 0 may make a constant model, which must not win by default
 
@@ -27,20 +30,23 @@ def best_path(
 ) -> Path:
     """Return the path that gets inside at the lowest loss on the pilot.
 
-    Without a baseline the straight way leads to 0, which is the old model for an adapter.
+    Without a baseline the straight way leads toward 0, which is the old model for an adapter.
     """
     walked = Walk(training, metric, trained, gauge).run()
     start = walked.knots[0]
     if walked.depth(start) >= 0:
         return walked
-    if walked.depth(walked.knots[-1]) < _SHORT:
+    if walked.final_depth() < _SHORT:
         walked = _or_by_biases(walked, training, metric, trained, gauge)
-    goal = torch.zeros_like(start.position) if baseline is None else baseline
+    goal = _SMALLEST * start.position if baseline is None else baseline
     straight = _toward(goal, metric, gauge, Path(start, walked.is_pushed), baseline is not None)
     is_intact = np.all(straight.knots[-1].depths[~straight.is_pushed] >= 0)
     ceiling = start.loss + _DEAR * abs(start.loss) if baseline is None else math.inf
-    is_cheaper = straight.price() < min(walked.price(), ceiling)
-    return straight if is_intact and is_cheaper else walked
+    is_better = straight.price() < min(walked.price(), ceiling)
+    if straight.price() == walked.price() == math.inf:
+        is_deeper = straight.final_depth() > walked.final_depth()
+        is_better = is_deeper and straight.knots[-1].loss < ceiling
+    return straight if is_intact and is_better else walked
 
 
 def _or_by_biases(
@@ -58,7 +64,7 @@ def _or_by_biases(
     narrow = copy.copy(metric)
     narrow.roots = metric.roots * is_bias
     shifted = Walk(training, narrow, trained, gauge).run()
-    return max(walked, shifted, key=lambda path: path.depth(path.knots[-1]))
+    return max(walked, shifted, key=Path.final_depth)
 
 
 def _toward(goal: Tensor, metric: Metric, gauge: Gauge, path: Path, is_safe: bool) -> Path:
