@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, is_classifier
+    from sklearn.frozen import FrozenEstimator
     from sklearn.utils import check_random_state, check_scalar, get_tags, indexable
     from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
@@ -31,7 +32,7 @@ from ._integrations.estimator.data import (
     refuse_other_orders,
     sample_weights,
 )
-from ._integrations.estimator.statement import Statement, check_statement
+from ._integrations.estimator.requirement import Requirement, check_requirement
 from ._integrations.estimator.task import Split, Task
 from ._integrations.estimator.training import Schedule
 from ._verify.verdict import Verdict
@@ -41,9 +42,10 @@ __all__ = ["FairClassifier"]
 _FORM: dict[str, Any] = {"accept_sparse": "csr", "dtype": np.float64}
 _HELD_OUT = 0.5
 _OUT_OF_FOLD = (
-    "Each sample was scored by a fit that had not seen it. The final estimator has seen them all, "
-    "so its rates on them may differ."
+    "Each sample was scored by the fold that had not seen it. predict asks all the folds, so its "
+    "rates on these samples may differ."
 )
+_FROZEN = "This takes it that the frozen estimator was fitted to other samples."
 
 
 class FairClassifier(ClassifierMixin, BaseEstimator):
@@ -59,7 +61,8 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         bound: the largest gap, the least ratio, the floor or the ceiling. The default is 0.05 for
             a gap and 0.8 for a ratio. The others have none.
         estimator: a classifier, which is cloned and gets X as it is. A correction to its scores is
-            learnt under the bound, from scores out of fold.
+            learnt under the bound, from scores out of fold. A `FrozenEstimator` is used as it is,
+            and must have been fitted to other rows.
         class_weight: "balanced", or a dict from classes to the price of missing one. The rates
             stay unweighted.
         confidence: hold out some rows, and `certify` the model on them. The chance that `fit`
@@ -82,7 +85,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         classes_: the labels, sorted.
         model_: the torch module, from a tensor of rows to their logits. With an `estimator` it is
             the correction.
-        estimator_: the fitted clone of `estimator`, if there is one.
+        estimators_: the folds' clones of `estimator`, if there is one.
         verdict_: where the bound stands on the training data, or with a `confidence` on new data.
             None without a constraint.
     """
@@ -178,8 +181,9 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         if self._basis is None:
             x = validate_data(self, X, reset=False, **_FORM)
         else:
-            x = self._basis.features(X)
+            scores = self._basis.committee.scores(X)  # its errors about X come first
             validate_data(self, X, reset=False, skip_check_array=True)
+            x = self._basis.features(X, scores)
         with torch.no_grad():
             parts = [self.model_(features(x, rows)) for rows in chunks(torch.arange(x.shape[0]))]
         return torch.cat(parts).squeeze(1).cpu().double().numpy()
@@ -243,17 +247,21 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         return prices
 
     def _fit(self, data: Data, seed: int) -> None:
-        statement = self._statement(data)
-        task = Task(data, statement, self._split(data, statement), self.confidence, self.C)
+        requirement = self._requirement(data)
+        task = Task(data, requirement, self._split(data, requirement), self.confidence, self.C)
         self._basis = None
-        self.__dict__.pop("estimator_", None)
+        self.__dict__.pop("estimators_", None)
         if self.estimator is not None:
             self._basis, x = fitted_basis(self.estimator, task, seed)
-            self.estimator_ = self._basis.estimator
+            self.estimators_ = self._basis.committee.estimators
             task.data = data._replace(x=x)
         self.model_, self.verdict_ = self._fitted(task)
         self.classes_ = data.classes
-        if self.verdict_ is not None and self._basis is not None and self.confidence is None:
+        if self.verdict_ is None or self.estimator is None:
+            return
+        if isinstance(self.estimator, FrozenEstimator):
+            self.verdict_._remark = _FROZEN
+        elif self.confidence is None:
             self.verdict_._remark = _OUT_OF_FOLD
 
     def _fitted(self, task: Task) -> tuple[nn.Module, Verdict | None]:
@@ -269,7 +277,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
     def _schedule(self, steps: int, learning_rate: float) -> Schedule:
         return Schedule(self.steps or steps, self.learning_rate or learning_rate, self.batch_size)
 
-    def _statement(self, data: Data) -> Statement | None:
+    def _requirement(self, data: Data) -> Requirement | None:
         classes = data.classes.tolist()
         if self.pos_label is not None and (len(classes) > 2 or self.pos_label not in classes):
             raise ValueError(
@@ -278,19 +286,21 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         if self.constraint is None:
             return None
         is_flipped = self.pos_label is not None and self.pos_label == classes[0]
-        return Statement(self.constraint, self.bound, data, bool(is_flipped))
+        return Requirement(self.constraint, self.bound, data, bool(is_flipped))
 
-    def _split(self, data: Data, statement: Statement | None) -> Split:
+    def _split(self, data: Data, requirement: Requirement | None) -> Split:
         rows = data.weights.nonzero()[:, 0]
-        if statement is None:
+        if requirement is None:
             return Split(rows, None)
         if self.confidence is None:
-            cells.check_cells(statement, rows)
+            cells.check_cells(requirement, rows)
             return Split(rows, None)
         # The guarantee takes independent samples, so the split pays no heed to groups or classes.
         count = math.ceil((self.validation_fraction or _HELD_OUT) * len(rows))
         rows = rows[torch.randperm(len(rows))]
-        cells.check_held_out_cells(statement, rows[:count], self.confidence)
+        cells.check_held_out_cells(requirement, rows[:count], self.confidence)
+        if len(data.labels[rows[count:]].unique()) < 2:
+            raise ValueError("The rows that are not held out have under two classes. Add data.")
         return Split(rows[count:], rows[:count])
 
     def _linear_layer(self) -> models.Standardized:
@@ -320,7 +330,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         for size in self._hidden():
             check_scalar(size, "hidden_layer_sizes", Integral, min_val=1)
         if self.constraint is not None:
-            check_statement(self.constraint, self.bound)
+            check_requirement(self.constraint, self.bound)
         if self.validation_fraction is not None and self.confidence is None:
             raise ValueError("validation_fraction serves only confidence=. Pass both, or neither.")
         if self.module is not None and not isinstance(self.module, nn.Module):

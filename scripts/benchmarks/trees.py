@@ -69,7 +69,7 @@ def _chances(train: Rows, target: np.ndarray, test: Rows, seed: int) -> list[np.
     rows = np.arange(len(target))
     labels = target.astype(train.y.dtype)
     trees, logits = cross_fitted(Trees(), train.x, labels, torch.ones(len(rows)), rows, seed)
-    return [special.expit(logits[:, 0]), trees.predict_proba(test.x)[:, 1]]
+    return [special.expit(logits[:, 0]), special.expit(trees.scores(test.x)[:, 0])]
 
 
 def _both(chances: np.ndarray) -> np.ndarray:

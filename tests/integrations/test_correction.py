@@ -12,10 +12,11 @@ from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Perceptron, SGDClassifier
+from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 
 from tests.integrations.test_fair_classifier import gap
@@ -43,7 +44,7 @@ def test_trees_end_near_the_best_thresholds_on_the_true_merit(columns):
     model = Fair(estimator=Trees()).fit(X[:, :columns], Y, sensitive_features=GROUPS)
     ranks = pd.Series(MERIT).groupby(NEW_GROUPS).rank(pct=True).to_numpy()
     best = max(np.mean((ranks > at - 0.05 * NEW_GROUPS) == NEW_Y) for at in np.arange(0, 1, 0.01))
-    assert gap(model.estimator_, NEW[:, :columns], NEW_GROUPS) > 0.12
+    assert gap(model.estimators_[0], NEW[:, :columns], NEW_GROUPS) > 0.12
     assert gap(model, NEW[:, :columns], NEW_GROUPS) < 0.08
     assert model.score(NEW[:, :columns], NEW_Y) > best - (0.025 if columns == 4 else 0.06)
     assert model.verdict_.met and "had not seen it" in str(model.verdict_)
@@ -53,7 +54,7 @@ def test_a_forest_that_memorizes_has_equal_odds_on_new_rows():
     forest = RandomForestClassifier(20)
     model = Fair("equalized_odds", 0.02, estimator=forest).fit(X, Y, sensitive_features=GROUPS)
     odds = partial(metrics.equalized_odds_difference, NEW_Y, sensitive_features=NEW_GROUPS)
-    assert odds(model.predict(NEW)) < 0.05 < odds(model.estimator_.predict(NEW))
+    assert odds(model.predict(NEW)) < 0.05 < odds(model.estimators_[0].predict(NEW))
     assert forest.random_state is None and not hasattr(forest, "classes_")
     again = Fair("equalized_odds", 0.02, estimator=forest).fit(X, Y, sensitive_features=GROUPS)
     loaded = pickle.loads(pickle.dumps(again))
@@ -89,7 +90,8 @@ def test_a_frame_with_words_and_missing_values_goes_to_the_estimator_as_it_is():
     reordered = frame(NEW)[["sex", "c", "b", "a", "note"]]
     with pytest.raises(ValueError, match="same order"):
         model.predict(reordered)
-    assert set(model.predict(frame(NEW).assign(sex="x"))) == {"no", "yes"}
+    with pytest.warns(RuntimeWarning, match="name none of the groups"):
+        assert set(model.predict(frame(NEW).assign(sex="x"))) == {"no", "yes"}
 
 
 def test_texts():
@@ -118,13 +120,34 @@ def test_a_confidence_holds_out_rows_from_the_estimator_too():
     forest = RandomForestClassifier(10, min_samples_leaf=5)
     model = Fair(bound=0.1, estimator=forest, confidence=0.99, validation_fraction=0.75)
     model.fit(NEW[:8000], NEW_Y[:8000], sensitive_features=NEW_GROUPS[:8000])
-    assert len(model.estimator_.estimators_samples_[0]) == 2000
+    assert len(model.estimators_[0].estimators_samples_[0]) == 1600
     assert "99% confidence" in str(model.verdict_) and gap(model, NEW, NEW_GROUPS) < 0.1
 
 
 def test_weights_reach_the_estimator_or_are_refused():
     weights = np.where(Y, 9, 1)
-    model = Fair(bound=0.9, estimator=LogisticRegression())
-    assert model.fit(X, Y, weights, sensitive_features=GROUPS).estimator_.predict(X).mean() > 0.9
+    for estimator in (LogisticRegression(), GridSearchCV(LogisticRegression(), {"C": [1]}, cv=2)):
+        model = Fair(bound=0.9, estimator=estimator).fit(X, Y, weights, sensitive_features=GROUPS)
+        assert model.estimators_[0].predict(X).mean() > 0.9
     with pytest.raises(ValueError, match="takes no sample_weight"):
         Fair(estimator=KNeighborsClassifier()).fit(X, Y, weights, sensitive_features=GROUPS)
+
+
+@pytest.mark.parametrize("estimator", [SGDClassifier(), Perceptron()])
+def test_a_classifier_that_leans_another_way_in_each_fit(estimator):
+    x, new = (np.c_[np.abs(rows[:, 0]), rows[:, 1:]] for rows in (X, NEW))
+    for seed in range(4):
+        model = FairClassifier(estimator=estimator, random_state=seed)
+        assert gap(model.fit(x, Y, sensitive_features=GROUPS), new, NEW_GROUPS) < 0.11
+
+
+def test_a_trait_that_was_rounded_after_the_fit_is_still_known():
+    x = StandardScaler().fit_transform(X)
+    model = Fair(estimator=LogisticRegression()).fit(x, Y, sensitive_features=GROUPS)
+    assert np.mean(model.predict(x.round(4).astype("float32")) == model.predict(x)) > 0.999
+
+
+def test_a_clone_that_cannot_learn_the_groups_is_named():
+    trees = Trees(max_iter=2, early_stopping=True)
+    with pytest.raises(ValueError, match="tell a group of 2 rows"), pytest.warns(RuntimeWarning):
+        Fair(estimator=trees).fit(X[:, :3], Y, sensitive_features=np.arange(len(Y)) < 2)

@@ -162,7 +162,7 @@ def test_sparse_input_gives_the_dense_result_and_units_do_not_matter():
 
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_a_module_is_copied_and_trained(outputs):
-    module = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Dropout(0.1), nn.Linear(8, outputs))
+    module = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Dropout(0.1), nn.LazyLinear(outputs))
     before = module[0].weight.clone()
     model = Quick(module=module, learning_rate=0.05).fit(X, Y, sensitive_features=SEX)
     assert gap(model) <= 0.05 and model.score(X, Y) > 0.7 and module[0].weight.equal(before)
@@ -254,6 +254,11 @@ def test_a_bound_that_is_not_seen_warns():
     [
         ({"constraint": "parity"}, {}, "recall_floor"),
         ({"bound": -1}, {}, "bound"),
+        (
+            {"module": nn.Sequential(nn.LazyLinear(1), nn.Sigmoid())},
+            {"sensitive_features": SEX},
+            "must return logits",
+        ),
         ({"pos_label": 7}, {"sensitive_features": SEX}, "not one of two classes"),
         ({"module": nn.Linear(6, 5)}, {"sensitive_features": SEX}, "gives 5 numbers"),
         ({}, {"sensitive_features": SEX[:9]}, "has 9 rows"),

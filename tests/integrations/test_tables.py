@@ -164,3 +164,9 @@ def test_scaled_features_have_no_unit_and_no_offset_in_either_form(seed):
     moved = (x + rng.choice([0, 1e6], 4)) * 10.0 ** rng.integers(-6, 7, 4)
     close(centred(moved), expected, 1e-6)
     close(centred(sparse.csr_array(moved)), expected, 1e-6)
+
+
+def test_a_class_that_has_no_weight_is_never_chosen():
+    labels = np.where(X[:, 2] > 1, 0, Y + 1)
+    model = Quick().fit(X, labels, labels > 0, sensitive_features=SEX)
+    assert set(model.predict(X)) == {1, 2} and model.verdict_.met

@@ -8,16 +8,16 @@ from torch import Tensor
 from torch_fl._core.warnings import warn
 from torch_fl._verify.certify import PILOT
 
-from .statement import Statement
+from .requirement import Requirement
 from .windows import cell_sizes
 
 _FEW = 10  # samples
 
 
-def check_cells(statement: Statement, rows: Tensor) -> None:
-    sizes = cell_sizes(statement, rows.numpy())
+def check_cells(requirement: Requirement, rows: Tensor) -> None:
+    sizes = cell_sizes(requirement, rows.numpy())
     single = [name for name, size in sizes.items() if size == 1]
-    if single and statement.compares:
+    if single and requirement.compares:
         raise ValueError(
             f"One sample decides {_listed(single)}. That rate can only be 0 or 1, and the bound "
             "would drag every group's along. Merge small groups, or cross fewer traits."
@@ -33,13 +33,13 @@ def check_cells(statement: Statement, rows: Tensor) -> None:
         warn(f"No sample bears on {_listed(empty)}, which so has no bound. Merge small groups.")
 
 
-def check_held_out_cells(statement: Statement, held_out: Tensor, confidence: float) -> None:
+def check_held_out_cells(requirement: Requirement, held_out: Tensor, confidence: float) -> None:
     """Refuse a cell that could not pass its test even if all its samples fell on the right side."""
-    room = statement.bound if statement.kind in ("gap", "ceiling") else 1 - statement.bound
+    room = requirement.bound if requirement.kind in ("gap", "ceiling") else 1 - requirement.bound
     with np.errstate(divide="ignore"):
         tested = math.log(1 - confidence) / np.log1p(-room) if room else math.inf
     needed = tested / (1 - PILOT)
-    sizes = cell_sizes(statement, held_out.numpy())
+    sizes = cell_sizes(requirement, held_out.numpy())
     name = min(sizes, key=sizes.__getitem__)
     if sizes[name] < needed:
         raise ValueError(
@@ -50,8 +50,8 @@ def check_held_out_cells(statement: Statement, held_out: Tensor, confidence: flo
         )
 
 
-def smallest_cell(statement: Statement, rows: Tensor) -> str:
-    sizes = {name: size for name, size in cell_sizes(statement, rows.numpy()).items() if size}
+def smallest_cell(requirement: Requirement, rows: Tensor) -> str:
+    sizes = {name: size for name, size in cell_sizes(requirement, rows.numpy()).items() if size}
     name = min(sizes, key=sizes.__getitem__)
     return f"The fewest samples, {sizes[name]:,}, decide {name}."
 

@@ -19,7 +19,7 @@ from sklearn.utils import _safe_indexing
 from torch_fl._core.types import Array
 
 from .membership import Guess, Lookup, membership
-from .scorer import cross_fitted, scores_of, seeded
+from .scorer import Committee, cross_fitted, seeded
 from .task import Task
 
 _FREQUENCY = 40  # of the waves, for each unit of the score
@@ -27,12 +27,12 @@ _FREQUENCY = 40  # of the waves, for each unit of the score
 
 @dataclass
 class Basis:
-    estimator: Any
+    committee: Committee
     has_waves: bool
     membership: Lookup | Guess | None = None  # None with under two groups
 
-    def features(self, x: Any) -> Array:
-        scores = scores_of(self.estimator, x)
+    def features(self, x: Any, scores: Array) -> Array:
+        """Take new rows, and the committee's scores of them."""
         return self.of(scores, None if self.membership is None else self.membership.chances(x))
 
     def of(self, scores: Array, groups: Array | None) -> Array:
@@ -62,8 +62,10 @@ def fitted_basis(estimator: Any, task: Task, seed: int) -> tuple[Basis, Array]:
         )
     estimator = seeded(estimator, seed)
     y = data.classes[data.labels.numpy()]
-    fitted, scores = cross_fitted(estimator, data.x, y, data.weights, rows, seed)
-    basis = Basis(fitted, has_waves=task.statement is not None and len(task.statement.rates) > 1)
+    committee, scores = cross_fitted(estimator, data.x, y, data.weights, rows, seed)
+    basis = Basis(
+        committee, has_waves=task.requirement is not None and len(task.requirement.rates) > 1
+    )
     chances = None
     if data.groups is not None:
         ids = data.groups.ids
@@ -77,5 +79,6 @@ def fitted_basis(estimator: Any, task: Task, seed: int) -> tuple[Basis, Array]:
     features[rows] = out_of_fold
     if split.held_out is not None:
         held_out = split.held_out.numpy()
-        features[held_out] = basis.features(_safe_indexing(data.x, held_out))
+        x = _safe_indexing(data.x, held_out)
+        features[held_out] = basis.features(x, committee.scores(x))
     return basis, features

@@ -14,7 +14,7 @@ from torch_fl._verify.verdict import Verdict
 from .data import chunks
 from .refusals import DEAR, is_broken, is_ruined
 from .task import Score, Task
-from .training import Run, Weights, snapshot
+from .training import Training, Weights, snapshot
 
 LEAST_SKILL = 0.05  # a network that is under the bound from its first step may never gain any
 _FAILURES = 3  # after which the bound is taken to be out of reach
@@ -40,7 +40,7 @@ def certified(model: nn.Module, task: Task, optimizer: torch.optim.Optimizer | N
     )
 
 
-def enforced(model: nn.Module, task: Task, run: Run, peak: Score) -> Verdict:
+def enforced(model: nn.Module, task: Task, run: Training, peak: Score) -> Verdict:
     """Load the most accurate weights that `enforce` finds from the run's stages.
 
     A small group's rate moves in jumps that no gradient shows. So `enforce` may get stuck, or walk

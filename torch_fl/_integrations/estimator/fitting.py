@@ -15,7 +15,7 @@ from .logistic import Logistic
 from .refusals import is_broken, is_ruined, refuse_a_broken_bound, refuse_a_ruined_model
 from .scaling import Scaling, scaling_of
 from .task import Score, Task
-from .training import Run, Schedule, trained
+from .training import Schedule, Training, trained
 from .windows import windows_of
 
 
@@ -34,13 +34,13 @@ def linear(task: Task, schedule: Schedule) -> tuple[nn.Module, Verdict | None]:
     )
     start = problem.minimum()
     model[0].assign(start)
-    if task.statement is None:
+    if task.requirement is None:
         return model, None
 
     unbounded = task.score(model)
     run = None
     if start.size <= newton.MOST_WEIGHTS:
-        model[0].assign(newton.fitted(problem, windows_of(task.statement, rows), start))
+        model[0].assign(newton.fitted(problem, windows_of(task.requirement, rows), start))
     elif is_broken(task.verdict(model)):
         run = trained(model, task, schedule)
     verdict = _finished(model, task, run, unbounded)
@@ -53,8 +53,9 @@ def perceptron(task: Task, hidden: Sequence[int]) -> nn.Module:
 
 
 def network(model: nn.Module, task: Task, schedule: Schedule) -> Verdict | None:
+    task.logits(model.eval(), task.split.fitted[:2])  # lazy layers get their weights
     run = trained(model, task, schedule)
-    if task.statement is None:
+    if task.requirement is None:
         return None
     scores = []
     for weights in run.stages:
@@ -77,7 +78,7 @@ def network(model: nn.Module, task: Task, schedule: Schedule) -> Verdict | None:
     return verdict
 
 
-def _finished(model: nn.Module, task: Task, run: Run | None, peak: Score) -> Verdict:
+def _finished(model: nn.Module, task: Task, run: Training | None, peak: Score) -> Verdict:
     if task.confidence is not None:
         verdict = ending.certified(model, task, run and run.optimizer)
     elif run is None:
@@ -88,10 +89,10 @@ def _finished(model: nn.Module, task: Task, run: Run | None, peak: Score) -> Ver
     return verdict
 
 
-def _unbounded_score(model: nn.Module, task: Task, run: Run, schedule: Schedule) -> Score:
+def _unbounded_score(model: nn.Module, task: Task, run: Training, schedule: Schedule) -> Score:
     free = copy.deepcopy(model)
     free.load_state_dict(run.stages[0])
-    trained(free, dataclasses.replace(task, statement=None), schedule)
+    trained(free, dataclasses.replace(task, requirement=None), schedule)
     return task.score(free)
 
 

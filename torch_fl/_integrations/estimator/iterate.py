@@ -9,7 +9,7 @@ from torch_fl._core.types import Array, Indices
 
 from .logistic import Logistic
 from .quantiles import Cell, Quantile, quantile
-from .windows import End, Window
+from .windows import Edge, Window
 
 _MOST_ROWS = 600  # of a step's QP
 _LARGE = 30  # rows, from which a cell's margins have a spread of their own
@@ -18,10 +18,10 @@ _TINY = 1e-300
 
 
 class Row(NamedTuple):
-    """One end of a window, for one cell."""
+    """One edge of a window, for one cell."""
 
     window: int
-    end: End
+    edge: Edge
     cell: Cell
     quantile: Quantile
 
@@ -54,10 +54,10 @@ class Iterate:
         rows = []
         for number, window in enumerate(self.windows):
             for cell, margins in zip(window.cells, self.margins[number], strict=True):
-                for end in window.ends():
-                    found = quantile(cell, margins, end.level, end.side, width)
+                for edge in window.edges():
+                    found = quantile(cell, margins, edge.level, edge.side, width)
                     if found is not None:
-                        rows.append(Row(number, end, cell, found))
+                        rows.append(Row(number, edge, cell, found))
         return sorted(rows, key=lambda row: row.quantile.exact)[:_MOST_ROWS]
 
     def spreads(self, rows: list[Row]) -> Array:
@@ -100,7 +100,7 @@ class Iterate:
 
     def _log_spread_gradients(self, rows: list[Row]) -> Array:
         everyone = np.arange(len(self.logits))
-        # A cell's two ends share one gradient, and so do all small cells.
+        # A cell's two edges share one gradient, and so do all small cells.
         keys = [row.cell.name if _is_large(row.cell) else "" for row in rows]
         members = {
             key: row.cell.rows if key else everyone for key, row in zip(keys, rows, strict=True)

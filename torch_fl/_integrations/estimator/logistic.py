@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from torch_fl._core.types import Array, Indices
 
 _DENSE_NEWTON = 500  # weights
+_ABSENT = -30  # the logit of a class that no priced row has
 _LEAST_CURVATURE = 1e-3  # of a row's loss, so that a step trusts no flat tail
 
 
@@ -59,8 +60,15 @@ class Logistic:
         is_narrow = self.x.shape[1] * self.outputs <= _DENSE_NEWTON
         solver = "newton-cholesky" if is_narrow else "newton-cg"
         fitted = LogisticRegression(C=self.C, solver=solver, tol=1e-10)
-        fitted.fit(self.x, self.labels, self.prices)
-        return np.vstack([fitted.coef_.T, fitted.intercept_])
+        has_a_price = self.prices > 0
+        fitted.fit(self.x[has_a_price], self.labels[has_a_price], self.prices[has_a_price])
+        found = np.vstack([fitted.coef_.T, fitted.intercept_])
+        if len(fitted.classes_) == self.classes:
+            return found
+        weights = np.zeros((len(found), self.classes))
+        weights[-1] = _ABSENT
+        weights[:, fitted.classes_] = found if found.shape[1] > 1 else np.c_[-found, found] / 2
+        return weights
 
     def one_hot(self, classes: Indices) -> Array:
         return np.eye(self.classes)[classes]

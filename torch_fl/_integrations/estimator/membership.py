@@ -9,16 +9,18 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import _safe_indexing
 
 from torch_fl._core.types import Array, Indices, Mask
+from torch_fl._core.warnings import warn
 
 from .data import Data
-from .scorer import cross_fitted, scores_of, seeded
+from .scorer import Committee, cross_fitted, seeded
 
+_ROUNDING = 0.01  # of the least distance between two groups' values
 _GLANCE = 200  # rows, which rule out most columns
 
 
 @dataclass
 class Lookup:
-    """For groups that some columns spell out. A row that matches none has the groups' shares."""
+    """For groups that some columns spell out."""
 
     columns: list[int]
     signatures: np.ndarray  # (groups, columns)
@@ -26,18 +28,26 @@ class Lookup:
 
     def chances(self, x: Any) -> Array:
         values = _dense(_safe_indexing(_table(x), self.columns, axis=1))
-        matches = np.transpose([_equal(values, own).all(1) for own in self.signatures])
-        return np.where(matches.any(1, keepdims=True), matches, self.shares)
+        matches = np.ones((len(values), len(self.signatures)), bool)
+        for column, known in zip(values.T, self.signatures.T, strict=True):
+            matches &= _matches(column, known)
+        is_known = matches.any(1, keepdims=True)
+        if not is_known.all():
+            warn(
+                f"In {np.sum(~is_known):,} rows, the columns {self.columns} name none of the "
+                "groups that fit saw, so no bound covers them. Encode them as in training."
+            )
+        return np.where(is_known, matches, self.shares)
 
 
 @dataclass
 class Guess:
     """A classifier for each group against the rest. The first of two groups needs none."""
 
-    estimators: list[Any]
+    committees: list[Committee]
 
     def chances(self, x: Any) -> Array:
-        return _chances([scores_of(estimator, x) for estimator in self.estimators])
+        return _chances([committee.scores(x) for committee in self.committees])
 
 
 def membership(
@@ -53,15 +63,24 @@ def membership(
     groups, sizes = np.unique(ids[rows], return_counts=True)
     # One row cannot be in a fold and outside it.
     learnable = groups[(sizes > 1) & (sizes < len(rows) - 1)]
-    estimators = []
+    committees = []
     scores = []
     for group in learnable[1:] if len(groups) == 2 else learnable:
         # The estimator's settings may name the classes, as a dict of class weights does.
         labels = data.classes[(ids == group).astype(int)]
-        fitted, own = cross_fitted(estimator, data.x, labels, data.weights, rows, seed)
-        estimators.append(fitted)
-        scores.append(own)
-    return Guess(estimators), _chances(scores)
+        try:
+            committee, out_of_fold = cross_fitted(
+                estimator, data.x, labels, data.weights, rows, seed
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"A clone of the estimator failed to tell a group of {np.sum(ids[rows] == group)} "
+                "rows from the rest. Merge small groups, put the trait into X, or leave out "
+                f"settings that suit y alone. It said: {error}"
+            ) from error
+        committees.append(committee)
+        scores.append(out_of_fold)
+    return Guess(committees), _chances(scores)
 
 
 def _chances(scores: list[Array]) -> Array:
@@ -83,6 +102,16 @@ def _lookup(x: Any, ids: Indices) -> Lookup | None:
     signatures = signatures[:, columns]
     twins = sum(_equal(signatures, own).all(1).sum() - 1 for own in signatures)
     return None if twins else Lookup(columns, signatures, sizes / len(ids))
+
+
+def _matches(column: np.ndarray, known: np.ndarray) -> Mask:
+    """Return which groups' values each row has. Numbers may have been rounded since the fit."""
+    try:
+        numbers = known.astype(float)
+        tolerance = _ROUNDING * np.diff(np.unique(numbers)).min(initial=np.ptp(numbers))
+        return np.abs(column.astype(float)[:, None] - numbers) <= tolerance
+    except (TypeError, ValueError):  # words
+        return _equal(column[:, None], known)
 
 
 def _table(x: Any) -> Any:

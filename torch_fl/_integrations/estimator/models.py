@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from torch_fl._core.torch_internals import is_squashed
 from torch_fl._core.types import Array
 
 from .scaling import Scaling
@@ -56,6 +57,8 @@ class Adapted(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         logits = self.module(x.to_dense().to(next(self.module.parameters())))
+        if is_squashed(logits):
+            raise ValueError("The module must return logits. Remove its last sigmoid or softmax.")
         logits = logits.reshape(len(x), -1)
         if (logits.shape[1], self.outputs) == (2, 1):
             return logits.diff()

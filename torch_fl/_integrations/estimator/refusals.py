@@ -15,16 +15,16 @@ def is_broken(verdict: Verdict) -> bool:
 
 
 def is_ruined(score: Score, unbounded: Score, task: Task) -> bool:
-    assert task.statement is not None
+    assert task.requirement is not None
     if score.accuracy >= unbounded.accuracy - DEAR:
         return False
-    if task.statement.is_met_by_a_constant and score.accuracy < score.of_a_constant - DEAR:
+    if task.requirement.is_met_by_a_constant and score.accuracy < score.of_a_constant - DEAR:
         return True
     return score.skill < _LEFT * unbounded.skill
 
 
 def refuse_a_broken_bound(verdict: Verdict, task: Task) -> None:
-    assert task.statement is not None
+    assert task.requirement is not None
     if task.split.held_out is not None and not verdict.met:
         raise ValueError(
             f"No model could be certified on the {len(task.split.held_out):,} rows that were held "
@@ -34,17 +34,17 @@ def refuse_a_broken_bound(verdict: Verdict, task: Task) -> None:
     if is_broken(verdict):
         raise ValueError(
             "No model was found that meets the bound on the training data. "
-            f"{smallest_cell(task.statement, task.split.fitted)} Loosen the bound, or merge small "
-            f"groups.\n{verdict}"
+            f"{smallest_cell(task.requirement, task.split.fitted)} Loosen the bound, or merge "
+            f"small groups.\n{verdict}"
         )
 
 
 def refuse_a_ruined_model(score: Score, unbounded: Score, verdict: Verdict, task: Task) -> None:
-    assert task.statement is not None
+    assert task.requirement is not None
     if is_ruined(score, unbounded, task):
         raise ValueError(
             "The best model found that meets the bound is little better than a constant, if at "
             f"all. Its accuracy is {score.accuracy:.1%}, and was {unbounded.accuracy:.1%} at best. "
-            f"{smallest_cell(task.statement, task.split.judged)} Loosen the bound, merge small "
+            f"{smallest_cell(task.requirement, task.split.judged)} Loosen the bound, merge small "
             f"groups, or add data or features that tell the groups apart.\n{verdict}"
         )

@@ -28,7 +28,7 @@ def reweighting(here: Iterate, width: float) -> Iterator[Iterate]:
         rows = here.rows(width)
         if not rows:
             return
-        keys = [(row.cell.name, row.end.side) for row in rows]
+        keys = [(row.cell.name, row.edge.side) for row in rows]
         old = np.array([known.get(key, 0.0) for key in keys])
         rewards = problem.rewards.copy()
         for row, multiplier in zip(rows, old, strict=True):
@@ -37,7 +37,9 @@ def reweighting(here: Iterate, width: float) -> Iterator[Iterate]:
             hessian = problem.hessian(here.logits, rewards)
         descent = -hessian.solved(problem.gradient(here.weights, here.logits, rewards))
         responses = hessian.responses(_pulls(here, rows, rewards))
-        to_tops = by_window(rows, [-row.end.side * row.end.rise for row in rows], len(here.windows))
+        to_tops = by_window(
+            rows, [-row.edge.side * row.edge.rise for row in rows], len(here.windows)
+        )
 
         room, gram = _linearized(here, rows, descent, responses)
         with_windows = gram + to_tops @ to_tops.T / WINDOW_STIFFNESS
@@ -69,7 +71,7 @@ def _linearized(
 
 def _effects(row: Row) -> Array:
     """Return how much room the rate gains as each of the cell's samples is given its class."""
-    terms = row.cell.terms(row.end.level, row.end.side)
+    terms = row.cell.terms(row.edge.level, row.edge.side)
     return (terms[1] - terms[0]) / row.cell.denominator.max(0).sum()
 
 

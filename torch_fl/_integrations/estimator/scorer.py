@@ -1,12 +1,14 @@
 """Any scikit-learn classifier's scores, on rows that it was not fitted to."""
 
+import inspect
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import StratifiedKFold
 from sklearn.utils import _safe_indexing
-from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
 from torch_fl._core.types import Array, Indices
@@ -17,9 +19,9 @@ _LEAST_CHANCE = 1e-3  # a forest's 0 or 1 is no infinite logit
 
 def seeded(estimator: Any, seed: int) -> Any:
     """Return a clone in which each `random_state` that was None is `seed`."""
+    if isinstance(estimator, FrozenEstimator):
+        return estimator
     copy = clone(estimator)
-    if copy is estimator:  # a frozen one
-        return copy
     unset = [
         name
         for name, value in copy.get_params().items()
@@ -28,29 +30,52 @@ def seeded(estimator: Any, seed: int) -> Any:
     return copy.set_params(**dict.fromkeys(unset, seed))
 
 
+@dataclass
+class Committee:
+    """The folds' classifiers, which also score new rows.
+
+    Their median is spread like one of their scores, so a correction that was learnt out of fold
+    suits it. Their mean is smoother, and a fit to all the rows may lean another way than they do.
+    """
+
+    estimators: list[Any]
+
+    def scores(self, x: Any) -> Array:
+        return np.median([scores_of(estimator, x) for estimator in self.estimators], 0)
+
+
 def cross_fitted(
     estimator: Any, x: Any, y: np.ndarray, weights: Tensor, rows: Indices, seed: int
-) -> tuple[Any, Array]:
-    """Return a clone that is fitted to all of `rows`, and their scores out of fold."""
+) -> tuple[Committee, Array]:
+    """Return clones that are fitted to folds of `rows`, and those rows' scores out of fold."""
+    if isinstance(estimator, FrozenEstimator):
+        return Committee([estimator]), scores_of(estimator, _safe_indexing(x, rows))
     is_weighted = bool(weights[rows].min() < weights[rows].max())
-    if is_weighted and not has_fit_parameter(estimator, "sample_weight"):
+    if is_weighted and not _takes_weights(estimator):
         raise ValueError(
-            f"{type(estimator).__name__}.fit takes no sample_weight. Leave the weights out, or put "
-            "FairClassifier at the end of the pipeline, around a classifier that takes them."
+            f"{type(estimator).__name__}.fit takes no sample_weight. Leave the weights out, or "
+            "choose a classifier that takes them."
         )
-
-    def fitted(own: Indices) -> Any:
-        options = {"sample_weight": weights.numpy()[own]} if is_weighted else {}
-        return clone(estimator).fit(_safe_indexing(x, own), y[own], **options)
-
     fewest = np.unique(y[rows], return_counts=True)[1].min()
     folds = StratifiedKFold(min(_FOLDS, fewest), shuffle=True, random_state=seed)
+    estimators = []
     places = []
     scores = []
     for inside, outside in folds.split(rows, y[rows]):
+        fold = rows[inside]
+        options = {"sample_weight": weights.numpy()[fold]} if is_weighted else {}
+        fitted = clone(estimator).fit(_safe_indexing(x, fold), y[fold], **options)
+        estimators.append(fitted)
         places.append(outside)
-        scores.append(scores_of(fitted(rows[inside]), _safe_indexing(x, rows[outside])))
-    return fitted(rows), np.concatenate(scores)[np.argsort(np.concatenate(places))]
+        scores.append(scores_of(fitted, _safe_indexing(x, rows[outside])))
+    return Committee(estimators), np.concatenate(scores)[np.argsort(np.concatenate(places))]
+
+
+def _takes_weights(estimator: Any) -> bool:
+    """A search or a pipeline takes any keyword, and passes it on or refuses it."""
+    parameters = inspect.signature(estimator.fit).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return takes_any or "sample_weight" in parameters
 
 
 def scores_of(estimator: Any, x: Any) -> Array:

@@ -37,7 +37,7 @@ def descending(here: Iterate, width: float) -> Iterator[Iterate]:
         descent = -hessian.solved(problem.gradient(here.weights, here.logits, problem.rewards))
         jacobian = here.jacobian(rows)
         responses = hessian.responses(jacobian)
-        slopes = [row.quantile.slope * row.end.rise for row in rows]
+        slopes = [row.quantile.slope * row.edge.rise for row in rows]
         to_tops = by_window(rows, slopes, len(here.windows))
 
         gram = (jacobian @ responses).sum(0) + to_tops @ to_tops.T / WINDOW_STIFFNESS

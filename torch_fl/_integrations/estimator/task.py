@@ -12,7 +12,7 @@ from torch_fl._verify.check import check
 from torch_fl._verify.verdict import Verdict
 
 from .data import Data, chunks, features
-from .statement import Statement
+from .requirement import Requirement
 
 
 class Split(NamedTuple):
@@ -33,7 +33,7 @@ class Score(NamedTuple):
 @dataclass
 class Task:
     data: Data
-    statement: Statement | None
+    requirement: Requirement | None
     split: Split
     confidence: float | None
     C: float
@@ -53,8 +53,8 @@ class Task:
         return self.loss_of(self.logits(model, rows), rows)
 
     def bounds(self, model: nn.Module, rows: Tensor) -> dict[str, Bound]:
-        assert self.statement is not None
-        return {self.statement.constraint: self.statement(self.logits(model, rows), rows)}
+        assert self.requirement is not None
+        return {self.requirement.constraint: self.requirement(self.logits(model, rows), rows)}
 
     def verdict(self, model: nn.Module) -> Verdict:
         return check(model, chunks(self.split.fitted), ineq=self.bounds, process_group=False)

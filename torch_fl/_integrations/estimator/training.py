@@ -22,34 +22,34 @@ class Schedule(NamedTuple):
     batch_size: int
 
 
-class Run(NamedTuple):
+class Training(NamedTuple):
     stages: list[Weights]  # on the way, of which the first is the start and the last the end
     optimizer: torch.optim.Optimizer
 
 
-def trained(model: nn.Module, task: Task, schedule: Schedule) -> Run:
+def trained(model: nn.Module, task: Task, schedule: Schedule) -> Training:
     """Take the steps of Adam under cosine decay, and leave the model in evaluation mode."""
     optimizer = torch.optim.Adam(model.parameters(), schedule.learning_rate, foreach=True)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, schedule.steps)
     lagrangian = Lagrangian(optimizer, process_group=False)
     lagrangian._driver.history.warned = True  # the verdict tells how the run ended
-    statement = task.statement
+    requirement = task.requirement
     ridge = 1 / (task.C * float(task.data.prices[task.split.fitted].sum()))
     marks = {int(schedule.steps * (stage / _STAGES) ** 2) for stage in range(_STAGES)}
     stages = []
     model.train()
     for step, rows in enumerate(_batches(task.split.fitted, schedule)):
-        if statement is not None and step in marks:
+        if requirement is not None and step in marks:
             stages.append(snapshot(model))
         optimizer.zero_grad()
         logits = task.logits(model, rows)
         loss = task.loss_of(logits, rows) + ridge / 2 * squared_weights(model)
-        bound = None if statement is None else {"bound": statement(logits, rows)}
+        bound = None if requirement is None else {"bound": requirement(logits, rows)}
         lagrangian(loss, ineq=bound).backward()
         optimizer.step()
         scheduler.step()
     model.eval()
-    return Run([*stages, snapshot(model)], optimizer)
+    return Training([*stages, snapshot(model)], optimizer)
 
 
 def snapshot(model: nn.Module) -> Weights:

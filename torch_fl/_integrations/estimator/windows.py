@@ -15,12 +15,12 @@ from torch_fl._bounds import shares
 from torch_fl._core.types import Array, Indices
 
 from .quantiles import CEILING, FLOOR, Cell
-from .statement import Statement
+from .requirement import Requirement
 
 _PLACES = np.linspace(0, 1, 2001)
 
 
-class End(NamedTuple):
+class Edge(NamedTuple):
     side: int
     level: float
     rise: float  # of the level, with the window's top
@@ -37,13 +37,13 @@ class Window:
     def can_move(self) -> bool:
         return self.kind in ("gap", "ratio")
 
-    def ends(self) -> list[End]:
+    def edges(self) -> list[Edge]:
         if self.kind == "floor":
-            return [End(FLOOR, self.bound, 0)]
+            return [Edge(FLOOR, self.bound, 0)]
         if self.kind == "ceiling":
-            return [End(CEILING, self.bound, 0)]
+            return [Edge(CEILING, self.bound, 0)]
         rise = 1 if self.kind == "gap" else self.bound
-        return [End(FLOOR, float(self._bottom(self.top)), rise), End(CEILING, self.top, 1)]
+        return [Edge(FLOOR, float(self._bottom(self.top)), rise), Edge(CEILING, self.top, 1)]
 
     def lift(self, rise: float) -> None:
         self.top = float(np.clip(self.top + rise, 0, 1))
@@ -90,30 +90,30 @@ class Window:
         return np.transpose([cell.totals(own) for cell, own in pairs])
 
 
-def windows_of(statement: Statement, rows: Indices) -> list[Window]:
+def windows_of(requirement: Requirement, rows: Indices) -> list[Window]:
     """Return a window for each rate, class and stratum. Cells hold places within `rows`."""
     windows = []
-    for cells in _cells(statement, rows):
+    for cells in _cells(requirement, rows):
         seen = [cell for cell in cells if len(cell.rows)]
-        if len(seen) >= (2 if statement.compares else 1):
-            windows.append(Window(statement.kind, statement.bound, seen))
+        if len(seen) >= (2 if requirement.compares else 1):
+            windows.append(Window(requirement.kind, requirement.bound, seen))
     return windows
 
 
-def cell_sizes(statement: Statement, rows: Indices) -> dict[str, int]:
-    return {cell.name: len(cell.rows) for cells in _cells(statement, rows) for cell in cells}
+def cell_sizes(requirement: Requirement, rows: Indices) -> dict[str, int]:
+    return {cell.name: len(cell.rows) for cells in _cells(requirement, rows) for cell in cells}
 
 
-def _cells(statement: Statement, rows: Indices) -> Iterator[list[Cell]]:
+def _cells(requirement: Requirement, rows: Indices) -> Iterator[list[Cell]]:
     """Yield the groups' cells, for each rate, class and stratum."""
-    data = statement.data
+    data = requirement.data
     assert data.groups is not None
     labels = data.labels.numpy()[rows]
     weights = data.weights.numpy()[rows]
     groups = data.groups.ids.numpy()[rows]
     strata = np.zeros_like(groups) if data.strata is None else data.strata.ids.numpy()[rows]
     places = [""] if data.strata is None else [f" within {name!r}" for name in data.strata.names]
-    for title, rate, classes in _quantities(statement, labels):
+    for title, rate, classes in _quantities(requirement, labels):
         numerator, denominator = _parts(rate, labels == classes) * weights
         counted = np.flatnonzero(denominator.any(0))
         for place, among in zip(places, _split(counted, strata, len(places)), strict=True):
@@ -131,14 +131,14 @@ def _cells(statement: Statement, rows: Indices) -> Iterator[list[Cell]]:
 
 
 def _quantities(
-    statement: Statement, labels: Indices
+    requirement: Requirement, labels: Indices
 ) -> Iterator[tuple[str, shares.Rate, Indices]]:
     """Yield each quantity's title, its rate, and the class that it counts for each row."""
-    names = statement.data.classes
-    for rate in statement.rates:
+    names = requirement.data.classes
+    for rate in requirement.rates:
         title = rate.replace("_", " ")
         if len(names) == 2:
-            yield title, rate, np.full_like(labels, not statement.is_flipped)
+            yield title, rate, np.full_like(labels, not requirement.is_flipped)
         elif rate == "error":
             yield title, rate, labels
         else:

@@ -25,7 +25,7 @@ _CONSTRAINTS: dict[str, tuple[Any, str]] = {
 }
 
 
-def check_statement(constraint: Any, bound: float | None) -> None:
+def check_requirement(constraint: Any, bound: float | None) -> None:
     if not isinstance(constraint, str) or constraint not in _CONSTRAINTS:
         raise ValueError(
             f"constraint must be one of {list(_CONSTRAINTS)[:3]}, or one of the rates {_RATES} "
@@ -38,7 +38,7 @@ def check_statement(constraint: Any, bound: float | None) -> None:
         raise ValueError("A ratio needs a bound above 0, such as 0.8.")
 
 
-class Statement:
+class Requirement:
     """A bound on the rates of the groups in `data`.
 
     Args:
