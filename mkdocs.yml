@@ -36,7 +36,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start here: [tutorial.md, patterns.md, bounds.md, choosing.md, examples.md]
+  - Start here: [tutorial.md, patterns.md]
   - Guides:
       - interface.md
       - certify.md
@@ -44,12 +44,11 @@ nav:
       - recipes.md
       - fairness.md
       - sklearn.md
-      - least-squares.md
       - minimize.md
+      - least-squares.md
       - federated.md
       - safe-rl.md
       - grpo.md
-      - cooper.md
       - troubleshooting.md
   - API reference:
       - reference/core.md
@@ -57,4 +56,12 @@ nav:
       - reference/minimize.md
       - reference/fairness.md
       - reference/integrations.md
-  - Background: [benchmarks.md, performance.md, method.md, papers.md, architecture.md]
+  - Results:
+      - examples.md
+      - benchmarks.md
+      - benchmarks-guarantees.md
+      - benchmarks-solvers.md
+      - benchmarks-applications.md
+      - performance.md
+      - papers.md
+  - Background: [method.md, architecture.md]

@@ -16,7 +16,7 @@ from problems import nist
 
 import torch_fl
 
-PAGE, SIMULATIONS = "least-squares.md", 1000
+PAGE, SIMULATIONS = "benchmarks-solvers.md", 1000
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 100_000}
 
 

@@ -152,4 +152,4 @@ def step_time() -> str:
 
 
 if __name__ == "__main__":
-    common.main("grpo.md", [tiny_tasks, step_time])
+    common.main("benchmarks-applications.md", [tiny_tasks, step_time])

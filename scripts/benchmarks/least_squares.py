@@ -123,4 +123,4 @@ def step_cost() -> str:
 
 
 if __name__ == "__main__":
-    common.main("least-squares.md", [accuracy, step_cost])
+    common.main("benchmarks-solvers.md", [accuracy, step_cost])

@@ -128,4 +128,4 @@ def ways() -> str:
 
 
 if __name__ == "__main__":
-    common.main("fairness.md", [ways])
+    common.main("benchmarks-guarantees.md", [ways])

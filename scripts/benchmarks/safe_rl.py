@@ -137,4 +137,4 @@ def long_run() -> str:
 
 
 if __name__ == "__main__":
-    common.main("safe-rl.md", [main_tasks, other_tasks, long_run])
+    common.main("benchmarks-applications.md", [main_tasks, other_tasks, long_run])

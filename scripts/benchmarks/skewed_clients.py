@@ -126,4 +126,4 @@ def results() -> str:
 
 
 if __name__ == "__main__":
-    common.main("federated.md", [results])
+    common.main("benchmarks-applications.md", [results])

@@ -1,4 +1,4 @@
-"""The tables of docs/minimize.md: classic problems, power flow, Adult, and a million variables."""
+"""`minimize` in docs/benchmarks-solvers.md: classic problems, power flow, Adult, many variables."""
 
 import bisect
 import time
@@ -226,5 +226,6 @@ def large() -> str:
 
 if __name__ == "__main__":
     common.main(
-        "minimize.md", [classic_problems, optimal_power_flow, power_flow_curves, adult_race, large]
+        "benchmarks-solvers.md",
+        [classic_problems, optimal_power_flow, power_flow_curves, adult_race, large],
     )

@@ -277,4 +277,6 @@ def _times(model: nn.Module, bound: Callable[..., Any], batches: Any) -> np.ndar
 
 
 if __name__ == "__main__":
-    common.main("check.md", [enforcement, summaries, freely_trained, coverage, check_time])
+    common.main(
+        "benchmarks-guarantees.md", [enforcement, summaries, freely_trained, coverage, check_time]
+    )
