@@ -79,6 +79,13 @@ def test_a_peak_that_narrows_onto_one_reading_is_no_success(solve):
     assert not solve(lambda x: gaussian(x) - readings, [1, 5.1, 0.1], max_iter=100).success
 
 
+@pytest.mark.parametrize("offset", [0, 1])
+def test_a_plateau_along_a_curved_constraint_is_no_success(offset):
+    loss = lambda x: offset - torch.exp(-(x - tensor([-50, 0])).square().sum())
+    result = minimize(loss, [40, 30], eq=lambda x: x @ x - 2500)
+    assert not result.success or result.fun < offset - 0.99
+
+
 def test_a_fit_on_a_plateau_has_no_error_bars():
     residuals = misfit(lambda x: torch.exp(-((TIMES - x) ** 2)), [5])
     result = least_squares(residuals, [60], bounds=(50, None))
@@ -131,6 +138,7 @@ def test_a_point_with_no_slope_and_no_curvature_is_left(loss, start, least):
             {"bounds": (tensor([-9, 99]), tensor([9, 99]))},
             1,
         ),
+        (lambda x: x.sum() / 1e3, {"ineq": lambda x: (1 / x).sum() - 1e-3, "bounds": (1, None)}, 4),
         (lambda x: 0 * x.sum(), {"eq": lambda x: x @ x - 1}, 0),
     ],
 )

@@ -80,7 +80,10 @@ def examine(
         line = around.search(direction)
         if around.lower is not None:
             return Finding(lower=around.lower)
-        if line.holds or (is_an_axis and around.is_fixed(direction)):
+        if line.holds:
+            continue
+        # A line that is infeasible at once shows nothing. The valley's solves follow constraints.
+        if around.is_fixed(direction) and (is_an_axis or not around.is_zero):
             continue
         level.append(direction)
         lost |= fading.entries(direction)
