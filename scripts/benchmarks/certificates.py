@@ -149,4 +149,4 @@ def hopeless() -> str:
 
 
 if __name__ == "__main__":
-    common.main("certify.md", [uses, hopeless])
+    common.main("benchmarks-guarantees.md", [uses, hopeless])

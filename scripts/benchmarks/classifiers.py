@@ -108,4 +108,4 @@ def crossed() -> str:
 
 
 if __name__ == "__main__":
-    common.main("sklearn.md", [classifiers, crossed])
+    common.main("benchmarks-guarantees.md", [classifiers, crossed])

@@ -164,4 +164,4 @@ def trees() -> str:
 
 
 if __name__ == "__main__":
-    common.main("sklearn.md", [trees])
+    common.main("benchmarks-guarantees.md", [trees])
