@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 Node = Any  # of an autograd graph
 DispatchMode = TorchDispatchMode  # sees each kernel, also those of a backward pass
+tree_map = _pytree.tree_map
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _REARRANGING: tuple[str, ...] = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select")

@@ -4,8 +4,8 @@ At the solution the slack Gλ + c is ≥ 0 on inequality rows, and 0 wherever λ
 A negative slack is a linearized constraint that the step misses.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import NamedTuple
 
@@ -176,18 +176,12 @@ def _nnls(matrix: Array, goal: Array) -> Array:
     return nnls(matrix, goal, maxiter=30 * matrix.shape[1] + 100)[0]
 
 
-@contextmanager
-def _one_thread(rows: int) -> Iterator[None]:
-    """SciPy's idle BLAS threads spin, and would take the cores from torch's."""
-    pools = _openblas().lib_controllers if rows >= _THREADED_FROM else []
-    counts = [pool.num_threads for pool in pools]
-    for pool in pools:
-        pool.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for pool, count in zip(pools, counts, strict=True):
-            pool.set_num_threads(count)
+def _one_thread(rows: int) -> AbstractContextManager[object]:
+    """Return a context in which a large problem keeps SciPy's BLAS to one thread.
+
+    Its idle threads spin, and would take the cores from torch's.
+    """
+    return _openblas().limit(limits=1) if rows >= _THREADED_FROM else nullcontext()
 
 
 @cache

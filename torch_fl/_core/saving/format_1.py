@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..torch_internals import is_sharded, local
+from ..torch_internals import is_sharded, local, tree_map
 
 
 def contents(saved: tuple[dict[str, Any]], device: torch.device) -> dict[str, Any]:
@@ -22,11 +22,15 @@ def own_shard(group: dict[str, Any], params: list[Tensor]) -> dict[str, Any] | N
     return _decode(shard["method"], params[0].device) if is_ours else None
 
 
-def _decode(value: Any, device: torch.device) -> Any:
-    if isinstance(value, dict):
-        return {key: _decode(item, device) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_decode(item, device) for item in value]
-    if isinstance(value, tuple):  # ("array", tensor)
-        return value[1].cpu().numpy().copy()
-    return value.to(device, copy=True) if isinstance(value, Tensor) else value
+def _decode(saved: Any, device: torch.device) -> Any:
+    """Return a copy of nested state, with its tensors on `device` and its arrays restored."""
+
+    def is_array(leaf: Any) -> bool:
+        return isinstance(leaf, tuple)  # ("array", tensor)
+
+    def decoded(leaf: Any) -> Any:
+        if is_array(leaf):
+            return leaf[1].cpu().numpy().copy()
+        return leaf.to(device, copy=True) if isinstance(leaf, Tensor) else leaf
+
+    return tree_map(decoded, saved, is_leaf=is_array)

@@ -75,6 +75,7 @@ def _inverse(gram: Tensor, chosen: Tensor, damping: float) -> Solve:
     upper = torch.linalg.cholesky(block.T, upper=True)  # which reads only our lower triangle
 
     def times(vector: Tensor) -> Tensor:
+        # `torch.cholesky_solve` would copy the factor for each solve, and be several times slower.
         half = torch.linalg.solve_triangular(upper.T, vector[chosen, None], upper=False)
         whole = torch.linalg.solve_triangular(upper, half, upper=True)
         return torch.zeros_like(vector).masked_scatter_(chosen, whole)
