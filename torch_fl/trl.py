@@ -65,7 +65,7 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
     The best checkpoint is the best of those whose evaluation was inside the limits.
     """
 
-    _evaluation_tally: measures.Tally | None = None  # during an evaluation
+    _evaluation_tally: measures.MeasureTotals | None = None  # during an evaluation
     _evaluation_padding: Padding | None = None
     _tool_mask: list[list[int]] | None = None  # of the last completions: 0 for a tool's token
 
@@ -103,13 +103,13 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
             atexit.register(utils.shutdown_event_loop_in_daemon, thread, self.async_loop)
         self._mixer = Mixer(limits)
         self._costs: dict[Key, Array] | None = None  # of all processes' last completions
-        self._training_tally = measures.Tally()  # since the last log
+        self._training_tally = measures.MeasureTotals()  # since the last log
         self._mixer.steering.ends_with(self)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """Each call is a run of its own, as each trial of a search is."""
         self._mixer.resume(None)
-        self._training_tally = measures.Tally()
+        self._training_tally = measures.MeasureTotals()
         return super().train(*args, **kwargs)
 
     def summary(self) -> Summary:
@@ -134,7 +134,7 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
             tally = self._training_tally
             for key in tally.counts:
                 self._metrics["train"][f"limit/{self._limits.name_of(key)}"] = [tally.mean(key)]
-            self._training_tally = measures.Tally()
+            self._training_tally = measures.MeasureTotals()
         super().log(logs, *args, **kwargs)
 
     def evaluation_loop(
@@ -155,7 +155,7 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         )
         if description == "Prediction" or not self._limits.keys:
             return loop()
-        tally = measures.Tally()  # of all processes, so each has the same
+        tally = measures.MeasureTotals()  # of all processes, so each has the same
         self._evaluation_padding = Padding(dataloader, self.accelerator)
         self._evaluation_tally = tally
         try:

@@ -20,8 +20,8 @@ from .certifying.ways import best_path, weights_of
 from .data.parts import ALL, Part, not_in_rows
 from .data.passes import Function, Loss, Passes
 from .data.progress import Progress
-from .moving.metric import Metric
-from .moving.point import Point
+from .moving.metric import StepMetric
+from .moving.point import AuditedPoint
 from .pooling.audit import Audit
 from .verdict import Verdict, loss_change
 
@@ -128,7 +128,7 @@ def _certified(
 ) -> Verdict:
     assert settings.confidence is not None
     risk = 1 - settings.confidence
-    metric = Metric(training.params, optimizer, None)
+    metric = StepMetric(training.params, optimizer, None)
     space = metric.space
     end = start = space.position()
     way_back = None if baseline is None else weights_of(baseline, training.params, space)
@@ -138,7 +138,7 @@ def _certified(
     before = test.audit(settings).at_risk(risk)
     if first.samples + before.samples != samples:
         raise not_in_rows()
-    trained = Point(start, training.audit(Audit(is_margin=True), with_loss=False), GOAL)
+    trained = AuditedPoint(start, training.audit(Audit(is_margin=True), with_loss=False), GOAL)
     if not trained.audit.has_the_form_of(first) or not first.has_the_form_of(before):
         raise ValueError("ineq must give the same constraints on batches and on all of held_out.")
     try:

@@ -12,10 +12,10 @@ from torch_fl._core.warnings import warn
 
 from .data.passes import Function, Loss, Passes
 from .data.progress import Progress
-from .moving.metric import Metric
-from .moving.point import Goal, Point
+from .moving.metric import StepMetric
+from .moving.point import Goal, AuditedPoint
 from .moving.repair import repaired
-from .moving.search import Search, Stuck
+from .moving.search import RepairSearch, Stuck
 from .pooling.audit import Audit
 from .verdict import Verdict, loss_change
 
@@ -89,8 +89,8 @@ def moved_inside(
             raise ValueError(f"The loss is {audit.loss} on these batches. Make it finite first.")
         if not any(p.requires_grad for p in passes.params) and audit.verdict().met:
             return _verdict(audit, audit, _unmoved(audit)), False
-        metric = Metric(passes.params, optimizer, memory_limit)
-        start = Point(metric.space.position(), audit, Goal(frozenset(), spares_unobserved))
+        metric = StepMetric(passes.params, optimizer, memory_limit)
+        start = AuditedPoint(metric.space.position(), audit, Goal(frozenset(), spares_unobserved))
         end = start
         try:
             end = _with_soft_bounds(passes, metric, start)
@@ -106,15 +106,17 @@ def moved_inside(
     return _concluded(start, end), False
 
 
-def _with_soft_bounds(passes: Passes, metric: Metric, start: Point) -> Point:
+def _with_soft_bounds(passes: Passes, metric: StepMetric, start: AuditedPoint) -> AuditedPoint:
     """Return a point that meets the hard bounds, and those soft ones that cost little."""
     soft = [name for name in start.audit.pools if name in start.audit.soft]
 
-    def meeting_all_but(ignored: Iterable[str]) -> Point:
+    def meeting_all_but(ignored: Iterable[str]) -> AuditedPoint:
         goal = start.goal._replace(ignored=frozenset(ignored))
-        return repaired(Search(passes, metric, Point(start.position, start.audit, goal)))
+        return repaired(
+            RepairSearch(passes, metric, AuditedPoint(start.position, start.audit, goal))
+        )
 
-    def attempt(ignored: Iterable[str]) -> Point | None:
+    def attempt(ignored: Iterable[str]) -> AuditedPoint | None:
         try:
             return meeting_all_but(ignored)
         except Stuck:
@@ -141,7 +143,7 @@ def _affordable(loss: float) -> float:
     return loss + _SOFT_COST * abs(loss)
 
 
-def _concluded(start: Point, end: Point) -> Verdict:
+def _concluded(start: AuditedPoint, end: AuditedPoint) -> Verdict:
     verdict = _verdict(start.audit, end.audit, _unmoved(start.audit))
     if end.audit is not start.audit:
         verdict._remark = f"enforce took the loss {loss_change(verdict)}."

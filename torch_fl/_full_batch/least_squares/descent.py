@@ -37,7 +37,7 @@ class End(NamedTuple):
     lost: tuple[int, ...] = ()  # the entries with no effect, after an end on a plateau
 
 
-class Descent:
+class FitDescent:
     """The objective is half the sum of the losses, as SciPy's is."""
 
     def __init__(
@@ -82,7 +82,7 @@ class Descent:
         lower = plateau.better_start(problem, scales, _MARGIN) if self._max_iter else None
         return start if lower is None else lower.flatten()
 
-    def _examine(self, end: End) -> plateau.Finding:
+    def _examine(self, end: End) -> plateau.PlateauFinding:
         problem = self._problem
         x = end.x.view_as(problem.start)
         parts = [to_host(each).ravel() for each in end.multipliers.values()]
@@ -93,7 +93,7 @@ class Descent:
 
     def _floor_of(self, pinned: Problem) -> float | None:
         max_iter = plateau.PROFILE_ITERATIONS
-        descent = Descent(pinned, self._loss, self._tol, max_iter, None, self._options)
+        descent = FitDescent(pinned, self._loss, self._tol, max_iter, None, self._options)
         end = descent.run(pinned.start.flatten(), FIRST_DAMPING)
         if end.lost:
             return None

@@ -20,7 +20,7 @@ from ..minimize.driver import MESSAGES, MinimizeResult
 from ..minimize.mistakes import check_end, check_start
 from ..minimize.problem import checked_options
 from .covariance import Uncertainty, uncertainty
-from .descent import BadStartError, Descent, End
+from .descent import BadStartError, FitDescent, End
 from .escape import nearby_start
 from .losses import Loss
 from .problem import FitProblem
@@ -112,7 +112,7 @@ def least_squares(
     options = checked_options(options)
     rho = Loss(loss, f_scale)
     problem = FitProblem(residuals, eq, ineq, x0, bounds, rho)
-    descent = Descent(problem, rho, tol, max_iter, callback, options)
+    descent = FitDescent(problem, rho, tol, max_iter, callback, options)
     start = problem.off_the_bounds(problem.start.abs()).flatten()
     try:
         _check_covariance_fits(start, options)
@@ -159,7 +159,7 @@ def _check_covariance_fits(x: Tensor, options: dict[str, Any]) -> None:
     check_fits(need, limit["memory_limit"], x.device, _TO_SAVE_MEMORY)
 
 
-def _best_fit(descent: Descent, start: Tensor, loss: Loss) -> _Fit:
+def _best_fit(descent: FitDescent, start: Tensor, loss: Loss) -> _Fit:
     """A start that shares a symmetry ends on a saddle, where the Jacobian lacks some rank."""
     best = first = _fit(descent, start, loss)
     for attempt in range(_ESCAPES):
@@ -194,7 +194,7 @@ def _replaces(new: End, old: End) -> bool:
     return new.status is Status.STOPPED
 
 
-def _fit(descent: Descent, start: Tensor, loss: Loss, damping: float = FIRST_DAMPING) -> _Fit:
+def _fit(descent: FitDescent, start: Tensor, loss: Loss, damping: float = FIRST_DAMPING) -> _Fit:
     end = descent.run(start, damping)
     point = descent.linearized(end.x)
     values, rows = point.extras[0]

@@ -11,7 +11,7 @@ from torch_fl._core.types import Array
 
 from ..step.hessian import stiffened
 from .problem import Problem, Sample
-from .units import Scales, Units
+from .units import LocalScales, Units
 from .valley import MOST_VARIABLES, Valley
 
 _DIRECTIONS = 10  # that the search for negative curvature tries
@@ -22,7 +22,9 @@ _MOST_ELEMENTS = 2**21  # in the vectors that it keeps
 class Curvature:
     """Vectors and matrices are flat, in float64, and in the given units."""
 
-    def __init__(self, problem: Problem, scales: Scales, multipliers: Array, units: Units) -> None:
+    def __init__(
+        self, problem: Problem, scales: LocalScales, multipliers: Array, units: Units
+    ) -> None:
         self._problem, self._scales, self._multipliers = problem, scales, multipliers
         self._units, self._x = units, scales.sample.x
         self._step = step = max(1e-4, problem.eps ** (1 / 3))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_fl._core.types import Array
 
 from .problem import Problem
-from .units import BAND, Scales
+from .units import BAND, LocalScales
 
 
 class Gaps(NamedTuple):
@@ -22,7 +22,7 @@ class Gaps(NamedTuple):
 
 def gaps(
     problem: Problem,
-    scales: Scales,
+    scales: LocalScales,
     multipliers: Array,
     least_objective: float,
     residual: Callable[[Tensor, Tensor], Tensor],

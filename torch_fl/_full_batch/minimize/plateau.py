@@ -14,7 +14,7 @@ from .curvature import Curvature
 from .fading import Fading
 from .problem import Problem
 from .surroundings import Side, Surroundings
-from .units import Scales
+from .units import LocalScales
 from .valley import MOST_VARIABLES
 
 PROFILE_ITERATIONS = 100  # the most in a solve with one variable held
@@ -23,7 +23,7 @@ _MOST_AXES = 10
 _WEAK = 1e-5  # a variable's effect, over its fair share of the objective
 
 
-class Finding(NamedTuple):
+class PlateauFinding(NamedTuple):
     """What the search around a stationary point found."""
 
     lower: Tensor | None = None  # a point from which to go on
@@ -49,7 +49,7 @@ def explanation(lost: tuple[int, ...]) -> str:
     )
 
 
-def better_start(problem: Problem, scales: Scales, tol: float) -> Tensor | None:
+def better_start(problem: Problem, scales: LocalScales, tol: float) -> Tensor | None:
     """Return a lower point, if this start is on a plateau. Steps from there would follow noise."""
     around = Surroundings(problem, scales, tol)
     # The steps can follow any larger slope, and they keep what else the start tells.
@@ -63,12 +63,12 @@ def better_start(problem: Problem, scales: Scales, tol: float) -> Tensor | None:
 
 
 def examine(
-    problem: Problem, scales: Scales, curvature: Curvature, tol: float, solve: Solve
-) -> Finding:
+    problem: Problem, scales: LocalScales, curvature: Curvature, tol: float, solve: Solve
+) -> PlateauFinding:
     """Search around a stationary point: along straight lines, and then along bent valleys."""
     around = Surroundings(problem, scales, tol)
     if problem.is_a_fit and around.is_zero:
-        return Finding()
+        return PlateauFinding()
     fading = Fading(around)
     flattest = [each / (each / around.sizes).abs().max() for each in curvature.flattest()]
     axes = [around.axis(entry) for entry in _doubtful_entries(around, fading)]
@@ -79,7 +79,7 @@ def examine(
         is_an_axis = number < len(axes)
         line = around.search(direction)
         if around.lower is not None:
-            return Finding(lower=around.lower)
+            return PlateauFinding(lower=around.lower)
         if line.holds:
             continue
         # A line that is infeasible at once shows nothing. The valley's solves follow constraints.
@@ -92,10 +92,10 @@ def examine(
             lost.add(int(direction.abs().argmax()))
     around.wander(level)
     if around.lower is not None or around.is_bottomless:
-        return Finding(lower=around.lower, is_bottomless=around.is_bottomless)
+        return PlateauFinding(lower=around.lower, is_bottomless=around.is_bottomless)
     if not lost and curvature.may_be_singular:
         lost = _lost_in_a_valley(around, fading, flattest, solve)
-    return Finding(lost=tuple(sorted(lost)))
+    return PlateauFinding(lost=tuple(sorted(lost)))
 
 
 def _doubtful_entries(around: Surroundings, fading: Fading) -> list[int]:

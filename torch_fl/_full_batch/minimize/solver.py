@@ -16,7 +16,7 @@ from .optimality import Gaps
 from .problem import Problem
 from .scaled import Scaled
 from .step_size import Method, depends_on_units, is_first_order
-from .units import Scales, Units
+from .units import LocalScales, Units
 
 _HUGE = 1e20
 _NUDGES = 3  # from a point of least violation, and likewise from saddles
@@ -27,7 +27,7 @@ _LOOK_EVERY = 25  # iterations
 
 
 class Look(NamedTuple):
-    scales: Scales
+    scales: LocalScales
     multipliers: Array
     gaps: Gaps
 
@@ -200,7 +200,7 @@ class Solver:
             self._start_afresh(finding.lower)
         return None
 
-    def _examine(self, look: Look, curvature: Curvature) -> plateau.Finding:
+    def _examine(self, look: Look, curvature: Curvature) -> plateau.PlateauFinding:
         return plateau.examine(self._problem, look.scales, curvature, self._tol, self._floor_of)
 
     def _floor_of(self, pinned: Problem) -> float | None:
@@ -211,7 +211,7 @@ class Solver:
         is_feasible = look.gaps.relative_violation <= max(self._tol, 100 * pinned.eps)
         return look.scales.sample.objective if is_feasible else np.inf
 
-    def _start_afresh(self, x: Tensor) -> Scales:
+    def _start_afresh(self, x: Tensor) -> LocalScales:
         """Units that were measured on a plateau say nothing about the land beyond it."""
         scales = units.measure(self._problem, x, None, self._problem.sizes(x))
         self._lengths = scales.units.lengths

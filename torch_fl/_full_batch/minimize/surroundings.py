@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .problem import Problem, Sample
-from .units import Scales, probe
+from .units import LocalScales, probe
 
 # Distances along a line, in the sizes of the variables.
 _NEAR = [1e-3, 1e-2, 1e-1]
@@ -41,7 +41,7 @@ class Line(NamedTuple):
 class Surroundings:
     """Keeps the lowest feasible point that any of its searches has seen."""
 
-    def __init__(self, problem: Problem, scales: Scales, tol: float) -> None:
+    def __init__(self, problem: Problem, scales: LocalScales, tol: float) -> None:
         here = scales.sample
         self.problem = problem
         self.here = here

@@ -37,7 +37,7 @@ class Units(NamedTuple):
         return self.reshapes(other) or bool(np.ptp(logs, axis=0).max() > np.log(BAND))
 
 
-class Scales(NamedTuple):
+class LocalScales(NamedTuple):
     """How fast things change at one point, as one short probe from it shows."""
 
     sample: Sample
@@ -47,7 +47,7 @@ class Scales(NamedTuple):
     reach: float  # how far it seems to be to a solution, in lengths
 
 
-def at_the_start(problem: Problem) -> Scales:
+def at_the_start(problem: Problem) -> LocalScales:
     """A variable's first guess is its own size; at 0, that of its bounds or of the others."""
     sizes, widths = problem.start.abs(), problem.upper - problem.lower
     typical = sizes[sizes > 0].median() if sizes.any() else 1.0
@@ -55,7 +55,9 @@ def at_the_start(problem: Problem) -> Scales:
     return measure(problem, None, None, sizes.where(sizes > 0, guess))
 
 
-def measure(problem: Problem, x: Tensor | None, multipliers: Array | None, guess: Tensor) -> Scales:
+def measure(
+    problem: Problem, x: Tensor | None, multipliers: Array | None, guess: Tensor
+) -> LocalScales:
     """Adjust the lengths until all variables have like effects. No `x` stands for the start."""
     position = problem.start if x is None else x
     # Where the answer is 0, the way that led there still gives a size.
@@ -85,7 +87,7 @@ def measure(problem: Problem, x: Tensor | None, multipliers: Array | None, guess
 
 def probe(
     problem: Problem, here: Sample, multipliers: Array | None, lengths: Tensor, seed: int
-) -> Scales | None:
+) -> LocalScales | None:
     """Measure the scales over these lengths. Return None if anything is not finite."""
     rng, step = np.random.default_rng(seed), max(1e-4, problem.eps ** (1 / 3))
     move = step * lengths * torch.from_numpy(scatter(rng, lengths.shape)).to(lengths)
@@ -115,15 +117,15 @@ def probe(
     slope, curvature = (float((part * lengths).abs().max()) for part in (gradient, bend))
     reach = max(slope / curvature if curvature else 0, (violations / constraints).max(initial=0))
     units = Units(lengths, 2.0 ** round(math.log2(objective)), 2 ** np.log2(constraints).round())
-    return Scales(here, gradient, forces, units, min(reach or 1, _LEAP))
+    return LocalScales(here, gradient, forces, units, min(reach or 1, _LEAP))
 
 
-def _unprobed(sample: Sample, multipliers: Array | None, lengths: Tensor) -> Scales:
+def _unprobed(sample: Sample, multipliers: Array | None, lengths: Tensor) -> LocalScales:
     if sample.fault:
         raise sample.fault
     ones = np.ones(len(sample.values))
     gradient = sample.gradient(1, 0 * ones if multipliers is None else multipliers)
-    return Scales(sample, gradient, 0 * lengths, Units(lengths, 1.0, ones), 1.0)
+    return LocalScales(sample, gradient, 0 * lengths, Units(lengths, 1.0, ones), 1.0)
 
 
 def _balanced(forces: Tensor, lengths: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_fl._core.types import Array
 
 from .problem import Problem, Sample
-from .units import Scales
+from .units import LocalScales
 
 MOST_VARIABLES = 50
 _HALVINGS = 12
@@ -15,7 +15,7 @@ _HALVINGS = 12
 class Valley:
     """Vectors are flat, in float64 and in the variables' lengths."""
 
-    def __init__(self, problem: Problem, scales: Scales, multipliers: Array) -> None:
+    def __init__(self, problem: Problem, scales: LocalScales, multipliers: Array) -> None:
         self._problem, self._multipliers = problem, multipliers
         self._here, self._lengths = scales.sample, scales.units.lengths
 

@@ -20,7 +20,7 @@ from .weighting import Client, Weighting
 _FORMAT_VERSION = 2
 
 
-class _Reply(NamedTuple):
+class _ClientUpdate(NamedTuple):
     name: str
     size: float
     loss: float
@@ -125,7 +125,7 @@ class FLFedAvg(FedAvg):
         current = {key: array.numpy() for key, array in self._arrays.items()}
         names: list[str] = []
 
-        def read(node: int, content: RecordDict) -> _Reply:
+        def read(node: int, content: RecordDict) -> _ClientUpdate:
             reply = self._read(node, content, current)
             if reply.name in names:
                 raise ValueError(f"another client has its client-id, {reply.name}")
@@ -153,7 +153,9 @@ class FLFedAvg(FedAvg):
         metrics["violation"] = max(float(losses.max()) - limit, 0.0)
         return arrays, metrics
 
-    def _read(self, node: int, content: RecordDict, current: dict[str, np.ndarray]) -> _Reply:
+    def _read(
+        self, node: int, content: RecordDict, current: dict[str, np.ndarray]
+    ) -> _ClientUpdate:
         try:
             metrics: Any
             (metrics,), (record,) = content.metric_records.values(), content.array_records.values()
@@ -169,4 +171,4 @@ class FLFedAvg(FedAvg):
         if not (is_finite and math.isfinite(loss * loss) and 0 < size < math.inf):
             raise ValueError("its loss or model is NaN or infinite, or it has no samples")
         name = str(metrics.get("client-id", node))
-        return _Reply(name, size if self.weighted else 1, loss, arrays, content)
+        return _ClientUpdate(name, size if self.weighted else 1, loss, arrays, content)

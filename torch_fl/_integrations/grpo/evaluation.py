@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..trainer.standing import Coverage, Standing
+from ..trainer.standing import Coverage, EvaluationStanding
 from .limits import Limits
-from .measures import Tally
+from .measures import MeasureTotals
 
 _OF_TOKENS = "Evaluate completions that end in time, as mask_truncated_completions hides others."
 _OF_COMPLETIONS = "Add prompts to the evaluation set for which it does not return None."
 
 
-def metrics_of(tally: Tally, limits: Limits, prefix: str) -> dict[str, Any]:
+def metrics_of(tally: MeasureTotals, limits: Limits, prefix: str) -> dict[str, Any]:
     """A measure with no value is None, as in TRL's logs."""
     return {
         f"{prefix}_limit/{name}": tally.mean(key) if tally.has(key) else None
@@ -21,7 +21,7 @@ def metrics_of(tally: Tally, limits: Limits, prefix: str) -> dict[str, Any]:
     }
 
 
-def standing_of(tally: Tally, limits: Limits) -> Standing:
+def standing_of(tally: MeasureTotals, limits: Limits) -> EvaluationStanding:
     means = np.array([tally.mean(key) for key in limits.keys])
     violation = limits.violation(means)
     coverages = []
@@ -30,4 +30,4 @@ def standing_of(tally: Tally, limits: Limits) -> Standing:
         coverages.append(Coverage.of_whole(f"the limit on {name!r}", tally.has(key), remedy))
         if tally.has(key) and not math.isfinite(mean):  # as in `check`
             violation = math.inf
-    return Standing(violation, 0.0, coverages)
+    return EvaluationStanding(violation, 0.0, coverages)

@@ -15,7 +15,7 @@ Key = str | Callable[..., Any]
 BUILT_IN = ("length", "kl", "entropy")
 
 
-class Side(NamedTuple):
+class OneSidedLimit(NamedTuple):
     measure: int  # its place among the keys
     sign: int  # 1 for a ceiling
     limit: float
@@ -28,13 +28,15 @@ class Limits:
         self.keys: list[Key] = list({**at_most, **at_least})
         self.functions = [key for key in self.keys if callable(key)]
         self.names = _distinct([_name(key) for key in self.keys])
-        sides: list[Side] = []
+        sides: list[OneSidedLimit] = []
         blocks = []
         for k, (key, name) in enumerate(zip(self.keys, self.names, strict=True)):
             if at_least.get(key, -math.inf) > at_most.get(key, math.inf):
                 raise ValueError(f"at_least is over at_most for {name!r}. Swap them.")
             pairs = (1, at_most), (-1, at_least)
-            own = [Side(k, sign, float(given[key])) for sign, given in pairs if key in given]
+            own = [
+                OneSidedLimit(k, sign, float(given[key])) for sign, given in pairs if key in given
+            ]
             blocks.append(Block(name, () if len(own) == 1 else (2,), False, len(own), None))
             sides += own
         self.sides, self.layout = sides, layout_of(tuple(blocks))

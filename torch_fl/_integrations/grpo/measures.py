@@ -14,7 +14,7 @@ from .advantages import mean_of
 from .limits import Key
 
 
-class Tally:
+class MeasureTotals:
     """It keeps sums, so that every completion or token weighs the same, whatever its batch."""
 
     def __init__(self) -> None:

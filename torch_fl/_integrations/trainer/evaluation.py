@@ -14,7 +14,7 @@ from torch_fl._verify.pooling.indexed_pool import IndexedPool
 from torch_fl._verify.pooling.readings import Readings
 from torch_fl._verify.pooling.tensor_pool import Meaning, meaning_of, unstated
 
-from .standing import Coverage, Standing
+from .standing import Coverage, EvaluationStanding
 
 _ADD_SAMPLES = "Add such samples to the evaluation set."
 _NUMBER_SAMPLES = (
@@ -24,9 +24,9 @@ _NUMBER_SAMPLES = (
 _RETURN_IT = "Return it for the evaluation's batches too."
 
 
-class Outcome(NamedTuple):
+class EvaluationResult(NamedTuple):
     worst: dict[str, float]  # each constraint's worst entry less its limit, or NaN if it has none
-    standing: Standing
+    standing: EvaluationStanding
 
     def metrics(self, prefix: str, loss: float | None) -> dict[str, float]:
         violation = self.standing.violation
@@ -48,7 +48,7 @@ def refuse_unstated(ineq: Constraints = None, eq: Constraints = None) -> None:
             raise unstated(name)
 
 
-def outcome(parts: Iterable[Audit], trained: set[str], kinds: Iterable[str]) -> Outcome:
+def outcome(parts: Iterable[Audit], trained: set[str], kinds: Iterable[str]) -> EvaluationResult:
     """Judge the processes' audits.
 
     Args:
@@ -77,7 +77,7 @@ def outcome(parts: Iterable[Audit], trained: set[str], kinds: Iterable[str]) -> 
     for name in _absent(audit, trained, kinds):
         coverages.append(Coverage.of_whole(_subject(name), False, _RETURN_IT))
         worst[name] = math.nan
-    return Outcome(worst, Standing(violation, soft_violation, coverages))
+    return EvaluationResult(worst, EvaluationStanding(violation, soft_violation, coverages))
 
 
 def _absent(audit: Audit, trained: set[str], kinds: Iterable[str]) -> list[str]:

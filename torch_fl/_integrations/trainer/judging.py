@@ -10,7 +10,7 @@ from transformers import Trainer
 from torch_fl._core.summary.ranking import UNMET, ranked
 from torch_fl._core.warnings import warn
 
-from .standing import Coverage, Standing, joined
+from .standing import Coverage, EvaluationStanding, joined
 
 Metrics = dict[str, Any]
 
@@ -20,14 +20,18 @@ _WORST_UNSEEN = ranked(math.inf, 0, is_met=False)  # any higher score has broken
 class JudgingTrainer(Trainer):
     """A subclass calls `_record` for each evaluation set, and nothing else counts in the choice."""
 
-    _recorded: list[tuple[str, Standing]] | None = None  # while it evaluates, with their prefixes
-    _last_standing: Standing | None = None  # None if the last evaluation measured no bound
+    _recorded: list[tuple[str, EvaluationStanding]] | None = (
+        None  # while it evaluates, with their prefixes
+    )
+    _last_standing: EvaluationStanding | None = (
+        None  # None if the last evaluation measured no bound
+    )
     _met_metric: float | None = None  # of the last best checkpoint that met the bounds
 
     def _has_bounds(self) -> bool:
         return False
 
-    def _record(self, prefix: str, standing: Standing) -> None:
+    def _record(self, prefix: str, standing: EvaluationStanding) -> None:
         if self._recorded is not None:
             self._recorded.append((prefix, standing))
 
@@ -41,7 +45,7 @@ class JudgingTrainer(Trainer):
     def _judged(self, evaluate: Callable[[], Metrics]) -> Metrics:
         if self._recorded is not None:  # a part of a larger evaluation, such as one set of a dict
             return evaluate()
-        recorded: list[tuple[str, Standing]] = []
+        recorded: list[tuple[str, EvaluationStanding]] = []
         self._recorded = recorded
         try:
             metrics = evaluate()
@@ -55,7 +59,7 @@ class JudgingTrainer(Trainer):
         self._last_standing = joined(choosing) if choosing else None
         return metrics
 
-    def _warn_of_gaps(self, standing: Standing) -> None:
+    def _warn_of_gaps(self, standing: EvaluationStanding) -> None:
         for gap in standing.gaps():
             # The logs show a bound that has no value at all, so that matters only for a choice.
             if gap.is_seen.any() or self.args.metric_for_best_model:

@@ -22,7 +22,7 @@ class Coverage(NamedTuple):
         return cls(bound, np.array([is_seen]), [""], remedy)
 
 
-class Standing(NamedTuple):
+class EvaluationStanding(NamedTuple):
     violation: float  # the largest of the hard bounds', or 0
     soft_violation: float
     coverages: list[Coverage]
@@ -39,7 +39,7 @@ class Standing(NamedTuple):
         return ranked(loss, self.violation, self.is_met, self.soft_violation)
 
 
-def joined(standings: list[Standing]) -> Standing:
+def joined(standings: list[EvaluationStanding]) -> EvaluationStanding:
     """Return the standing on all sets: an entry must be seen in one, and be outside in none."""
     coverages = [coverage for standing in standings for coverage in standing.coverages]
     seen_bounds = {coverage.bound for coverage in coverages if coverage.is_seen.any()}
@@ -50,7 +50,7 @@ def joined(standings: list[Standing]) -> Standing:
         key = (coverage.bound, len(coverage.is_seen))
         earlier = merged.get(key, coverage)
         merged[key] = coverage._replace(is_seen=coverage.is_seen | earlier.is_seen)
-    return Standing(
+    return EvaluationStanding(
         violation=max((standing.violation for standing in standings), default=0.0),
         soft_violation=max((standing.soft_violation for standing in standings), default=0.0),
         coverages=list(merged.values()),

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_fl._core.types import Array, Mask
 
 from ..data.passes import Passes
-from ..moving.metric import Metric
-from ..moving.point import Goal, Point
+from ..moving.metric import StepMetric
+from ..moving.point import Goal, AuditedPoint
 from ..pooling.audit import Audit
 
 SURE = 2.0  # the depth at which a path may end
@@ -38,15 +38,21 @@ class Gauge:
     """
 
     def __init__(
-        self, pilot: Passes, metric: Metric, first: Audit, trained: Point, risk: float, ratio: float
+        self,
+        pilot: Passes,
+        metric: StepMetric,
+        first: Audit,
+        trained: AuditedPoint,
+        risk: float,
+        ratio: float,
     ) -> None:
         self._pilot = pilot
         self._metric = metric
-        self.start = Point(trained.position, first.at_risk(0), GOAL)
+        self.start = AuditedPoint(trained.position, first.at_risk(0), GOAL)
         excess = self.start.excess
 
         def reach(risk: float) -> Array:
-            end = Point(trained.position, first.at_risk(risk), GOAL).excess
+            end = AuditedPoint(trained.position, first.at_risk(risk), GOAL).excess
             return np.nan_to_num(end - excess, posinf=0)
 
         error = reach(_ONE_SIDED) / ndtri(1 - _ONE_SIDED)
@@ -60,20 +66,20 @@ class Gauge:
         shrinkage = error * surprise / np.maximum(surprise**2, _LEAST_SHRINKAGE)
         self._allowance = reach(risk) / math.sqrt(ratio) - shrinkage
 
-    def measured(self, here: Point, wanted: Tensor) -> Point:
+    def measured(self, here: AuditedPoint, wanted: Tensor) -> AuditedPoint:
         """Move from `here` as near to `wanted` as is allowed, and measure the pilot there."""
         space = self._metric.space
         space.assign(self._metric.allowed(here.position, wanted))
-        return Point(space.position(), self._pilot.audit(here.audit).at_risk(0), GOAL)
+        return AuditedPoint(space.position(), self._pilot.audit(here.audit).at_risk(0), GOAL)
 
-    def depths(self, point: Point) -> Array:
+    def depths(self, point: AuditedPoint) -> Array:
         """An entry that the pilot never saw asks for nothing. One that has vanished is lost."""
         depths = -(point.excess + self._allowance) / self.unit
         unknown = np.where(np.isnan(self.start.excess), np.inf, -np.inf)
         return np.where(np.isnan(depths), unknown, depths)
 
 
-def is_saturated(point: Point) -> Mask:
+def is_saturated(point: AuditedPoint) -> Mask:
     """Return the entries whose counts have reached 0 or all, and can show no further progress."""
     each = point.readings.values()
     return np.concatenate([readings.value == (readings.sign < 0) for readings in each])

@@ -24,13 +24,13 @@ _RISING_SHARE = 0.2  # of the risk, for the entries that the path makes worse
 _POWER = 0.8  # with which the advised number of rows would pass
 
 
-class Result(NamedTuple):
+class SequenceResult(NamedTuple):
     position: Tensor | None  # the earliest that passed, or None
     audit: Audit  # there, or else at the stop that stood in the way
     is_tested: Mask  # the entries of that test
 
 
-def tested(path: Path, test: Passes, space: Space, settings: Audit, risk: float) -> Result:
+def tested(path: Path, test: Passes, space: Space, settings: Audit, risk: float) -> SequenceResult:
     """Test the entries that the path improves from its far end back, and the others from its start.
 
     The far end of a gap's path may lie beyond the other side, so that cannot be tested from there.
@@ -53,15 +53,15 @@ def tested(path: Path, test: Passes, space: Space, settings: Audit, risk: float)
         passed = audit
         earliest -= 1
     if passed is None:
-        return Result(None, audit, ~is_rising)
+        return SequenceResult(None, audit, ~is_rising)
     for stop in range(earliest + 1) if rising_risk else ():
         audit = audit_at(stop, rising_risk)
         if not _is_met(audit)[is_rising].all():
-            return Result(None, audit, is_rising)
-    return Result(path.position(stops[earliest]), passed, ~is_rising)
+            return SequenceResult(None, audit, is_rising)
+    return SequenceResult(path.position(stops[earliest]), passed, ~is_rising)
 
 
-def obstacle(result: Result, held_out_samples: int) -> str:
+def obstacle(result: SequenceResult, held_out_samples: int) -> str:
     """Say which entry stood in the way, and about how many held-out rows would do."""
     reasons = []
     start = 0

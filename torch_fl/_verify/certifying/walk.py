@@ -13,8 +13,8 @@ from torch_fl._core.types import Array
 
 from ..data.passes import Passes
 from ..moving.linearization import Linearization, most_rows
-from ..moving.metric import Metric
-from ..moving.point import Point, Selection
+from ..moving.metric import StepMetric
+from ..moving.point import AuditedPoint, Selection
 from .gauge import GOAL, SURE, Gauge, is_saturated
 from .path import Knot, Path
 
@@ -34,7 +34,9 @@ _SLOPE_CHANGE = (0.4, 4)  # the least and the most by which a step may correct a
 class Walk:
     """FL steps with no objective, each of which takes the shallowest entries one stride deeper."""
 
-    def __init__(self, training: Passes, metric: Metric, trained: Point, gauge: Gauge) -> None:
+    def __init__(
+        self, training: Passes, metric: StepMetric, trained: AuditedPoint, gauge: Gauge
+    ) -> None:
         self._training = training
         self._metric = metric
         self._trained = trained
@@ -67,7 +69,7 @@ class Walk:
     def _knot(self) -> Knot:
         return Knot(self._here.position, self._depths(self._here), self._here.loss)
 
-    def _depths(self, point: Point) -> Array:
+    def _depths(self, point: AuditedPoint) -> Array:
         return self._gauge.depths(point) + self._credit * is_saturated(point)
 
     def _survey(self) -> None:
@@ -93,7 +95,7 @@ class Walk:
         """Return the rows for a step that lowers each entry by `wanted`, with their gradients."""
         self._metric.space.assign(self._here.position)
         # The first audit's sums serve every step, as only the pilot's values steer.
-        trained = Point(self._here.position, self._trained.audit, GOAL)
+        trained = AuditedPoint(self._here.position, self._trained.audit, GOAL)
         trained.ask_for(wanted)
         chosen = trained.selection(self._is_pushed, most_rows(self._metric))
         singles = len(chosen.singles)
@@ -136,7 +138,7 @@ class Walk:
         return True
 
     def _learn(
-        self, there: Point, entries: np.ndarray, falls: Array, is_active: np.ndarray
+        self, there: AuditedPoint, entries: np.ndarray, falls: Array, is_active: np.ndarray
     ) -> None:
         """Compare how far some entries have fallen on the pilot with their stand-ins' `falls`."""
         unit = self._gauge.unit[entries]

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch_fl._core.parameters.space import Space, reals
 
 from ..data.passes import Passes
-from ..moving.metric import Metric
-from ..moving.point import Point
+from ..moving.metric import StepMetric
+from ..moving.point import AuditedPoint
 from .gauge import SURE, Gauge
 from .path import Knot, Path
 from .walk import SETBACK, Walk
@@ -26,7 +26,11 @@ _DEAR = 0.3  # of the loss: weights of 0 may make a constant model, which must n
 
 
 def best_path(
-    training: Passes, metric: Metric, trained: Point, gauge: Gauge, baseline: Tensor | None
+    training: Passes,
+    metric: StepMetric,
+    trained: AuditedPoint,
+    gauge: Gauge,
+    baseline: Tensor | None,
 ) -> Path:
     """Return the path that gets inside at the lowest loss on the pilot.
 
@@ -50,7 +54,7 @@ def best_path(
 
 
 def _or_by_biases(
-    walked: Path, training: Passes, metric: Metric, trained: Point, gauge: Gauge
+    walked: Path, training: Passes, metric: StepMetric, trained: AuditedPoint, gauge: Gauge
 ) -> Path:
     """Return the deeper of `walked` and a walk of the biases alone.
 
@@ -67,7 +71,7 @@ def _or_by_biases(
     return max(walked, shifted, key=Path.final_depth)
 
 
-def _toward(goal: Tensor, metric: Metric, gauge: Gauge, path: Path, is_safe: bool) -> Path:
+def _toward(goal: Tensor, metric: StepMetric, gauge: Gauge, path: Path, is_safe: bool) -> Path:
     """Extend a path in a straight line. If the goal is known to be safe, a dip does not end it."""
     start = gauge.start
     for share in _SHARES:

@@ -90,10 +90,10 @@ def _of_accelerate(loader: Any, replicas: Replicas, part: Part) -> Iterable[Any]
         plain = _following(base, plan, part)
     else:
         plain = _of_torch(base, part)
-    return _Moved(plain, loader.state.device if is_dispatched else loader.device)
+    return _OnDevice(plain, loader.state.device if is_dispatched else loader.device)
 
 
-class _Moved:
+class _OnDevice:
     """A loader's batches on the device to which Accelerate would send them."""
 
     def __init__(self, loader: Any, device: Any) -> None:

@@ -19,8 +19,8 @@ from torch_fl._core.types import Array
 
 from .curvature import InverseHessian
 from .linearization import Linearization, whole_rows
-from .point import Point, Selection
-from .search import Search, check_finite
+from .point import AuditedPoint, Selection
+from .search import RepairSearch, check_finite
 
 _STEPS = 100
 _HISTORY = 10  # pairs of vectors for the inverse Hessian
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     can_memorize: bool  # whether a long descent would fit the samples, and harm the model
 
 
-class Step(NamedTuple):
+class DescentStep(NamedTuple):
     """A direction, and all that judges the points along it. Its arrays run through the rows."""
 
     chosen: Selection
@@ -73,7 +73,7 @@ class Slopes:
         self.values = np.ones(size)
         self._evidence = np.zeros(size)
 
-    def learn(self, here: Point, there: Point) -> None:
+    def learn(self, here: AuditedPoint, there: AuditedPoint) -> None:
         smooth = np.nan_to_num(there.smooth_change(here))
         measured = np.nan_to_num(there.excess - here.excess)
         self._evidence = _FORGETTING * self._evidence + smooth**2
@@ -92,7 +92,7 @@ class Descent:
             cost no more than that.
     """
 
-    def __init__(self, search: Search, start: Point, plan: Plan) -> None:
+    def __init__(self, search: RepairSearch, start: AuditedPoint, plan: Plan) -> None:
         self.here = start
         self.has_converged = False
         self.price = 0.0
@@ -164,7 +164,7 @@ class Descent:
             self._arrival = distance
         return self._plan.can_memorize and distance > _STRAYED * self._arrival
 
-    def _has_enough(self, step: Step) -> bool:
+    def _has_enough(self, step: DescentStep) -> bool:
         """Return whether the loss is back where it began, or will be once the bounds are met."""
         if not self._plan.can_memorize:
             return False
@@ -176,7 +176,7 @@ class Descent:
         cost_to_come = outside @ (np.abs(step.multipliers) + step.stiffness * outside)
         return self.here.loss + 2 * cost_to_come <= enough
 
-    def _step(self) -> Step:
+    def _step(self) -> DescentStep:
         search = self._search
         chosen = search.begin_step(self.here)
         if self._last is not None:
@@ -210,7 +210,7 @@ class Descent:
         weights[-1] = 1
         gradient = linear.combined(weights)
         direction = -self._hessian.times(gradient)
-        return Step(chosen, direction, gradient, multipliers, allowed, stiffness)
+        return DescentStep(chosen, direction, gradient, multipliers, allowed, stiffness)
 
     def _linearized(self, chosen: Selection) -> Linearization:
         """Take the gradients here, and learn from how the last step changed the Lagrangian's."""
@@ -235,7 +235,7 @@ class Descent:
         """Return the map from the stand-ins' changes to those expected of the rows."""
         return sparse.csr_array(chosen.matrix @ sparse.diags_array(self._slopes.values))
 
-    def _searched(self, step: Step) -> tuple[Point, float]:
+    def _searched(self, step: DescentStep) -> tuple[AuditedPoint, float]:
         """Return the first point along the step that lowers the merit, and by how much."""
         search = self._search
         here = self.here
@@ -265,7 +265,7 @@ class Descent:
         return here, 0.0
 
 
-def _stiffness_of_the_others(step: Step, here: Point) -> Array:
+def _stiffness_of_the_others(step: DescentStep, here: AuditedPoint) -> Array:
     """Return a stiffness for each entry with no row of its own: the least in its constraint."""
     singles = step.chosen.singles
     stiffness = step.stiffness[: len(singles)]
@@ -276,7 +276,7 @@ def _stiffness_of_the_others(step: Step, here: Point) -> Array:
     return others
 
 
-def _merit(step: Step, loss: float, excess: Array) -> float:
+def _merit(step: DescentStep, loss: float, excess: Array) -> float:
     """Return the augmented Lagrangian, which is about the loss that would be left at the bounds."""
     if not math.isfinite(loss):
         return math.inf

@@ -17,20 +17,20 @@ from torch_fl._core.types import Array
 
 from ..data.passes import Passes, Values
 from ..pooling.audit import Listed
-from .metric import Metric
-from .point import Point
+from .metric import StepMetric
+from .point import AuditedPoint
 
 _MOST_ROWS_A_PASS = 128  # in one backward pass
 _OVERSAMPLING = 16  # columns of a sketch, for each of its rows
 _DEPENDENT = 1e-10  # the pivot below which a row is a combination of others
 
 
-def whole_rows(metric: Metric) -> int:
+def whole_rows(metric: StepMetric) -> int:
     """Return how many gradients fit into half of the memory limit."""
     return int(metric.memory_limit / 2 / metric.space.dtype.itemsize / metric.space.whole_size)
 
 
-def most_rows(metric: Metric) -> int:
+def most_rows(metric: StepMetric) -> int:
     """Return how many rows fit there, whole or as a sketch."""
     numbers = metric.memory_limit / 2 / metric.space.dtype.itemsize
     return max(whole_rows(metric), int(math.sqrt(numbers / _OVERSAMPLING)), 1)
@@ -51,8 +51,8 @@ class Linearization:
     def __init__(
         self,
         passes: Passes,
-        metric: Metric,
-        point: Point,
+        metric: StepMetric,
+        point: AuditedPoint,
         rows: sparse.csr_array,
         singles: int,
         with_loss: bool = False,

@@ -16,7 +16,7 @@ _MEMORY_LIMIT = 2**32  # bytes
 _NO_STEP = 1e-30  # with so short a step, a prox only projects onto its set
 
 
-class Metric:
+class StepMetric:
     """A step is `roots`² times a gradient, as the optimizer's own is.
 
     So in the metric's coordinates, a gradient is multiplied by `roots`, and a move divided by it.

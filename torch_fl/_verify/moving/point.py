@@ -60,7 +60,7 @@ class Selection(NamedTuple):
         )
 
 
-class Point:
+class AuditedPoint:
     """Its arrays run through the entries of all constraints. An excess of NaN asks for nothing."""
 
     def __init__(self, position: Tensor, audit: Audit, goal: Goal) -> None:
@@ -105,7 +105,7 @@ class Point:
         self.excess = np.where(np.isfinite(falls) & np.isfinite(self.excess), falls, np.nan)
         self.outside = _outside(self.excess, self.equality)
 
-    def smooth_change(self, earlier: "Point") -> Array:
+    def smooth_change(self, earlier: "AuditedPoint") -> Array:
         """Return each entry's change since another point, by its stand-in if it has one."""
         change = self.excess - earlier.excess
         for number, (name, pool) in enumerate(self.audit.pools.items()):

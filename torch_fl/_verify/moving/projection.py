@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_fl._core.qp.multipliers import MultiplierProblem
 
 from .linearization import Linearization
-from .point import Point
-from .search import Search, Stuck, check_finite
+from .point import AuditedPoint
+from .search import RepairSearch, Stuck, check_finite
 
 _STEPS = 100
 _PATIENCE = 15  # steps without real progress
@@ -28,7 +28,7 @@ class Projection:
             for an endless step, so a constraint's entries all take the unit of its steepest.
     """
 
-    def __init__(self, search: Search, start: Point, is_near: bool = False) -> None:
+    def __init__(self, search: RepairSearch, start: AuditedPoint, is_near: bool = False) -> None:
         self._search = search
         self._start = start
         self._families = np.arange(len(start.excess)) if is_near else start.owners
@@ -39,7 +39,7 @@ class Projection:
         self._inward = _INWARD
         self._rounding = 100 * search.metric.space.eps * search.length(start.position)
 
-    def run(self) -> Point:
+    def run(self) -> AuditedPoint:
         """Return a point that meets the goal, or raise `Stuck`."""
         here = self._start
         idle = 0
@@ -64,7 +64,7 @@ class Projection:
                 idle += 1
         return here
 
-    def _direction(self, here: Point) -> Tensor:
+    def _direction(self, here: AuditedPoint) -> Tensor:
         search = self._search
         chosen = search.begin_step(here)
         linear = Linearization(
@@ -92,7 +92,7 @@ class Projection:
         multipliers = problem.solve(-(chosen.excess + room), is_outside).multipliers
         return -linear.combined(multipliers)
 
-    def _searched(self, here: Point, direction: Tensor, idle: int) -> Point:
+    def _searched(self, here: AuditedPoint, direction: Tensor, idle: int) -> AuditedPoint:
         """Counts have many shallow dips, so after `idle` steps one may also lead uphill."""
         before = self._distance(here)
         ceiling = max(before, self._least * _UPHILL * idle)
@@ -117,7 +117,7 @@ class Projection:
             return here
         return self._shortened(here, best, length * direction) if best.met else best
 
-    def _shortened(self, here: Point, end: Point, step: Tensor) -> Point:
+    def _shortened(self, here: AuditedPoint, end: AuditedPoint, step: Tensor) -> AuditedPoint:
         """Bisect, until one of the entries that were outside is only just inside."""
         short = 0.0
         long = 1.0
@@ -135,7 +135,7 @@ class Projection:
                 short = middle
         return end
 
-    def _distance(self, point: Point) -> float:
+    def _distance(self, point: AuditedPoint) -> float:
         """Return how far the bounds are, as the gradients tell it."""
         if point.met:
             return 0.0

@@ -10,9 +10,9 @@ from contextlib import suppress
 import numpy as np
 
 from .descent import Descent, Plan
-from .point import Point
+from .point import AuditedPoint
 from .projection import Projection
-from .search import Search, Stuck
+from .search import RepairSearch, Stuck
 
 # A model with fewer weights cannot learn its samples by heart, however long it descends.
 _FEW_WEIGHTS = 100
@@ -25,7 +25,7 @@ _FIRST_COST = 0.25  # of the loss: the first step is shortened to cost about thi
 _SHORTEST = 1 / 16  # but to no less than this share of its length
 
 
-def repaired(search: Search) -> Point:
+def repaired(search: RepairSearch) -> AuditedPoint:
     """Return the point with the least loss among those found inside, or raise `Stuck`."""
     start = search.start
     if start.met:
@@ -57,7 +57,7 @@ def repaired(search: Search) -> Point:
     )
 
 
-def _plan(search: Search) -> Plan | None:
+def _plan(search: RepairSearch) -> Plan | None:
     """Take the scales of the descent from the projection's first step, if that has any."""
     start = search.start
     probe = search.first
@@ -75,12 +75,12 @@ def _plan(search: Search) -> Plan | None:
     )
 
 
-def _is_free(search: Search, plan: Plan) -> bool:
+def _is_free(search: RepairSearch, plan: Plan) -> bool:
     """Return whether a point inside costs nothing, so that more steps would only be training."""
     return plan.can_memorize and search.best is not None and search.best.loss <= search.start.loss
 
 
-def _descend(search: Search, origin: Point, plan: Plan) -> bool:
+def _descend(search: RepairSearch, origin: AuditedPoint, plan: Plan) -> bool:
     """Descend and end inside. Return whether the best point so far is fit to be the result."""
     descent = Descent(search, origin, plan)
     with suppress(Stuck):

@@ -9,15 +9,15 @@ from torch_fl._core.types import Array
 
 from ..data.passes import Passes
 from .linearization import most_rows
-from .metric import Metric
-from .point import Point, Selection
+from .metric import StepMetric
+from .point import AuditedPoint, Selection
 
 
 class Stuck(Exception):
     """Its text says why, and what to do."""
 
 
-class Search:
+class RepairSearch:
     """One attempt to meet the goal of its `start`.
 
     Attributes:
@@ -25,21 +25,21 @@ class Search:
         best: of all the points that were tried and meet the goal, the one with the least loss.
     """
 
-    def __init__(self, passes: Passes, metric: Metric, start: Point) -> None:
+    def __init__(self, passes: Passes, metric: StepMetric, start: AuditedPoint) -> None:
         self.passes = passes
         self.metric = metric
         self.start = start
-        self.best: Point | None = None
-        self.first: Point | None = None
+        self.best: AuditedPoint | None = None
+        self.first: AuditedPoint | None = None
         self.steps = 0
         self._was_outside = self.start.outside > 0
 
-    def tried(self, here: Point, step: Tensor) -> Point:
+    def tried(self, here: AuditedPoint, step: Tensor) -> AuditedPoint:
         """Measure the point that lies `step` from `here`, in the metric's coordinates."""
         metric = self.metric
         metric.space.assign(metric.allowed(here.position, here.position + metric.roots * step))
         audit = self.passes.audit(here.audit)
-        point = Point(metric.space.position(), audit, here.goal)
+        point = AuditedPoint(metric.space.position(), audit, here.goal)
         if not np.array_equal(point.owners, here.owners):
             raise ValueError("ineq and eq must give the same constraints in each pass.")
         if self.first is None and math.isfinite(point.loss) and point.loss != self.start.loss:
@@ -48,7 +48,7 @@ class Search:
             self.best = point
         return point
 
-    def begin_step(self, here: Point) -> Selection:
+    def begin_step(self, here: AuditedPoint) -> Selection:
         """Put the weights at `here`, and return the entries that its step has to mind."""
         self.steps += 1
         self.passes.announce(f"enforce, step {self.steps}")
@@ -59,7 +59,7 @@ class Search:
     def length(self, step: Tensor) -> float:
         return math.sqrt(self.metric.space.dot(step, step))
 
-    def between(self, start: Point, end: Point) -> Tensor:
+    def between(self, start: AuditedPoint, end: AuditedPoint) -> Tensor:
         """Return the step from one point to another, in the metric's coordinates."""
         roots = self.metric.roots
         return ((end.position - start.position) / roots).where(roots > 0, 0)
