@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 from tests.shared.every_optimizer import assert_same, weights
 from tests.shared.support import tensor, variable
 from torch_fl import Constraint, Lagrangian, certify, check, fairness, mean_bound, share_bound
-from torch_fl._verify.certifying import path, walk
+from torch_fl._verify.certifying import path, path_builder
 from torch_fl._verify.data import progress
 
 
@@ -252,8 +252,8 @@ def test_an_interrupt_restores_the_weights():
 
 
 def test_a_long_path_holds_few_copies_and_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(walk, "_STRIDE", 0.25)
-    monkeypatch.setattr(walk, "_PROGRESS", 0)
+    monkeypatch.setattr(path_builder, "_DEPTH_PER_STEP", 0.25)
+    monkeypatch.setattr(path_builder, "_PROGRESS", 0)
     monkeypatch.setattr(progress, "_QUIET_FOR", 0)
     copies, add = [], path.Path.add
 

@@ -26,9 +26,9 @@ def verdict(bound, *columns, confidence=1 - RISK):
 def ends(samples, is_binary=False):
     """The intervals of many experiments at once, one for each row."""
     moments, cells = Moments.blank(len(samples)), np.indices(samples.shape)[0].ravel()
-    moments.add(cells, samples.ravel(), np.ones(samples.size), spread=True)
+    moments.add(cells, samples.ravel(), np.ones(samples.size), needs_intervals=True)
     with np.errstate(all="ignore"):
-        mean, down, up = moments.spread(RISK, is_binary)
+        mean, down, up = moments.interval(RISK, is_binary)
     return mean - down, mean + up
 
 

@@ -14,9 +14,9 @@ from torch_fl._core.summary.table import listed_names
 from torch_fl._core.warnings import warn
 
 from .certifying import overlap
-from .certifying.gauge import GOAL, Gauge
-from .certifying.sequence import obstacle, tested
-from .certifying.ways import best_path, weights_of
+from .certifying.forecast import GOAL, PilotForecast
+from .certifying.path_choice import best_path, weights_of
+from .certifying.sequence import obstacle, run_tests
 from .data.parts import ALL, Part, not_in_rows
 from .data.passes import Function, Loss, Passes
 from .data.progress import Progress
@@ -25,8 +25,8 @@ from .moving.point import AuditedPoint
 from .pooling.audit import Audit
 from .verdict import Verdict, loss_change
 
-PILOT = 0.3  # of the held-out rows
-_TRAINING_ROWS = 4  # for each held-out row, at the most: more would only make the gradients dearer
+PILOT = 0.3  # the share of the held-out rows that guides the path; the rest tests it
+_TRAINING_ROWS = 4  # for each held-out row, at the most; more would only slow the gradients
 _FEWEST_TRAINING_ROWS = 4000
 
 
@@ -61,7 +61,7 @@ def certify(
         confidence: from 0.5 up to, but not including, 1.
         optimizer: the one that trained the model, as in `enforce`.
         baseline: a copy of the model from before a fine-tune, if that one is inside the bounds.
-            The way back to it is then one of the paths.
+            The straight line back to it is then one of the paths.
         process_group: as in `check`.
     """
     verdict = certificate(
@@ -103,8 +103,9 @@ def certificate(
 
     with torch.inference_mode(False), torch.no_grad():
         everything = passes(held_out, ALL)
-        training_rows, held_out_rows = overlap.counted_apart(passes(batches, ALL), everything)
-        share = max(_TRAINING_ROWS * held_out_rows, _FEWEST_TRAINING_ROWS) / max(training_rows, 1)
+        training_rows, held_out_rows = overlap.count_distinct_sets(passes(batches, ALL), everything)
+        wanted_rows = max(_TRAINING_ROWS * held_out_rows, _FEWEST_TRAINING_ROWS)
+        share = wanted_rows / max(training_rows, 1)
         training = passes(batches, Part(0, share) if share < 1 else ALL)
         pilot = passes(held_out, Part(0, PILOT))
         test = passes(held_out, Part(PILOT, ALL.high))
@@ -126,25 +127,31 @@ def _certified(
     optimizer: Any,
     baseline: nn.Module | None,
 ) -> Verdict:
+    """Lay a path with `training` and `pilot`, and leave the weights where `test` first passes.
+
+    `everything` is all the held-out rows, which `pilot` and `test` divide between them.
+    """
     assert settings.confidence is not None
     risk = 1 - settings.confidence
     metric = StepMetric(training.params, optimizer, None)
     space = metric.space
-    end = start = space.position()
-    way_back = None if baseline is None else weights_of(baseline, training.params, space)
+    start = space.position()
+    end = start
+    baseline_weights = None if baseline is None else weights_of(baseline, training.params, space)
     training.announce("certify, measuring")
     samples = everything.audit(Audit(), with_loss=False).samples
-    first = pilot.audit(Audit(settings.confidence, is_margin=True))
+    on_pilot = pilot.audit(Audit(settings.confidence, is_margin=True))
     before = test.audit(settings).at_risk(risk)
-    if first.samples + before.samples != samples:
+    if on_pilot.samples + before.samples != samples:
         raise not_in_rows()
     trained = AuditedPoint(start, training.audit(Audit(is_margin=True), with_loss=False), GOAL)
-    if not trained.audit.has_the_form_of(first) or not first.has_the_form_of(before):
+    if not trained.audit.has_the_form_of(on_pilot) or not on_pilot.has_the_form_of(before):
         raise ValueError("ineq must give the same constraints on batches and on all of held_out.")
     try:
-        gauge = Gauge(pilot, metric, first, trained, risk, (1 - PILOT) / PILOT)
-        path = best_path(training, metric, trained, gauge, way_back)
-        result = tested(path, test, space, settings, risk)
+        test_rows_per_pilot_row = (1 - PILOT) / PILOT
+        forecast = PilotForecast(pilot, metric, on_pilot, trained, risk, test_rows_per_pilot_row)
+        path = best_path(training, metric, trained, forecast, baseline_weights)
+        result = run_tests(path, test, space, settings, risk)
         if result.position is None:
             verdict = _verdict(before, before.loss, before.loss)
             verdict._is_declined = True

@@ -13,13 +13,13 @@ from torch_fl._core.warnings import warn
 from .data.passes import Function, Loss, Passes
 from .data.progress import Progress
 from .moving.metric import StepMetric
-from .moving.point import Goal, AuditedPoint
+from .moving.point import AuditedPoint, Goal
 from .moving.repair import repaired
 from .moving.search import RepairSearch, Stuck
 from .pooling.audit import Audit
 from .verdict import Verdict, loss_change
 
-_SOFT_COST = 0.1  # of the loss, beyond what the hard bounds cost: dearer soft bounds give way
+_SOFT_COST = 0.1  # the share of the loss that soft bounds may cost, beyond the hard ones
 _MOST_SOFT_TRIES = 8  # soft constraints that are tried one by one, if not all can be met
 
 
@@ -80,7 +80,12 @@ def moved_inside(
     memory_limit: float | None = None,
     spares_unobserved: bool = False,
 ) -> tuple[Verdict, bool]:
-    """Return the verdict, and whether the hard bounds could not be met."""
+    """Do `enforce`'s work. Return the verdict, and whether the hard bounds could not be met.
+
+    Args:
+        settings: an audit whose confidence and tolerance apply.
+        spares_unobserved: whether to ignore the entries on which no sample bears.
+    """
     passes.progress = Progress()
     passes.announce("enforce, measuring")
     try:
@@ -88,7 +93,7 @@ def moved_inside(
         if not math.isfinite(audit.loss):
             raise ValueError(f"The loss is {audit.loss} on these batches. Make it finite first.")
         if not any(p.requires_grad for p in passes.params) and audit.verdict().met:
-            return _verdict(audit, audit, _unmoved(audit)), False
+            return _verdict(audit, audit, _remark_if_unmoved(audit)), False
         metric = StepMetric(passes.params, optimizer, memory_limit)
         start = AuditedPoint(metric.space.position(), audit, Goal(frozenset(), spares_unobserved))
         end = start
@@ -140,21 +145,23 @@ def _with_soft_bounds(passes: Passes, metric: StepMetric, start: AuditedPoint) -
 
 
 def _affordable(loss: float) -> float:
+    """Return the highest loss that is worth paying for soft bounds."""
     return loss + _SOFT_COST * abs(loss)
 
 
 def _concluded(start: AuditedPoint, end: AuditedPoint) -> Verdict:
-    verdict = _verdict(start.audit, end.audit, _unmoved(start.audit))
+    """Return the verdict of a successful move, with a remark on what it cost."""
+    verdict = _verdict(start.audit, end.audit, _remark_if_unmoved(start.audit))
     if end.audit is not start.audit:
         verdict._remark = f"enforce took the loss {loss_change(verdict)}."
     readings = end.audit.readings()
-    gave_way = [name for name in readings if readings[name].soft and readings[name].violation]
-    if gave_way:
-        verdict._remark += f" Soft bounds that gave way: {listed_names(gave_way)}."
+    missed_soft = [name for name in readings if readings[name].soft and readings[name].violation]
+    if missed_soft:
+        verdict._remark += f" Soft bounds that gave way: {listed_names(missed_soft)}."
     return verdict
 
 
-def _unmoved(audit: Audit) -> str:
+def _remark_if_unmoved(audit: Audit) -> str:
     return f"enforce has left the weights as they were, with a loss of {audit.loss:.4g}."
 
 

@@ -49,7 +49,9 @@ class Verdict:
     @property
     def met(self) -> bool:
         """Whether every entry's status is "met"."""
-        return not self._is_declined and all(own.is_met.all() for own in self._readings.values())
+        if self._is_declined:
+            return False
+        return all(readings.is_met.all() for readings in self._readings.values())
 
     def rows(self) -> list[dict[str, Any]]:
         """A plain dict for each entry, for JSON or pandas. A number that is not finite is None.
@@ -60,13 +62,16 @@ class Verdict:
         return [
             {
                 "constraint": name,
-                "entry": own.names[at],
-                **{key: _plain(getattr(own, key)[at]) for key in ("value", "limit", "low", "high")},
-                "count": int(own.count[at]),
+                "entry": readings.names[entry],
+                "value": _finite_or_none(readings.value[entry]),
+                "limit": _finite_or_none(readings.limit[entry]),
+                "low": _finite_or_none(readings.low[entry]),
+                "high": _finite_or_none(readings.high[entry]),
+                "count": int(readings.count[entry]),
                 "status": STATUSES[status],
             }
-            for name, own in self._readings.items()
-            for at, status in enumerate(self._statuses(own).tolist())
+            for name, readings in self._readings.items()
+            for entry, status in enumerate(self._statuses(readings).tolist())
         ]
 
     def score(self, loss: Tensor | float) -> float:
@@ -75,9 +80,9 @@ class Verdict:
         With a confidence, that is the violation at the worse end of an interval. A model that
         breaks soft bounds alone comes between, by how far it does.
         """
-        each = self._readings.values()
-        hard = max((readings.violation for readings in each if not readings.soft), default=0.0)
-        soft = max((readings.violation for readings in each if readings.soft), default=0.0)
+        constraints = self._readings.values()
+        hard = max((each.violation for each in constraints if not each.soft), default=0.0)
+        soft = max((each.violation for each in constraints if each.soft), default=0.0)
         loss = loss.item() if isinstance(loss, Tensor) else loss
         return ranked(loss, hard, self.met, soft)
 
@@ -88,10 +93,11 @@ class Verdict:
         statuses = {name: self._statuses(readings) for name, readings in self._readings.items()}
         counts = sum(map(counted, statuses.values()), np.zeros(len(STATUSES), int))
         table = [["constraint", "entry", "value", "limit", "interval", "count", "status"]]
-        for name, at in self._shown(statuses):
-            table.append([name, *_cells(self._readings[name], at), STATUSES[statuses[name][at]]])
+        for name, entry in self._shown(statuses):
+            status = STATUSES[statuses[name][entry]]
+            table.append([name, *_cells(self._readings[name], entry), status])
         if self._confidence is None:
-            table = [row[:4] + row[5:] for row in table]
+            table = [row[:4] + row[5:] for row in table]  # without the interval
         lines = aligned(table)
         if counts.sum() > _SHOWN:
             lines.append(f"These are the {_SHOWN} worst entries. rows() has all {counts.sum():,}.")
@@ -109,13 +115,16 @@ class Verdict:
     def _shown(self, statuses: dict[str, Codes]) -> list[tuple[str, int]]:
         """Return the table's entries: all in their order, or else the worst."""
         if sum(map(len, statuses.values())) <= _SHOWN:
-            return [(name, at) for name, codes in statuses.items() for at in range(len(codes))]
+            return [
+                (name, entry) for name, codes in statuses.items() for entry in range(len(codes))
+            ]
         candidates = []
         for name, codes in statuses.items():
             excess = np.nan_to_num(self._readings[name].excess, nan=np.inf)
-            for at in np.lexsort((-excess, codes))[:_SHOWN].tolist():
-                candidates.append((codes[at], -excess[at], name, at))
-        return [(name, at) for _, _, name, at in sorted(candidates)[:_SHOWN]]
+            worst_first = np.lexsort((-excess, codes))
+            for entry in worst_first[:_SHOWN].tolist():
+                candidates.append((codes[entry], -excess[entry], name, entry))
+        return [(name, entry) for _, _, name, entry in sorted(candidates)[:_SHOWN]]
 
     def _conclusion(self, counts: str) -> str:
         answer = "Met" if self.met else "NOT MET"
@@ -143,20 +152,31 @@ def loss_change(verdict: Verdict) -> str:
     return f"{text} ({(after - before) / abs(before):+.1%})" if before else text
 
 
-def _plain(number: float) -> float | None:
+def _finite_or_none(number: float) -> float | None:
     return float(number) if math.isfinite(number) else None
 
 
-def _cells(own: Readings, at: int) -> list[str]:
-    value, limit, low, high = (each[at] for each in (own.value, own.limit, own.low, own.high))
-    relation = "=" if own.equality else "<=" if own.sign[at] > 0 else ">="
-    numbers = [_beside(limit, each) if own.count[at] else "-" for each in (value, low, high)]
-    interval = f"{numbers[1]} to {numbers[2]}" if own.count[at] else "-"
-    return [own.names[at], numbers[0], f"{relation} {limit:g}", interval, f"{own.count[at]:,.0f}"]
+def _cells(readings: Readings, entry: int) -> list[str]:
+    """Return one entry's name, value, limit, interval and count, as the table shows them."""
+    limit = readings.limit[entry]
+    count = readings.count[entry]
+    relation = "<=" if readings.sign[entry] > 0 else ">="
+    if readings.equality:
+        relation = "="
+    value = "-"
+    interval = "-"
+    if count:
+        value = _formatted(readings.value[entry], limit)
+        low = _formatted(readings.low[entry], limit)
+        high = _formatted(readings.high[entry], limit)
+        interval = f"{low} to {high}"
+    return [readings.names[entry], value, f"{relation} {limit:g}", interval, f"{count:,.0f}"]
 
 
-def _beside(limit: float, number: float) -> str:
-    """With enough digits to show on which side of its limit it lies."""
-    texts = (f"{number:.{digits}g}" for digits in range(4, 10))
-    sides = (text for text in texts if np.sign(float(text) - limit) == np.sign(number - limit))
-    return next(sides, f"{number:.4g}")
+def _formatted(number: float, limit: float) -> str:
+    """Format a number with enough digits to show on which side of its limit it lies."""
+    for digits in range(4, 10):
+        text = f"{number:.{digits}g}"
+        if np.sign(float(text) - limit) == np.sign(number - limit):
+            return text
+    return f"{number:.4g}"

@@ -20,7 +20,7 @@ from ..minimize.driver import MESSAGES, MinimizeResult
 from ..minimize.mistakes import check_end, check_start
 from ..minimize.problem import checked_options
 from .covariance import Uncertainty, uncertainty
-from .descent import BadStartError, FitDescent, End
+from .descent import BadStartError, End, FitDescent
 from .escape import nearby_start
 from .losses import Loss
 from .problem import FitProblem

@@ -17,25 +17,27 @@ _MOSTLY_DISTINCT = 0.8
 _MOSTLY_SHARED = 0.5
 
 
-def counted_apart(training: Passes, held_out: Passes) -> tuple[int, int]:
-    """Return the number of rows in each, as far as they tell. Refuse them if they overlap."""
+def count_distinct_sets(training: Passes, held_out: Passes) -> tuple[int, int]:
+    """Return the numbers of training and of held-out rows. Raise if the two sets overlap."""
     replicas = training.replicas
     with replicas.failing_together(training.device, "failed on its batches"):
         _refuse_the_same_places(training.batches, held_out.batches)
-        own = [_row_hashes(passes) for passes in (training, held_out)]
-        _refuse_a_changing_order(held_out, own[1])
-    trained, held = (replicas.gathered(hashes) for hashes in own)
-    # Each process may have been handed all the data, so only repeats within one of them tell.
-    distinct = np.concatenate([np.unique(hashes) for hashes in held])
-    count = sum(map(len, held))
-    shared = np.isin(distinct, np.concatenate(trained)).sum()
-    is_telling = len(distinct) > _MOSTLY_DISTINCT * count
-    is_copy = count > 0 and np.array_equal(
-        np.sort(np.concatenate(trained)), np.sort(np.concatenate(held))
-    )
-    if is_copy or (is_telling and shared > _MOSTLY_SHARED * count):
+        local_training = _row_hashes(training)
+        local_held_out = _row_hashes(held_out)
+        _refuse_a_changing_order(held_out, local_held_out)
+    training_hashes = np.concatenate(replicas.gathered(local_training))
+    held_out_by_process = replicas.gathered(local_held_out)
+    held_out_hashes = np.concatenate(held_out_by_process)
+    count = len(held_out_hashes)
+
+    # Each process may have been handed all the data, so only repeats within one of them count.
+    distinct = np.concatenate([np.unique(hashes) for hashes in held_out_by_process])
+    is_mostly_distinct = len(distinct) > _MOSTLY_DISTINCT * count
+    is_mostly_shared = np.isin(distinct, training_hashes).sum() > _MOSTLY_SHARED * count
+    is_copy = count > 0 and np.array_equal(np.sort(training_hashes), np.sort(held_out_hashes))
+    if is_copy or (is_mostly_distinct and is_mostly_shared):
         raise refusal("Most of the held-out samples are in batches too")
-    return sum(map(len, trained)), count
+    return len(training_hashes), count
 
 
 def refusal(cause: str) -> ValueError:
@@ -46,7 +48,7 @@ def refusal(cause: str) -> ValueError:
 
 
 def _refuse_a_changing_order(held_out: Passes, hashes: np.ndarray) -> None:
-    """Without keys, the pilot's rows are told from the test's by their places alone."""
+    """Raise if a second pass differs. Without a sampler, only a row's place can identify it."""
     if not _has_a_plan(held_out.batches) and not np.array_equal(_row_hashes(held_out), hashes):
         raise ValueError(
             "held_out gives other rows, or another order, each time that it is read. So it cannot "
@@ -55,15 +57,16 @@ def _refuse_a_changing_order(held_out: Passes, hashes: np.ndarray) -> None:
 
 
 def _has_a_plan(loader: Any) -> bool:
+    """Return whether it is a loader whose batches of keys `each_sample_once` has listed."""
     return isinstance(getattr(loader, "batch_sampler", None), list)
 
 
-def _refuse_the_same_places(*loaders: Any) -> None:
+def _refuse_the_same_places(training: Any, held_out: Any) -> None:
     """Refuse two loaders that read some of the same samples of one data set."""
-    if not all(map(_has_a_plan, loaders)):
+    if not (_has_a_plan(training) and _has_a_plan(held_out)):
         return
-    training_source, training_places = places_in(loaders[0].dataset, loaders[0].batch_sampler)
-    source, places = places_in(loaders[1].dataset, loaders[1].batch_sampler)
+    training_source, training_places = places_in(training.dataset, training.batch_sampler)
+    source, places = places_in(held_out.dataset, held_out.batch_sampler)
     shared = len(set(places).intersection(training_places))
     if source is training_source and shared:
         raise refusal(f"held_out and batches share {shared:,} samples of one data set")
@@ -77,16 +80,17 @@ def _row_hashes(passes: Passes) -> np.ndarray:
             if number == MOST_BATCHES and length_of(passes.batches) is None:
                 raise endless()
             if row_count(batch):
-                hashes.append(
-                    np.sum([_hashes_of(column) for column in columns(batch)], 0, np.uint64)
-                )
+                column_hashes = [_hashes_of(column) for column in columns(batch)]
+                hashes.append(np.sum(column_hashes, axis=0, dtype=np.uint64))
     return np.concatenate(hashes)
 
 
 def _hashes_of(column: Any) -> np.ndarray:
+    """Return a hash of each row of one column."""
     if isinstance(column, Tensor):
         flat = column.to_dense().reshape(len(column), -1)
-        array = numbers_of(flat[:, :: 1 + flat.shape[1] // _HASHED])
+        stride = 1 + flat.shape[1] // _HASHED
+        array = numbers_of(flat[:, ::stride])
     else:
         array = np.asarray(column).reshape(len(column), -1)
     if array.dtype.kind not in "biuf":

@@ -17,7 +17,7 @@ from torch_fl._core.types import Mask
 
 from ..data.passes import Passes
 from ..pooling.audit import Audit
-from .gauge import SURE
+from .forecast import SAFE_DEPTH
 from .path import Path
 
 _RISING_SHARE = 0.2  # of the risk, for the entries that the path makes worse
@@ -30,13 +30,16 @@ class SequenceResult(NamedTuple):
     is_tested: Mask  # the entries of that test
 
 
-def tested(path: Path, test: Passes, space: Space, settings: Audit, risk: float) -> SequenceResult:
+def run_tests(
+    path: Path, test: Passes, space: Space, settings: Audit, risk: float
+) -> SequenceResult:
     """Test the entries that the path improves from its far end back, and the others from its start.
 
     The far end of a gap's path may lie beyond the other side, so that cannot be tested from there.
     """
     stops = path.stops()
-    is_rising = ~path.is_pushed & (np.min([knot.depths for knot in path.knots], 0) < SURE)
+    least_depths = np.min([knot.depths for knot in path.knots], axis=0)
+    is_rising = ~path.is_targeted & (least_depths < SAFE_DEPTH)
     rising_risk = _RISING_SHARE * risk if is_rising.any() else 0.0
 
     def audit_at(stop: int, risk: float) -> Audit:
@@ -54,52 +57,61 @@ def tested(path: Path, test: Passes, space: Space, settings: Audit, risk: float)
         earliest -= 1
     if passed is None:
         return SequenceResult(None, audit, ~is_rising)
-    for stop in range(earliest + 1) if rising_risk else ():
-        audit = audit_at(stop, rising_risk)
-        if not _is_met(audit)[is_rising].all():
-            return SequenceResult(None, audit, is_rising)
+    if rising_risk:
+        for stop in range(earliest + 1):
+            audit = audit_at(stop, rising_risk)
+            if not _is_met(audit)[is_rising].all():
+                return SequenceResult(None, audit, is_rising)
     return SequenceResult(path.position(stops[earliest]), passed, ~is_rising)
 
 
 def obstacle(result: SequenceResult, held_out_samples: int) -> str:
     """Say which entry stood in the way, and about how many held-out rows would do."""
-    reasons = []
-    start = 0
-    for name, readings in result.audit.readings().items():
-        is_tested = result.is_tested[start : start + len(readings.value)]
-        start += len(readings.value)
-        room = readings.sign * (readings.limit - readings.value)
-        reach = readings.excess + room
-        with np.errstate(all="ignore"):
-            shortfall = np.where(room > 0, reach / room, np.inf)
-        shortfall = np.where(
-            is_tested & ~readings.is_met, np.nan_to_num(shortfall, nan=np.inf, posinf=np.inf), 0
-        )
-        if shortfall.any():
-            at = int(shortfall.argmax())
-            reasons.append((shortfall[at], name, at))
-    shortfall, name, at = max(reasons)
+    shortfall, name, index = _worst_failure(result)
     readings = result.audit.readings()[name]
-    entry = f"constraint {name!r} ({one_line(readings.names[at])})"
-    value = readings.value[at]
-    if not readings.count[at]:
+    entry = f"constraint {name!r} ({one_line(readings.names[index])})"
+    value = readings.value[index]
+    if not readings.count[index]:
         return f"no tested sample bears on {entry}. Hold out rows that do, or merge groups."
-    if readings.lacks_interval[at]:
+    if readings.lacks_interval[index]:
         return f"{entry} has no interval, as its samples are all equal. Count with share_bound."
-    reached = f"{entry} reached {value:.4g}, against a limit of {readings.limit[at]:g}"
+    reached = f"{entry} reached {value:.4g}, against a limit of {readings.limit[index]:g}"
     if shortfall == np.inf:
         return (
             f"{reached} at best. No number of held-out rows would do for that. Loosen the bound, "
             "or train on more data."
         )
-    z = max(-ndtri(result.audit.standard.risk), 1)
+    z_score = max(-ndtri(result.audit.standard.risk), 1)
     # An interval shrinks with the root of the rows, but at a count of none or all with the rows.
-    growth = shortfall * (1 + ndtri(_POWER) / z)
+    growth = shortfall * (1 + ndtri(_POWER) / z_score)
     rows = held_out_samples * (growth if value in (0, 1) else growth**2)
     return (
         f"{reached}, which {held_out_samples:,} held-out rows cannot show. About "
         f"{_rounded(rows):,} rows would do."
     )
+
+
+def _worst_failure(result: SequenceResult) -> tuple[float, str, int]:
+    """Return the largest shortfall of a failed entry, its constraint, and its index there.
+
+    A shortfall is the interval's half-width over the room that the value leaves to its limit.
+    """
+    failures = []
+    start = 0
+    for name, readings in result.audit.readings().items():
+        stop = start + len(readings.value)
+        has_failed = result.is_tested[start:stop] & ~readings.is_met
+        start = stop
+        room = readings.sign * (readings.limit - readings.value)
+        half_width = readings.excess + room
+        with np.errstate(all="ignore"):
+            shortfall = np.where(room > 0, half_width / room, np.inf)
+        shortfall = np.nan_to_num(shortfall, nan=np.inf, posinf=np.inf)
+        shortfall = np.where(has_failed, shortfall, 0)
+        if shortfall.any():
+            index = int(shortfall.argmax())
+            failures.append((shortfall[index], name, index))
+    return max(failures)
 
 
 def _is_met(audit: Audit) -> Mask:

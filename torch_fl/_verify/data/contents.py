@@ -1,4 +1,4 @@
-"""What is inside a batch of any form. No verdict's value or count depends on this."""
+"""Reads the numbers and texts inside a batch of any form, to hash it or to find its length."""
 
 import dataclasses
 import zlib
@@ -14,7 +14,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)  # an odd number whose bits look random
 
 
 def digest(batch: Any) -> int:
-    """Return a hash of all its numbers and texts. Sums of these ignore order and batch size."""
+    """Return a hash of a batch's contents. Sums of these ignore order and batch size."""
     total = 0
     for leaf in leaves(batch):
         if isinstance(leaf, Tensor):
@@ -38,6 +38,7 @@ def rows_for_the_loss(batch: Any, counted: int) -> int:
 
 
 def leaves(part: Any) -> Iterator[Any]:
+    """Yield all that lies inside nested dataclasses, mappings, lists and tuples."""
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
         part = [getattr(part, field.name) for field in dataclasses.fields(part)]
     if isinstance(part, Mapping):
@@ -50,6 +51,7 @@ def leaves(part: Any) -> Iterator[Any]:
 
 
 def numbers_of(tensor: Tensor) -> np.ndarray:
+    """Return a tensor's stored values as float64 on the host, and complex ones by their size."""
     tensor = tensor.detach().cpu()
     if tensor.is_sparse:
         tensor = tensor.coalesce()
@@ -60,10 +62,10 @@ def numbers_of(tensor: Tensor) -> np.ndarray:
 
 def _digest_of_array(array: np.ndarray) -> int:
     if array.dtype.kind not in "biuf":
-        return sum(
-            digest(item) for item in array.ravel().tolist() if isinstance(item, (str, float, int))
-        )
-    return int(scrambled(array.astype(np.float64).ravel().view(np.uint64)).sum())
+        items = array.ravel().tolist()
+        return sum(digest(item) for item in items if isinstance(item, (str, float, int)))
+    bits = array.astype(np.float64).ravel().view(np.uint64)
+    return int(scrambled(bits).sum())
 
 
 def scrambled(bits: np.ndarray) -> np.ndarray:

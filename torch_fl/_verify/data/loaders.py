@@ -63,9 +63,8 @@ def endless() -> ValueError:
 def _of_torch(loader: DataLoader, part: Part) -> Iterable[Any]:
     if isinstance(loader.dataset, IterableDataset):
         return part.of_batches(_changed(loader, drop_last=False))
-    return _following(
-        loader, _planned(_index_sampler(loader), loader.batch_sampler is not None), part
-    )
+    plan = _planned(_index_sampler(loader), is_batched=loader.batch_sampler is not None)
+    return _following(loader, plan, part)
 
 
 def _of_accelerate(loader: Any, replicas: Replicas, part: Part) -> Iterable[Any]:
@@ -82,11 +81,11 @@ def _of_accelerate(loader: Any, replicas: Replicas, part: Part) -> Iterable[Any]
     if isinstance(shard, BatchSamplerShard):
         # Each process has shuffled in its own way, so all follow the first.
         plan = replicas.gathered(_planned(shard.batch_sampler, is_batched=True))[0]
-        own = slice(shard.process_index, None, shard.num_processes)
+        this_process = slice(shard.process_index, None, shard.num_processes)
         if shard.split_batches or len(plan) < shard.num_processes:
-            plan = [keys[own] for keys in plan if keys[own]]
+            plan = [keys[this_process] for keys in plan if keys[this_process]]
         else:
-            plan = plan[own]
+            plan = plan[this_process]
         plain = _following(base, plan, part)
     else:
         plain = _of_torch(base, part)
@@ -123,9 +122,8 @@ def _planned(sampler: Any, is_batched: bool) -> list[Any]:
         return [keys[start : start + size] for start in range(0, len(keys), size)]
     if type(sampler).__iter__ is DistributedSampler.__iter__:
         return list(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
-    is_padded = isinstance(sampler, DistributedSampler) and sampler.total_size != length_of(
-        sampler.dataset
-    )
+    is_distributed = isinstance(sampler, DistributedSampler)
+    is_padded = is_distributed and sampler.total_size != length_of(sampler.dataset)
     if is_padded or getattr(sampler, "drop_last", False):
         raise ValueError(
             f"{type(sampler).__name__} pads or drops samples, in a way that cannot be undone. Pass "
@@ -170,6 +168,7 @@ def places_in(dataset: Any, plan: list[Any]) -> tuple[Any, list[Any]]:
 
 
 def _following(loader: DataLoader, plan: list[Any], part: Part) -> Iterable[Any]:
+    """Return a loader that reads this part of a plan, in place of its sampler's draws."""
     if loader.batch_sampler is None:
         return part.of_batches(_changed(loader, sampler=plan))
     if isinstance(loader.dataset, Subset):

@@ -15,7 +15,10 @@ from .contents import scrambled
 
 
 class Part(NamedTuple):
-    """Each sample draws a number from 0 to 1, by its place alone. A part has those in a range."""
+    """A random share of the samples, the same in every pass.
+
+    A hash of its place gives each sample a number from 0 to 1. A part has those in a range.
+    """
 
     low: float
     high: float
@@ -25,11 +28,13 @@ class Part(NamedTuple):
         if self == ALL or not plan:
             return plan
         keys = [key for batch in plan for key in batch]
-        kept = [keys[at] for at in self.among(np.array([_number_of(key) for key in keys]))]
+        places = np.array([_number_of(key) for key in keys])
+        kept = [keys[index] for index in self.among(places)]
         size = max(map(len, plan))
         return [kept[start : start + size] for start in range(0, len(kept), size)]
 
     def of_batches(self, batches: Iterable[Any]) -> Iterable[Any]:
+        """Return this part of each batch's rows, for batches that come without keys."""
         return batches if self == ALL else _SomeRows(batches, self)
 
     def among(self, places: np.ndarray) -> np.ndarray:
@@ -42,6 +47,8 @@ ALL = Part(0, 2)
 
 
 class _SomeRows:
+    """An iterable of batches, each cut down to the rows that are in a part."""
+
     def __init__(self, batches: Iterable[Any], part: Part) -> None:
         self._batches = batches
         self._part = part
@@ -65,6 +72,7 @@ def row_count(batch: Any) -> int | None:
 
 
 def columns(batch: Any) -> Iterator[Any]:
+    """Yield the tensors, arrays and lists of scalars inside a batch."""
     if _is_column(batch):
         yield batch
     elif dataclasses.is_dataclass(batch) and not isinstance(batch, type):
@@ -89,6 +97,7 @@ def _is_column(part: Any) -> bool:
 
 
 def _taken(batch: Any, rows: np.ndarray) -> Any:
+    """Return a batch of the same form, with only these rows of each column."""
     if isinstance(batch, Tensor) and batch.dim():
         return batch.index_select(0, torch.from_numpy(rows).to(batch.device))
     if _is_column(batch):
@@ -103,7 +112,8 @@ def _taken(batch: Any, rows: np.ndarray) -> Any:
             taken[key] = _taken(part, rows)
         return taken
     if isinstance(batch, (list, tuple)):
-        return getattr(batch, "_make", type(batch))(_taken(part, rows) for part in batch)
+        make = getattr(batch, "_make", type(batch))  # a named tuple has its own
+        return make(_taken(part, rows) for part in batch)
     return batch
 
 

@@ -21,7 +21,7 @@ from .contents import digest, rows_for_the_loss
 from .parts import ALL, Part
 from .progress import Progress
 from .randomness import Generators, SideStream
-from .stillness import still
+from .side_effects import without_side_effects
 
 Function: TypeAlias = Callable[[Any, Any], Constraints] | None
 Loss: TypeAlias = Callable[[Any, Any], Tensor]
@@ -36,7 +36,13 @@ class Values(NamedTuple):
 
 
 class Passes:
-    """Each pass reads the same samples, in evaluation mode, and draws the same random numbers."""
+    """Runs the user's functions over a data set.
+
+    Each pass reads the same samples, in evaluation mode, and draws the same random numbers.
+
+    Attributes:
+        share: this process's weight in a sum over all. It is 1/n if n of them have the same data.
+    """
 
     def __init__(
         self,
@@ -62,11 +68,14 @@ class Passes:
         self._loss = loss
         self._gradless = Gradless()
         self.replicas = Replicas(group)
-        self._modules = list({part: None for root in named_by(model) for part in root.modules()})
-        self.params = list({p: None for m in self._modules for p in m.parameters(recurse=False)})
+        modules = (module for root in named_by(model) for module in root.modules())
+        self._modules = list(dict.fromkeys(modules))
+        params = (p for module in self._modules for p in module.parameters(recurse=False))
+        self.params = list(dict.fromkeys(params))
         # A reference model that a function names must be in evaluation mode too.
-        own = set(self._modules)
-        self._users = [model, *(m for m in named_by([ineq, eq, loss]) if m not in own)]
+        in_the_model = set(self._modules)
+        others = [module for module in named_by([ineq, eq, loss]) if module not in in_the_model]
+        self._roots = [model, *others]
         self.device = self.params[0].device if self.params else torch.device("cpu")
         self._devices = {p.device for p in self.params}
         self.generators = Generators(self._devices, batches)
@@ -79,9 +88,10 @@ class Passes:
         # The first pass finds these.
         self._length: int | None = None
         self._distinct_ranks: list[int] | None = None  # whose data no earlier process has
-        self.share = 1.0  # of this process in its data, which others may have too
+        self.share = 1.0
 
     def announce(self, label: str) -> None:
+        """Name the coming passes on the progress bar."""
         if self.progress is not None:
             self.progress.label = label
 
@@ -132,7 +142,7 @@ class Passes:
         return Values(constraints, loss, rows_for_the_loss(batch, samples_in(constraints)))
 
     def _differentiable_kernels(self) -> AbstractContextManager[Any]:
-        """cuDNN's recurrent layers have no backward pass in evaluation mode."""
+        """Turn cuDNN off for recurrent layers, as it has no backward pass in evaluation mode."""
         is_recurrent = any(isinstance(module, nn.RNNBase) for module in self._modules)
         if is_recurrent and self.device.type == "cuda":
             return torch.backends.cudnn.flags(enabled=False)
@@ -140,8 +150,12 @@ class Passes:
 
     @contextmanager
     def _guarded(self, for_gradients: bool) -> Iterator[None]:
-        is_together = self.replicas.count > 1
-        with self.generators.kept(), still(self._users, self._modules, is_together, for_gradients):
+        """Undo a pass's side effects, and raise on all processes if it fails on one."""
+        is_distributed = self.replicas.count > 1
+        with (
+            self.generators.kept(),
+            without_side_effects(self._roots, self._modules, is_distributed, for_gradients),
+        ):
             if self._is_lockstep:  # the others wait inside the model, and could not be told
                 yield
                 return
@@ -149,11 +163,16 @@ class Passes:
                 yield
 
     def _each_batch(self) -> Iterator[tuple[Any, bool]]:
-        """Yield each batch, and False if it is run only to keep the other processes company."""
+        """Yield each batch, and whether it counts.
+
+        The shards of one model run in lockstep. A process that has run out of batches repeats its
+        last one, uncounted, until the others have too.
+        """
         batch = None
         length = 0
         has_an_end = loaders.length_of(self.batches) is not None
-        for batch in self.progress(self.batches) if self.progress else self.batches:
+        batches = self.progress(self.batches) if self.progress else self.batches
+        for batch in batches:
             length += 1
             if length > loaders.MOST_BATCHES and not has_an_end:
                 raise loaders.endless()
@@ -171,17 +190,22 @@ class Passes:
         self._length = length
 
     def _joined(self, audit: Audit, data_digest: int) -> Audit:
+        """Return the audit of all processes, in which data that several have counts once."""
         if self.replicas.count == 1:
             return audit
         audits, digests = zip(*self.replicas.gathered((audit, data_digest)), strict=True)
         if self._distinct_ranks is None:
             # Equal batches may be indices into other data, so the results must agree too.
             def copies_of(other: Audit, other_digest: int) -> list[int]:
-                ranks = (rank for rank, own in enumerate(digests) if own == other_digest)
-                return [rank for rank in ranks if audits[rank].agrees_with(other)]
+                return [
+                    rank
+                    for rank in range(len(audits))
+                    if digests[rank] == other_digest and audits[rank].agrees_with(other)
+                ]
 
             self.share = 1 / len(copies_of(audit, data_digest))
-            self._distinct_ranks = sorted({min(c) for c in map(copies_of, audits, digests)})
+            first_ranks = {min(ranks) for ranks in map(copies_of, audits, digests)}
+            self._distinct_ranks = sorted(first_ranks)
         joined = audit.blank()
         for rank in self._distinct_ranks:
             joined.merge(audits[rank])

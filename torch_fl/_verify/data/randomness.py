@@ -12,7 +12,7 @@ _WRAPPED = ("base_dataloader", "_dataloader", "batch_sampler", "sampler")
 
 
 class Generators:
-    """Those of Python, NumPy and torch on some devices, and a loader's own."""
+    """Saves and restores the generators of Python, NumPy, torch's devices and a loader."""
 
     def __init__(self, devices: Iterable[torch.device], loader: Any = None) -> None:
         self._devices = [device for device in set(devices) if device.type not in ("cpu", "meta")]
@@ -23,7 +23,9 @@ class Generators:
             "python": random.getstate(),
             "numpy": np.random.get_state(),
             "torch": [generator.get_state() for generator in self._generators],
-            "devices": [torch.get_device_module(d).get_rng_state(d) for d in self._devices],
+            "devices": [
+                torch.get_device_module(device).get_rng_state(device) for device in self._devices
+            ],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -36,6 +38,7 @@ class Generators:
 
     @contextmanager
     def kept(self) -> Iterator[None]:
+        """Restore every generator at the end of the block."""
         state = self.state()
         try:
             yield
@@ -59,8 +62,10 @@ class SideStream:
 
 
 def _generators_of(holder: Any) -> Iterator[torch.Generator]:
+    """Yield the generators of a loader, of its samplers, and of the loaders that it wraps."""
     attributes = getattr(holder, "__dict__", {})
     if isinstance(attributes.get("generator"), torch.Generator):
         yield attributes["generator"]
     for name in _WRAPPED:
-        yield from _generators_of(attributes[name]) if name in attributes else ()
+        if name in attributes:
+            yield from _generators_of(attributes[name])

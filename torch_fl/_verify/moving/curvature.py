@@ -35,6 +35,7 @@ class InverseHessian:
         self._changes = []
 
     def learn(self, step: Tensor, change: Tensor) -> None:
+        """Take a step and its change in the gradient. If it shows no curvature, double γ."""
         dot = self._space.dot
         curvature = dot(step, change)
         if not curvature > _FLAT * (dot(step, step) * dot(change, change)) ** 0.5:
@@ -57,6 +58,7 @@ class InverseHessian:
         return self.scale * linear.gram + products @ self._core @ products.T
 
     def times(self, gradient: Tensor) -> Tensor:
+        """Return H times a gradient."""
         result = self.scale * gradient
         if self._steps:
             rows = self._steps + self._changes
@@ -74,5 +76,6 @@ class InverseHessian:
         return np.block([[inverse.T @ middle @ inverse, corner.T], [corner, 0 * corner]])
 
     def _products(self, left: list[Tensor], right: list[Tensor]) -> Array:
+        """Return the dot product of each vector on the left with each on the right."""
         table = torch.stack([torch.dot(a, b) for a in left for b in right])
         return self._space.total(table).reshape(len(left), len(right))

@@ -23,21 +23,28 @@ from .point import AuditedPoint
 _MOST_ROWS_A_PASS = 128  # in one backward pass
 _OVERSAMPLING = 16  # columns of a sketch, for each of its rows
 _DEPENDENT = 1e-10  # the pivot below which a row is a combination of others
+_BLOCK_SIZE = 2**18  # numbers that are converted to float64 at once
 
 
 def whole_rows(metric: StepMetric) -> int:
     """Return how many gradients fit into half of the memory limit."""
-    return int(metric.memory_limit / 2 / metric.space.dtype.itemsize / metric.space.whole_size)
+    return int(_numbers_that_fit(metric) / metric.space.whole_size)
 
 
 def most_rows(metric: StepMetric) -> int:
     """Return how many rows fit there, whole or as a sketch."""
-    numbers = metric.memory_limit / 2 / metric.space.dtype.itemsize
-    return max(whole_rows(metric), int(math.sqrt(numbers / _OVERSAMPLING)), 1)
+    sketched_rows = int(math.sqrt(_numbers_that_fit(metric) / _OVERSAMPLING))
+    return max(whole_rows(metric), sketched_rows, 1)
+
+
+def _numbers_that_fit(metric: StepMetric) -> float:
+    return metric.memory_limit / 2 / metric.space.dtype.itemsize
 
 
 class Linearization:
-    """Half of the memory limit is for the Jacobian, and half for one batch's part in it.
+    """The Jacobian of some rows on all the data, with its Gram matrix in `gram`.
+
+    Half of the memory limit is for the Jacobian, and half for one batch's part in it.
 
     A Jacobian that does not fit is folded to fewer columns, with random signs. That keeps its Gram
     matrix nearly as it is, and each combination of its rows then takes a pass of its own.
@@ -65,6 +72,7 @@ class Linearization:
         self._differentiator = Differentiator(Replicas(None if space.sharded else False))
         self._chunk = min(max(whole_rows(metric), 1), _MOST_ROWS_A_PASS)
 
+        # Each entry is a combination of its pool's terms, and only terms are differentiated.
         term_starts = np.cumsum([0, *(mix.shape[1] for mix in point.mixes)])
         in_terms = sparse.csr_array(rows @ sparse.block_diag(point.mixes, "csr"))
         in_terms.eliminate_zeros()
@@ -83,14 +91,11 @@ class Linearization:
         self.is_whole = count <= max(whole_rows(metric), 1)
         width = space.size
         if not self.is_whole:
-            width = max(int(metric.memory_limit / 2 / space.dtype.itemsize / count), _OVERSAMPLING)
-        loss_weights = np.eye(1, count, count - 1)[0] * with_loss
+            width = max(int(_numbers_that_fit(metric) / count), _OVERSAMPLING)
+        loss_weights = np.eye(1, count, count - 1)[0] * with_loss  # the loss is the last row
         self._rows = self._summed(_padded(self._basis, count), loss_weights, width)
-        gram = self._rows.new_zeros(count, count, dtype=torch.float64)
-        for block in self._rows.split(max(2**18 // max(count, 1), 256), 1):
-            wide = block.double()
-            gram.addmm_(wide, wide.T)
-        self.gram: Array = self._factor @ (self._factor @ space.total(gram)).T
+        basis_gram = space.total(_double_gram(self._rows))
+        self.gram: Array = self._factor @ (self._factor @ basis_gram).T
 
     def products(self, vectors: list[Tensor]) -> Array:
         """Return each row's product with each of some vectors. The Jacobian must be whole."""
@@ -126,15 +131,12 @@ class Linearization:
             seeds = sparse.csr_array(on_terms @ to_terms * share)
             if source.requires_grad:
                 # The shards of a model must all take the same backward passes.
-                reach = abs(on_terms if space.sharded else seeds).sum(1)
-                add(source, seeds, np.flatnonzero(reach))
+                row_sizes = abs(on_terms if space.sharded else seeds).sum(1)
+                add(source, seeds, np.flatnonzero(row_sizes))
             if values.loss is not None and values.loss.requires_grad:
                 weight = share * values.rows / self._audit.loss_rows
-                add(
-                    values.loss,
-                    sparse.csr_array(weight * on_loss[:, None]),
-                    np.flatnonzero(on_loss),
-                )
+                loss_seeds = sparse.csr_array(weight * on_loss[:, None])
+                add(values.loss, loss_seeds, np.flatnonzero(on_loss))
 
         # Code that was compiled without the optimizers' settings allows one backward pass only.
         with torch.compiler.set_stance("force_eager") if has_compiled() else nullcontext():
@@ -171,6 +173,17 @@ class Linearization:
         return rows.matrix.mul_(self._metric.roots)
 
 
+def _double_gram(rows: Tensor) -> Tensor:
+    """Return the rows' Gram matrix in float64, without a float64 copy of them all."""
+    count = len(rows)
+    gram = rows.new_zeros(count, count, dtype=torch.float64)
+    block_width = max(_BLOCK_SIZE // max(count, 1), 256)
+    for block in rows.split(block_width, 1):
+        doubles = block.double()
+        gram.addmm_(doubles, doubles.T)
+    return gram
+
+
 def _factored(rows: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Return some independent rows, and the factor that makes all the rows of them."""
     used = np.unique(rows.indices)
@@ -192,6 +205,7 @@ def _padded(rows: sparse.csr_array, count: int) -> sparse.csr_array:
 
 
 def _signs(like: Tensor) -> Tensor:
+    """Return a fixed random sign for each element."""
     generator = torch.Generator().manual_seed(0)  # the same in every process
     bits = torch.randint(2, like.shape, generator=generator, dtype=torch.int8, device="cpu")
     return 2 * bits.to(like.device) - 1

@@ -11,15 +11,22 @@ from torch_fl._core.parameters.space import Space, reals
 from torch_fl._minibatch.lagrangian import Lagrangian, unwrapped
 
 _SQUARES = ("exp_avg_sq", "square_avg", "sum")  # Adam's, RMSprop's and Adagrad's
-_FREEST = 10  # times the median; a weight that training hardly used is not therefore free
+_LARGEST_STEP = 10  # times the median; a weight that training hardly used is not free to move
+_MEDIAN_SAMPLE = 2**20  # weights from which the median is estimated
 _MEMORY_LIMIT = 2**32  # bytes
 _NO_STEP = 1e-30  # with so short a step, a prox only projects onto its set
 
 
 class StepMetric:
-    """A step is `roots`² times a gradient, as the optimizer's own is.
+    """The optimizer's diagonal preconditioner, its bounds and its proxes.
 
-    So in the metric's coordinates, a gradient is multiplied by `roots`, and a move divided by it.
+    A step is `roots`² times a gradient, as the optimizer's is. So in the metric's coordinates, a
+    gradient is multiplied by `roots`, and a move is divided by it.
+
+    Attributes:
+        space: the weights that may move, as one vector.
+        roots: the square root of each weight's relative step size. It is 0 for one that is held.
+        keeps_zeros: whether some weights are held because they are exactly 0.
     """
 
     def __init__(
@@ -27,8 +34,8 @@ class StepMetric:
     ) -> None:
         optimizers = list(_optimizers(optimizer))
         groups = [group for each in optimizers for group in each.param_groups]
-        theirs = {p for group in groups for p in group["params"]}
-        if optimizers and params and theirs.isdisjoint(params):
+        optimized = {p for group in groups for p in group["params"]}
+        if optimizers and params and optimized.isdisjoint(params):
             raise ValueError(
                 "The optimizer holds none of this model's parameters. For a copy of the trained "
                 "model, such as an average of its weights, leave out optimizer=."
@@ -36,16 +43,14 @@ class StepMetric:
         if not (groups or params):
             raise ValueError("The model has no parameters. Pass an optimizer that holds them.")
         groups = groups or [{"params": params}]
-        self.space = space = Space(groups)
+        space = Space(groups)
+        self.space = space
         self.memory_limit = memory_limit or groups[0].get("memory_limit", _MEMORY_LIMIT)
         self._box = space.box(groups)
         self._proxes = [groups[number].get("prox") for number in space.group_numbers]
         states = {p: state for each in optimizers for p, state in each.state.items()}
-        # A schedule may have ended at a rate of 0.
-        rates = [float(group.get("initial_lr", group.get("lr")) or 0) for group in groups]
-        rates = [rate / max(rates) if max(rates) else 1.0 for rate in rates]
-        scale = space.setting([{"rate": rate} for rate in rates], "rate")
-        self.roots = (scale * _preconditioner(space, states)).sqrt().expand(space.size).clone()
+        step_sizes = _relative_rates(space, groups) * _preconditioner(space, states)
+        self.roots = step_sizes.sqrt().expand(space.size).clone()
         is_kept = self._zeros_to_keep()
         self.keeps_zeros = bool(space.total(is_kept.sum()))
         self.roots[is_kept] = 0
@@ -69,7 +74,10 @@ class StepMetric:
         return torch.where(self.roots > 0, position, here)
 
     def _zeros_to_keep(self) -> Tensor:
-        """Pruning and proxes make zeros. But a tensor of zeros alone is new, as an adapter's is."""
+        """Mark the zeros that pruning or a prox has made.
+
+        A tensor of zeros alone is taken to be new, as an adapter's is, and may move.
+        """
         is_zero = self.space.position() == 0
         parts = is_zero.split(self.space.sizes)
         nonzeros = self.space.total(torch.stack([(~part).sum() for part in parts]))
@@ -80,10 +88,16 @@ class StepMetric:
 
 
 def _optimizers(given: Any) -> Iterator[Optimizer]:
+    """Yield the torch optimizers in what the user passed as `optimizer`."""
+    if given is None:
+        return
     if isinstance(given, Lagrangian):
         given = given._optimizers
-    for each in given if isinstance(given, (list, tuple)) else [] if given is None else [given]:
-        if not isinstance(optimizer := unwrapped(each), Optimizer):
+    if not isinstance(given, (list, tuple)):
+        given = [given]
+    for each in given:
+        optimizer = unwrapped(each)
+        if not isinstance(optimizer, Optimizer):
             raise TypeError(
                 "optimizer must be a torch optimizer, a list of them or a Lagrangian, not a "
                 f"{type(each).__name__}."
@@ -91,21 +105,34 @@ def _optimizers(given: Any) -> Iterator[Optimizer]:
         yield optimizer
 
 
+def _relative_rates(space: Space, groups: list[dict[str, Any]]) -> Any:
+    """Return each weight's learning rate, as a share of the highest."""
+    # A schedule may have ended at a rate of 0, so the first rate counts.
+    rates = [float(group.get("initial_lr", group.get("lr")) or 0) for group in groups]
+    highest = max(rates)
+    shares = [{"rate": rate / highest if highest else 1.0} for rate in rates]
+    return space.setting(shares, "rate")
+
+
 def _preconditioner(space: Space, states: dict[Tensor, Any]) -> Tensor:
-    """One over the root of the mean squared gradient, as a multiple of its median."""
+    """Return one over each weight's root mean square gradient, as a multiple of its median."""
 
-    def squares(p: Tensor) -> Tensor | None:
-        found = (states.get(p, {}).get(key) for key in _SQUARES)
-        return next((v for v in found if isinstance(v, Tensor) and v.shape == p.shape), None)
+    def mean_squares(p: Tensor) -> Tensor | None:
+        for key in _SQUARES:
+            squares = states.get(p, {}).get(key)
+            if isinstance(squares, Tensor) and squares.shape == p.shape:
+                return squares
+        return None
 
-    known = [squares(p) for p in space.params]
+    known = [mean_squares(p) for p in space.params]
     if all(each is None for each in known):
         return space.no_rows.new_ones(())
-    roots = space.flatten(known).sqrt_()
-    is_known = roots > 0
-    some = roots[:: 1 + space.size // 2**20]
-    some = some[some > 0]
-    logs = roots.new_tensor([some.median().log() if len(some) else 0, len(some) > 0])
-    total, count = space.summed(logs)  # the shards must agree
-    median = (total / count.clamp(min=1)).exp()
-    return torch.where(is_known, (median / roots).clamp_(max=_FREEST), 1)
+    rms = space.flatten(known).sqrt_()
+    stride = 1 + space.size // _MEDIAN_SAMPLE
+    sample = rms[::stride]
+    sample = sample[sample > 0]
+    # The shards must agree, so they take the geometric mean of their medians.
+    log_median = sample.median().log() if len(sample) else 0
+    log_total, shards = space.summed(rms.new_tensor([log_median, len(sample) > 0]))
+    median = (log_total / shards.clamp(min=1)).exp()
+    return torch.where(rms > 0, (median / rms).clamp_(max=_LARGEST_STEP), 1)

@@ -1,6 +1,7 @@
 """Some weights, and where the loss and every entry stand there."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,14 @@ class Selection(NamedTuple):
 
 
 class AuditedPoint:
-    """Its arrays run through the entries of all constraints. An excess of NaN asks for nothing."""
+    """Some weights with their audit. Its arrays run through the entries of all constraints.
+
+    Attributes:
+        met: whether all the entries that the goal requires are met.
+        excess: how far each entry is over its limit. NaN asks for nothing.
+        outside: each entry's violation, which is 0 inside.
+        constraint_numbers: the constraint to which each entry belongs.
+    """
 
     def __init__(self, position: Tensor, audit: Audit, goal: Goal) -> None:
         self.position = position
@@ -89,7 +97,7 @@ class AuditedPoint:
         sizes = [len(excess) for excess in excesses]
         pools = audit.pools.values()
         self.excess: Array = np.concatenate(excesses)
-        self.owners = np.repeat(np.arange(len(sizes)), sizes)  # each entry's constraint
+        self.constraint_numbers = np.repeat(np.arange(len(sizes)), sizes)
         self.equality = np.repeat([pool.equality for pool in pools], sizes)
         self.has_stand_in = np.repeat([pool.has_stand_in for pool in pools], sizes)
         self.outside = _outside(self.excess, self.equality)
@@ -110,10 +118,9 @@ class AuditedPoint:
         change = self.excess - earlier.excess
         for number, (name, pool) in enumerate(self.audit.pools.items()):
             if pool.has_stand_in:
-                own = slice(*self._starts[number : number + 2])
-                change[own] = earlier.mixes[number] @ pool.stand_in_change(
-                    earlier.audit.pools[name]
-                )
+                entries = slice(self._starts[number], self._starts[number + 1])
+                term_change = pool.stand_in_change(earlier.audit.pools[name])
+                change[entries] = earlier.mixes[number] @ term_change
         return change
 
     def selection(self, watched: Mask, most_rows: int) -> Selection:
@@ -126,8 +133,8 @@ class AuditedPoint:
             np.cumsum(~is_equality) <= _MOST_INEQUALITIES,
         )
         bundle_count = min(_BUNDLES, most_rows // 4)
-        is_crowded = len(near) > most_rows
-        singles = np.sort(near[has_room][: most_rows - bundle_count * is_crowded])
+        most_singles = most_rows - bundle_count if len(near) > most_rows else most_rows
+        singles = np.sort(near[has_room][:most_singles])
         rest = np.setdiff1d(np.flatnonzero(self.outside > 0), singles)
         rest = rest[np.argsort(-self.outside[rest])]
         bundle_count = min(bundle_count, len(rest))
@@ -135,13 +142,12 @@ class AuditedPoint:
 
         # A bundle's row is the gradient of its entries' squared violations.
         weights = [self.excess[bundle] / self.outside[bundle].sum() for bundle in bundles]
-        lengths = [*[1] * len(singles), *map(len, bundles)]
+        lengths = [1] * len(singles) + [len(bundle) for bundle in bundles]
         rows = np.repeat(np.arange(len(lengths)), lengths)
         columns = np.concatenate([singles, *bundles])
-        matrix = sparse.csr_array(
-            (np.concatenate([np.ones(len(singles)), *weights]), (rows, columns)),
-            shape=(len(lengths), len(self.excess)),
-        )
+        values = np.concatenate([np.ones(len(singles)), *weights])
+        shape = len(lengths), len(self.excess)
+        matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
         leaders = np.append(singles, [bundle[0] for bundle in bundles]).astype(np.intp)
         equality = np.append(self.equality[singles], np.zeros(len(bundles), bool))
         return Selection(matrix, singles, leaders, matrix @ self.excess, equality)
@@ -153,11 +159,11 @@ class AuditedPoint:
             is_missed = self._is_required[name] & ~readings.is_met & (readings.count > 0)
             misses[name] = np.where(is_missed, readings.excess, -np.inf)
         name = max(misses, key=lambda name: misses[name].max(initial=-np.inf))
-        at = int(misses[name].argmax())
-        return f"{self._named(name, at)} is outside by {misses[name][at]:.3g}"
+        entry = int(misses[name].argmax())
+        return f"{self._named(name, entry)} is outside by {misses[name][entry]:.3g}"
 
     def flaw(self) -> str | None:
-        """Describe what no step can mend, if there is such a thing."""
+        """Describe a problem that no step can fix, if there is one."""
         for name, readings in self.readings.items():
             reasons = {
                 "no sample bears on {}. Add data for it, or merge groups.": readings.count == 0,
@@ -176,16 +182,17 @@ class AuditedPoint:
         nearness = np.where(self.equality, self.outside, np.nan_to_num(self.excess, nan=-np.inf))
         is_near = watched | self.equality
         ranks = np.zeros(len(nearness))
-        for start, stop in zip(self._starts[:-1], self._starts[1:], strict=True):
-            own = slice(start, stop)
-            ranks[start + np.argsort(-nearness[own])] = np.arange(stop - start)
-            is_near[own] |= nearness[own] > -self.outside[own].max(initial=0)
+        for start, stop in pairwise(self._starts):
+            entries = slice(start, stop)
+            ranks[start + np.argsort(-nearness[entries])] = np.arange(stop - start)
+            worst_violation = self.outside[entries].max(initial=0)
+            is_near[entries] |= nearness[entries] > -worst_violation
         near = np.flatnonzero((is_near | (ranks < _NEAREST)) & np.isfinite(self.excess))
         # Each constraint has its own units, so they take turns.
         return near[np.lexsort((-nearness[near], ranks[near], self.outside[near] == 0))]
 
-    def _named(self, constraint: str, at: int) -> str:
-        entry = one_line(self.readings[constraint].names[at])
+    def _named(self, constraint: str, index: int) -> str:
+        entry = one_line(self.readings[constraint].names[index])
         return f"constraint {constraint!r} ({entry})" if entry else f"constraint {constraint!r}"
 
 

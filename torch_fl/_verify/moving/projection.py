@@ -14,7 +14,9 @@ from .search import RepairSearch, Stuck, check_finite
 _STEPS = 100
 _PATIENCE = 15  # steps without real progress
 _INWARD = 0.05  # of the worst violation: a step that aimed at the bound would end on either side
-_DEEPEST = 0.5  # that share grows to this
+_MOST_INWARD = 0.5  # that share doubles after each step with poor progress, up to this
+_POOR_PROGRESS = 0.2  # a step is poor if it leaves this share of the least distance so far
+_NO_PROGRESS = 0.9  # and idle if it leaves this share
 _UPHILL = 3  # times the least distance so far, for each idle step
 _MISJUDGED = 2**12  # how far off a stand-in's slope may be from the measured value's, either way
 _DEEP = 0.25  # of the worst violation: a step that ends further inside is shortened
@@ -31,10 +33,11 @@ class Projection:
     def __init__(self, search: RepairSearch, start: AuditedPoint, is_near: bool = False) -> None:
         self._search = search
         self._start = start
-        self._families = np.arange(len(start.excess)) if is_near else start.owners
-        self._units = np.zeros(self._families.max() + 1)  # what a step of length 1 does to each
-        self._least = 0.0  # distance so far, in those units
-        self._worst = 0.0  # violation of an entry, likewise
+        # The entries of one group share a unit: what a step of length 1 does to them.
+        self._unit_groups = np.arange(len(start.excess)) if is_near else start.constraint_numbers
+        self._units = np.zeros(self._unit_groups.max() + 1)
+        self._least_distance = 0.0  # the least distance from the bounds so far, in those units
+        self._worst_violation = 0.0  # the worst violation of an entry, likewise
         self._damping = 1e-6
         self._inward = _INWARD
         self._rounding = 100 * search.metric.space.eps * search.length(start.position)
@@ -53,18 +56,19 @@ class Projection:
             here = self._searched(here, self._direction(here), idle)
             steps += 1
             distance = self._distance(here)
-            self._least = self._least or self._distance(self._start)
+            self._least_distance = self._least_distance or self._distance(self._start)
             # Counts move in jumps, so small steps can stall. Those that fail aim further inside.
-            if distance >= 0.2 * self._least:
-                self._inward = min(2 * self._inward, _DEEPEST)
-            if distance < 0.9 * self._least:
-                self._least = distance
+            if distance >= _POOR_PROGRESS * self._least_distance:
+                self._inward = min(2 * self._inward, _MOST_INWARD)
+            if distance < _NO_PROGRESS * self._least_distance:
+                self._least_distance = distance
                 idle = 0
             else:
                 idle += 1
         return here
 
     def _direction(self, here: AuditedPoint) -> Tensor:
+        """Return the shortest step that takes the linearized entries a little inside."""
         search = self._search
         chosen = search.begin_step(here)
         linear = Linearization(
@@ -78,24 +82,27 @@ class Projection:
                 f"{here.worst()}, and has no gradient. Give it a smooth stand-in that the "
                 "trainable weights move, and pass the hard values as measured=."
             )
-        families = self._families[chosen.leaders]
+        groups = self._unit_groups[chosen.leaders]
         longest = np.zeros(len(self._units))
-        np.maximum.at(longest, families, lengths)
+        np.maximum.at(longest, groups, lengths)
         self._units = np.where(self._units > 0, self._units, longest)
-        units = longest[families]
+        units = longest[groups]
         worst = np.max(chosen.outside[units > 0] / units[units > 0])
         # It never falls far, or the end would be inside by rounding alone.
-        self._worst = max(worst, self._worst / 10, self._rounding)
-        room = np.where(chosen.equality, 0, self._inward * self._worst * lengths)
+        self._worst_violation = max(worst, self._worst_violation / 10, self._rounding)
+        room = np.where(chosen.equality, 0, self._inward * self._worst_violation * lengths)
         damped = linear.gram + self._damping * np.diag(units**2)
         problem = MultiplierProblem(damped, chosen.equality, search.metric.space.eps)
         multipliers = problem.solve(-(chosen.excess + room), is_outside).multipliers
         return -linear.combined(multipliers)
 
     def _searched(self, here: AuditedPoint, direction: Tensor, idle: int) -> AuditedPoint:
-        """Counts have many shallow dips, so after `idle` steps one may also lead uphill."""
+        """Return the best point along a direction, by halving or doubling the step.
+
+        Counts have many shallow dips, so after `idle` steps one may also lead uphill.
+        """
         before = self._distance(here)
-        ceiling = max(before, self._least * _UPHILL * idle)
+        ceiling = max(before, self._least_distance * _UPHILL * idle)
         length = 1.0
         best = self._search.tried(here, direction)
         if self._distance(best) > ceiling:
@@ -122,7 +129,7 @@ class Projection:
         short = 0.0
         long = 1.0
         was_outside = here.outside > 0
-        depths = _DEEP * self._worst * self._units[self._families]
+        depths = _DEEP * self._worst_violation * self._units[self._unit_groups]
         while long - short > max(0.1 * long, 1 / _MISJUDGED) and not here.equality.any():
             if np.any(end.excess[was_outside] > -depths[was_outside]):
                 break
@@ -142,4 +149,4 @@ class Projection:
         if not point.is_finite:
             return math.inf
         units = np.where(self._units > 0, self._units, self._units.max())
-        return float(np.linalg.norm(point.outside / units[self._families]))
+        return float(np.linalg.norm(point.outside / units[self._unit_groups]))

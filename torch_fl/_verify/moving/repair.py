@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .descent import Descent, Plan
+from .descent import Descent, DescentSettings
 from .point import AuditedPoint
 from .projection import Projection
 from .search import RepairSearch, Stuck
@@ -40,24 +40,26 @@ def repaired(search: RepairSearch) -> AuditedPoint:
             return nearest
     except Stuck as stuck:
         failure = stuck
-    plan = _plan(search)
-    if plan is None:
+    settings = _descent_settings(search)
+    if settings is None:
         raise failure
-    if search.best is not None and _is_free(search, plan):
+    if search.best is not None and _is_free(search, settings):
         return search.best
 
-    if _descend(search, start, plan) or (search.best and _descend(search, search.best, plan)):
-        assert search.best is not None
-        return search.best
+    is_acceptable = _descend(search, start, settings)
+    if not is_acceptable and search.best is not None:
+        is_acceptable = _descend(search, search.best, settings)
     if search.best is None:
         raise failure
+    if is_acceptable:
+        return search.best
     raise Stuck(
         f"the least loss that it found inside is {search.best.loss:.4g}, against {start.loss:.4g} "
         "now, and its steps did not converge there. Train under the bounds first, with Lagrangian."
     )
 
 
-def _plan(search: RepairSearch) -> Plan | None:
+def _descent_settings(search: RepairSearch) -> DescentSettings | None:
     """Take the scales of the descent from the projection's first step, if that has any."""
     start = search.start
     probe = search.first
@@ -68,24 +70,26 @@ def _plan(search: RepairSearch) -> Plan | None:
     weights = search.metric.space.whole_size
     can_memorize = weights > max(_FEW_WEIGHTS, start.audit.loss_rows / _SAMPLES_A_WEIGHT)
     share = math.sqrt(_FIRST_COST * abs(start.loss) / cost)
-    return Plan(
+    return DescentSettings(
         scale=length**2 / (2 * cost),
-        reach=length * min(max(share, _SHORTEST), 1),
+        radius=length * min(max(share, _SHORTEST), 1),
         can_memorize=can_memorize,
     )
 
 
-def _is_free(search: RepairSearch, plan: Plan) -> bool:
-    """Return whether a point inside costs nothing, so that more steps would only be training."""
-    return plan.can_memorize and search.best is not None and search.best.loss <= search.start.loss
+def _is_free(search: RepairSearch, settings: DescentSettings) -> bool:
+    """Return whether a point inside costs no loss, so that more steps would only be training."""
+    return (
+        settings.can_memorize and search.best is not None and search.best.loss <= search.start.loss
+    )
 
 
-def _descend(search: RepairSearch, origin: AuditedPoint, plan: Plan) -> bool:
+def _descend(search: RepairSearch, origin: AuditedPoint, settings: DescentSettings) -> bool:
     """Descend and end inside. Return whether the best point so far is fit to be the result."""
-    descent = Descent(search, origin, plan)
+    descent = Descent(search, origin, settings)
     with suppress(Stuck):
         descent.run()
-        if not _is_free(search, plan):
+        if not _is_free(search, settings):
             Projection(search, descent.here, is_near=True).run()
     if search.best is None:
         return False
@@ -94,7 +98,7 @@ def _descend(search: RepairSearch, origin: AuditedPoint, plan: Plan) -> bool:
         return True
     is_near = search.best.loss <= descent.here.loss + _NEAR * descent.loss_size
     # A ruined model may lie on a plateau, where the bounds no longer hold the loss up.
-    is_explained = search.best.loss - start.loss <= _NOT_CONVEX * descent.price
+    is_explained = search.best.loss - start.loss <= _NOT_CONVEX * descent.cost_bound
     # Multipliers tell nothing where a softmax has saturated, but a result at its bound does.
     was_outside = start.outside > 0
     depths = -search.best.excess[was_outside] / start.outside[was_outside]

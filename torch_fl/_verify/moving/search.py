@@ -14,7 +14,7 @@ from .point import AuditedPoint, Selection
 
 
 class Stuck(Exception):
-    """Its text says why, and what to do."""
+    """Raised when no step can meet the goal. Its text says why, and what to do."""
 
 
 class RepairSearch:
@@ -40,11 +40,12 @@ class RepairSearch:
         metric.space.assign(metric.allowed(here.position, here.position + metric.roots * step))
         audit = self.passes.audit(here.audit)
         point = AuditedPoint(metric.space.position(), audit, here.goal)
-        if not np.array_equal(point.owners, here.owners):
+        if not np.array_equal(point.constraint_numbers, here.constraint_numbers):
             raise ValueError("ineq and eq must give the same constraints in each pass.")
         if self.first is None and math.isfinite(point.loss) and point.loss != self.start.loss:
             self.first = point
-        if point.met and point.loss < (math.inf if self.best is None else self.best.loss):
+        least_loss = math.inf if self.best is None else self.best.loss
+        if point.met and point.loss < least_loss:
             self.best = point
         return point
 

@@ -1,4 +1,4 @@
-"""All the constraints on one data set, while the parameters stand still."""
+"""The sums of all the constraints and of the loss on one data set, at fixed weights."""
 
 import copy
 import math
@@ -24,7 +24,7 @@ _SAME_TOTALS = 1e-5  # other batch sizes round a model's outputs in other ways
 
 
 class Audit:
-    """It keeps a few sums for each entry, so its size does not grow with the data.
+    """Collects batches into a pool for each constraint, whose size does not grow with the data.
 
     Args:
         is_margin: the data steers the model, so that `confidence` vouches for nothing.
@@ -61,6 +61,7 @@ class Audit:
         return view
 
     def note(self, constraints: Listed) -> None:
+        """Add one batch's constraints."""
         self.batches += 1
         for name, constraint, equality in constraints:
             if name not in self.pools:
@@ -72,11 +73,13 @@ class Audit:
             self.pools[name].note(constraint)
 
     def note_loss(self, mean: float, rows: int) -> None:
+        """Add one batch's mean loss, with the weight `rows`."""
         if rows:
             self.loss_total += mean * rows
             self.loss_rows += rows
 
     def finish(self) -> None:
+        """Pool the batches that were held back. Call it before reading or merging."""
         for pool in self.pools.values():
             pool.flush()
 
@@ -101,9 +104,9 @@ class Audit:
         for name, pool in self.pools.items():
             ours = pool.totals()
             theirs = other.pools[name].totals()
-            if ours.shape != theirs.shape or not np.allclose(
-                ours, theirs, _SAME_TOTALS, _SAME_TOTALS / 100, True
-            ):
+            if ours.shape != theirs.shape:
+                return False
+            if not np.allclose(ours, theirs, _SAME_TOTALS, _SAME_TOTALS / 100, equal_nan=True):
                 return False
         return True
 
@@ -129,7 +132,7 @@ class Audit:
 
     @property
     def standard(self) -> Standard:
-        """The chance of a wrong "met" is shared out evenly over the entries, as Bonferroni did."""
+        """How strictly to judge. Bonferroni's rule divides the risk evenly among the entries."""
         if self._risk is not None:
             return Standard(self._risk, self.tolerance, self.is_margin)
         entries = sum(pool.size for pool in self.pools.values())
@@ -149,9 +152,8 @@ class Audit:
 
     def _new_pool(self, name: str, constraint: Constraint, equality: bool) -> Any:
         if isinstance(constraint, Bound):
-            return BoundPool(
-                name, constraint, equality, self.confidence is not None, self.is_margin
-            )
+            needs_intervals = self.confidence is not None
+            return BoundPool(name, constraint, equality, needs_intervals, steers=self.is_margin)
         if constraint.index is not None:
             return IndexedPool(name, constraint, equality)
         return TensorPool(name, constraint, equality)

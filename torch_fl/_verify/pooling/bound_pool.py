@@ -18,23 +18,29 @@ from torch_fl._core.summary.statuses import EQUALITY_TOLERANCE
 from torch_fl._core.types import Array, Mask, to_host
 
 from . import contrasts
-from .intervals import Moments, Spread, f1_interval
+from .intervals import IntervalEstimate, Moments, f1_interval
 from .pool import Demands, Source, changed
 from .readings import Readings, Standard
 
 _HELD_BACK = 2**15  # numbers; to pool each small batch by itself would cost more than to make it
-_OWN_ROUNDING = 1e-14  # a mean of counts has no other
+_BATCH_OVERHEAD = 64  # numbers that a batch counts for, however small it is
+_COUNT_ROUNDING = 1e-14  # a mean of counts is rounded only here, in float64
 
 
 class BoundPool:
-    """Its terms are each quantity's means: one for each group, and then their reference.
+    """The `Pool` of a `Bound`.
+
+    Its terms are each quantity's means: one for each group, and then their reference. Its arrays
+    of sums have a row for each quantity, a column for each group, and a last one for everyone.
 
     Args:
-        spread: whether intervals will be asked for.
+        needs_intervals: whether intervals will be asked for.
         steers: whether steps will follow, which need the sums of the stand-ins.
     """
 
-    def __init__(self, name: str, bound: Bound, equality: bool, spread: bool, steers: bool) -> None:
+    def __init__(
+        self, name: str, bound: Bound, equality: bool, needs_intervals: bool, steers: bool
+    ) -> None:
         shares = bound._tally.shares
         statement = bound._statement
         self.form = _form(bound)
@@ -44,7 +50,7 @@ class BoundPool:
         self.has_stand_in = steers and shares.numerator.shape[1] > 1
         self._name = name
         self._names = bound.lazy_names()
-        self._spread = spread
+        self._needs_intervals = needs_intervals
         self._shape = len(shares.titles), len(bound.groups)
         self._statement = None if isinstance(statement, Level) else statement
         self._sign, self._limit = _limits(statement, self._shape, self.size)
@@ -54,8 +60,10 @@ class BoundPool:
         self._is_plain_f1 = shares.is_f1 and shares.is_count and bound._tally.weights is None
         self._eps = torch.finfo(shares.numerator.dtype).eps
         self._overlap = bound._tally.groups.members.dim() == 2
-        self._moments = Moments.blank(self._shape[0], self._shape[1] + 1)
-        self._stand_ins = np.zeros((2, self._shape[0], self._shape[1] + 1))  # sums of N and D
+        quantities, group_count = self._shape
+        self._moments = Moments.blank(quantities, group_count + 1)
+        # The sums of the stand-ins' numerators, and of their denominators.
+        self._stand_ins = np.zeros((2, quantities, group_count + 1))
         self._held: list[list[Tensor]] = []
         self._held_size = 0
 
@@ -71,7 +79,8 @@ class BoundPool:
         # Copies, as a loader may fill the same memory with its next batch.
         parts = [part.detach().clone() for part in (*tally.weighted, tally.groups.members)]
         self._held.append(parts)
-        self._held_size += parts[0].numel() + parts[2].numel() + 64
+        numerators, _, members = parts
+        self._held_size += numerators.numel() + members.numel() + _BATCH_OVERHEAD
         if self._held_size >= _HELD_BACK:
             self.flush()
 
@@ -85,26 +94,25 @@ class BoundPool:
         # A decision hides a NaN, which its smooth stand-in shows.
         numerator = to_host(numerators[:, -1] + 0 * numerators[:, 0])
         denominator = to_host(denominators[:, -1])
-        quantities, k = self._shape
+        quantities, group_count = self._shape
         members = members.cpu()
         if self._overlap:
-            samples, groups = (
-                F.pad(members, (0, 1), value=1).nonzero().numpy().T
-            )  # everyone is last
+            with_everyone = F.pad(members, (0, 1), value=1)
+            samples, groups = with_everyone.nonzero().numpy().T
         else:
             samples = slice(None)
             groups = members.numpy()
-        cells = (groups[:, None] + np.arange(quantities) * (k + 1)).ravel()
+        cells = (groups[:, None] + np.arange(quantities) * (group_count + 1)).ravel()
         self._moments.add(
-            cells, numerator[samples].ravel(), denominator[samples].ravel(), self._spread
+            cells, numerator[samples].ravel(), denominator[samples].ravel(), self._needs_intervals
         )
         if self.has_stand_in:
             for total, parts in zip(self._stand_ins, (numerators, denominators), strict=True):
                 np.add.at(total.reshape(-1), cells, to_host(parts[:, 0])[samples].ravel())
-        if not self._overlap:
+        if not self._overlap:  # everyone's sums follow from the groups'
             for sums in (self._moments.sums, self._stand_ins):
-                sums[..., k] = sums[..., :k].sum(-1)
-            self._moments.ends[..., k] = self._moments.ends[..., :k].max(-1)
+                sums[..., -1] = sums[..., :-1].sum(-1)
+            self._moments.ends[..., -1] = self._moments.ends[..., :-1].max(-1)
 
     def merge(self, other: Self) -> None:
         self.samples += other.samples
@@ -143,8 +151,10 @@ class BoundPool:
             excess = readings.sign * (readings.value - readings.limit)
         if isinstance(self._statement, Ratio):  # multiplied out, as a rate below may be 0
             below, above = self._pairs(self._means(standard))
-            ends = self._statement.at_least * (below.value + below.up) - (above.value - above.down)
-            excess = np.where(below.value > 0, excess * below.value, ends)
+            highest_below = below.value + below.up
+            lowest_above = above.value - above.down
+            at_the_ends = self._statement.at_least * highest_below - lowest_above
+            excess = np.where(below.value > 0, excess * below.value, at_the_ends)
         return Demands(excess, self._mix)
 
     def source(self, constraint: Constraint) -> Source:
@@ -158,15 +168,16 @@ class BoundPool:
         places = np.arange(weights.size).reshape(weights.shape)
         if not self._is_to_the_mean():
             return Source(values, places.ravel(), places.ravel(), weights.ravel())
+        # The reference is the mean of the groups' means, so each group adds to that term too.
         groups = places[:, :-1]
-        last = np.broadcast_to(places[:, -1:], groups.shape)
-        own = weights[:, :-1]
-        in_the_mean = own / np.count_nonzero(own, axis=1, keepdims=True).clip(1)
+        reference = np.broadcast_to(places[:, -1:], groups.shape)
+        group_weights = weights[:, :-1]
+        present = np.count_nonzero(group_weights, axis=1, keepdims=True).clip(1)
         return Source(
             values,
-            np.ravel([groups, last]),
-            np.ravel([groups, groups]),
-            np.ravel([own, in_the_mean]),
+            terms=np.ravel([groups, reference]),
+            places=np.ravel([groups, groups]),
+            weights=np.ravel([group_weights, group_weights / present]),
         )
 
     @np.errstate(all="ignore")
@@ -175,19 +186,19 @@ class BoundPool:
         whole = earlier._moments
         change = np.nan_to_num((numerator - whole.mean * denominator) / whole.weight)
         if self._is_to_the_mean():
-            change[:, -1] = change[:, :-1].sum(1) / np.count_nonzero(
-                whole.weight[:, :-1], axis=1
-            ).clip(1)
+            present = np.count_nonzero(whole.weight[:, :-1], axis=1).clip(1)
+            change[:, -1] = change[:, :-1].sum(1) / present
         return change.ravel()
 
     def _is_to_the_mean(self) -> bool:
         return isinstance(self._statement, Gap) and self._statement.to_the_mean
 
     def _mix(self) -> sparse.csr_array:
-        quantities, k = self._shape
-        cells = quantities * k
+        """Return the matrix that takes the terms to the entries."""
+        quantities, group_count = self._shape
+        cells = quantities * group_count
         picks = sparse.eye_array(cells + 1, cells, format="csr")  # the last row picks nothing
-        terms = sparse.eye_array(k, k + 1, format="csr")
+        terms = sparse.eye_array(group_count, group_count + 1, format="csr")
         match self._statement:
             case None:
                 table = sparse.diags_array(self._sign) @ picks[self._plus % cells]
@@ -196,7 +207,9 @@ class BoundPool:
             case Gap(pairwise=pairwise):
                 table = picks[self._plus] - picks[self._minus]
                 if not pairwise:
-                    terms = sparse.hstack([sparse.eye_array(k), -np.ones((k, 1))])
+                    terms = sparse.hstack(
+                        [sparse.eye_array(group_count), -np.ones((group_count, 1))]
+                    )
         return sparse.csr_array(table @ sparse.kron(sparse.eye_array(quantities), terms, "csr"))
 
     def _tally_of(self, constraint: Constraint) -> Tally:
@@ -211,14 +224,15 @@ class BoundPool:
             return np.full(self.size, tolerance)
         if self.equality:  # five digits of the means that it is made of
             return EQUALITY_TOLERANCE * np.fmax(1, np.maximum(*self._sides(sizes, 0)))
-        eps = np.where(groups.is_binary, _OWN_ROUNDING, self._eps)
+        eps = np.where(groups.is_binary, _COUNT_ROUNDING, self._eps)
         slack = np.add(*self._sides(eps * sizes, 0))
-        return np.maximum(slack, _OWN_ROUNDING) if isinstance(self._statement, Ratio) else slack
+        return np.maximum(slack, _COUNT_ROUNDING) if isinstance(self._statement, Ratio) else slack
 
-    def _means(self, standard: Standard) -> Spread:
+    def _means(self, standard: Standard) -> IntervalEstimate:
+        """Return each group's mean of each quantity, with its interval."""
         groups = self._moments.at(slice(-1))
         is_count = self._are_counts()
-        mean, down, up = groups.spread(standard.risk, is_count)
+        mean, down, up = groups.interval(standard.risk, is_count)
         if self._is_plain_f1 and standard.risk:
             low, high = f1_interval(mean, groups.count, standard.risk)
             down = mean - low
@@ -230,14 +244,15 @@ class BoundPool:
         if self._is_rate:
             down = np.minimum(down, mean)
             up = np.minimum(up, 1 - mean)
-        return Spread(mean, down, up)
+        return IntervalEstimate(mean, down, up)
 
     def _are_counts(self) -> Mask:
         """Return whether each quantity is a count: by its type, or as it shows both 0 and 1."""
         everyone = self._moments.at(slice(-1, None))
         return everyone.is_binary & (self._is_count | ~everyone.is_constant)
 
-    def _entries(self, standard: Standard) -> Spread:
+    def _entries(self, standard: Standard) -> IntervalEstimate:
+        """Return each entry's value, with its interval."""
         groups = self._moments.at(slice(-1))
         everyone = self._moments.at(slice(-1, None))
         terms = self._means(standard)
@@ -250,44 +265,58 @@ class BoundPool:
             case Gap(pairwise=False):
                 is_count = self._are_counts()
                 terms = contrasts.from_overall(terms, groups, everyone, standard.risk, is_count)
-        return Spread.minus(*self._pairs(terms))
+        return IntervalEstimate.minus(*self._pairs(terms))
 
-    def _pairs(self, terms: Spread) -> list[Spread]:
+    def _pairs(self, terms: IntervalEstimate) -> list[IntervalEstimate]:
+        """Return the term that each entry adds, and the one that it subtracts."""
         sides = zip(*(self._sides(each, 0) for each in terms), strict=True)
-        return [Spread(*side) for side in sides]
+        return [IntervalEstimate(*side) for side in sides]
 
-    def _sides(self, terms: Array, outside: float) -> tuple[Array, Array]:
-        """What each entry adds, and what it subtracts. A floor and a ceiling have their own."""
+    def _sides(self, terms: Array, missing: float) -> tuple[Array, Array]:
+        """Return what each entry adds and what it subtracts. `missing` stands for no term."""
+        # A floor and a ceiling each have a copy of the terms.
         copies = self.size // terms.size if self._statement is None else 1
-        padded = np.append(np.tile(terms.ravel(), copies), outside)
+        padded = np.append(np.tile(terms.ravel(), copies), missing)
         return padded[self._plus], padded[self._minus]
 
 
 def _form(bound: Bound) -> tuple[Any, ...]:
+    """Return all that must agree between a bound's batches."""
     statement: Any = bound._statement
     if isinstance(statement, Level):
-        statement = [c if c is None or isinstance(c, Real) else _list(c) for c in statement.given]
+        statement = [_comparable(limit) for limit in statement.given]
     tally: Tally = bound._tally
     kinds = tally.groups.members.dim(), tally.shares.numerator.shape[1]
     return statement, tally.shares.titles, bound.groups, kinds
 
 
-def _list(given: Any) -> Any:
-    return given.tolist() if hasattr(given, "tolist") else np.asarray(given).tolist()
+def _comparable(limit: Any) -> Any:
+    """Return a limit in a form that `==` compares as a whole."""
+    if limit is None or isinstance(limit, Real):
+        return limit
+    return limit.tolist() if hasattr(limit, "tolist") else np.asarray(limit).tolist()
 
 
 def _limits(statement: Any, shape: tuple[int, int], size: int) -> tuple[Array, Array]:
+    """Return each entry's sign, which is 1 under a ceiling and −1 over a floor, and its limit."""
     if isinstance(statement, Ratio):
         return np.full(size, -1.0), np.full(size, _as_written(statement.at_least))
     if isinstance(statement, Gap):
         return np.ones(size), np.full(size, _as_written(statement.offset))
-    sides = [(s, c) for s, c in zip((-1.0, 1.0), statement.given, strict=True) if c is not None]
-    limits = [np.broadcast_to(_as_written(c), shape) for _, c in sides]
-    return np.repeat([s for s, _ in sides], size // len(sides)), np.ravel(limits)
+    signs = []
+    limits = []
+    for sign, limit in zip((-1.0, 1.0), statement.given, strict=True):
+        if limit is not None:
+            signs.append(sign)
+            limits.append(np.broadcast_to(_as_written(limit), shape))
+    return np.repeat(signs, size // len(signs)), np.ravel(limits)
 
 
 def _as_written(given: Any) -> Array:
-    """In float32 a limit of 0.1 is 0.100000001, and one case in ten would miss that floor."""
+    """Return a limit in float64, as its shortest decimal reads.
+
+    In float32 a limit of 0.1 is 0.100000001, and a rate of one in ten would miss that floor.
+    """
     if isinstance(given, Tensor):
         given = given.detach().cpu().to(torch.promote_types(given.dtype, torch.float32))
     numbers = np.asarray(given)

@@ -8,7 +8,6 @@ from scipy import sparse
 from torch_fl._core.constraints.constraint import Constraint
 from torch_fl._core.constraints.evaluation import whole
 from torch_fl._core.constraints.samples import checked_index
-from torch_fl._core.summary.statuses import EQUALITY_TOLERANCE
 from torch_fl._core.types import Array, Indices, Mask
 
 from .intervals import binomial
@@ -20,7 +19,10 @@ _TIE = 1e-4  # a pass with gradients may round a value in another way
 
 
 class IndexedPool:
-    """Its terms are its entries. With `may_miss`, its one reading is the share that is outside."""
+    """The `Pool` of an indexed constraint. Its terms are its entries.
+
+    With `may_miss`, its one reading is the share of the entries that are outside.
+    """
 
     def __init__(self, name: str, constraint: Constraint, equality: bool) -> None:
         self.form = _form(constraint)
@@ -63,7 +65,9 @@ class IndexedPool:
             return each
         count = np.array([float(self.samples)])
         share = (count - each.is_met.sum()) / count
-        low, high = binomial(share, count, standard.risk) if standard.risk else (share, share)
+        low = high = share
+        if standard.risk:
+            low, high = binomial(share, count, standard.risk)
         return Readings(
             names=["share outside"],
             equality=False,
@@ -78,18 +82,20 @@ class IndexedPool:
 
     def demands(self, readings: Readings, standard: Standard) -> Demands:
         excess = self._value()
-        if self._may_miss:  # those that are furthest out give way
+        if self._may_miss:  # the entries that are furthest out may stay there
             count = self.samples
             shares: Array = np.arange(1, count + 1) / count
             if standard.risk:
                 shares = binomial(shares, np.array(count), standard.risk)[1]
             worst_first = np.argsort(-np.abs(excess) if self.equality else -excess)
-            excess[worst_first[: np.sum(shares <= self._may_miss)]] = np.nan
+            allowed_misses = np.sum(shares <= self._may_miss)
+            excess[worst_first[:allowed_misses]] = np.nan
         return Demands(excess, lambda: sparse.eye_array(len(excess), format="csr"))
 
     def source(self, constraint: Constraint) -> Source:
         ids, values, is_seen = self._read(constraint)
-        is_worst = (self._visits[ids] == 1) | np.isclose(values, self._worst[ids], _TIE, _TIE**2)
+        is_tied = np.isclose(values, self._worst[ids], rtol=_TIE, atol=_TIE**2)
+        is_worst = (self._visits[ids] == 1) | is_tied
         places = np.flatnonzero(is_seen)[is_worst]
         return Source(whole(constraint.value), ids[is_worst], places, np.ones(len(places)))
 
@@ -120,7 +126,6 @@ class IndexedPool:
         value = self._value()
         # No sample vouches for the bound of another, but their share can.
         has_no_interval = standard.risk > 0 and not self._may_miss and not standard.is_margin
-        tolerance = EQUALITY_TOLERANCE if standard.tolerance is None else standard.tolerance
         return Readings(
             names=Places(value.shape),
             equality=self.equality,
@@ -130,7 +135,7 @@ class IndexedPool:
             low=value,
             high=value + np.inf if has_no_interval else value,
             count=self._visits,  # type: ignore[arg-type]
-            slack=np.broadcast_to(tolerance if self.equality else 0.0, value.shape),
+            slack=np.broadcast_to(standard.slack(self.equality), value.shape),
         )
 
 

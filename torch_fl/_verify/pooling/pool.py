@@ -14,7 +14,10 @@ from .readings import Readings, Standard
 
 
 class Demands(NamedTuple):
-    """Entry e asks for `excess[e]` ≤ 0, or = 0. Its gradient is that of (`mix()` @ terms)[e]."""
+    """What a step should achieve for one constraint.
+
+    Entry e asks for `excess[e]` ≤ 0, or = 0. Its gradient is that of (`mix()` @ terms)[e].
+    """
 
     excess: Array
     mix: Callable[[], csr_array]
@@ -30,6 +33,11 @@ class Source(NamedTuple):
 
 
 class Pool(Protocol):
+    """The sums of one constraint over batches.
+
+    Its terms are the means or values whose gradients are taken. Entries are combinations of them.
+    """
+
     form: Any  # all that must agree between batches
     equality: bool
     samples: int  # that it has counted, or 0 if its constraint does not tell
@@ -51,11 +59,14 @@ class Pool(Protocol):
     def totals(self) -> Array:
         """Return numbers that agree between two pools of the same data."""
 
-    def readings(self, standard: Standard) -> Readings: ...
+    def readings(self, standard: Standard) -> Readings:
+        """Return each entry's value and interval."""
 
-    def demands(self, readings: Readings, standard: Standard) -> Demands: ...
+    def demands(self, readings: Readings, standard: Standard) -> Demands:
+        """Return how far a step has to move each entry."""
 
-    def source(self, constraint: Constraint) -> Source: ...
+    def source(self, constraint: Constraint) -> Source:
+        """Return one batch's part in the terms, with its graph."""
 
     def stand_in_change(self, earlier: Self) -> Array:
         """Return how far the terms' stand-ins have moved since a pool of other weights."""
@@ -70,8 +81,8 @@ class Places(Sequence[str]):
     def __len__(self) -> int:
         return int(np.prod(self._shape))
 
-    def __getitem__(self, at: Any) -> Any:
-        place = np.unravel_index(range(len(self))[at], self._shape)
+    def __getitem__(self, entry: Any) -> Any:
+        place = np.unravel_index(range(len(self))[entry], self._shape)
         return str([int(index) for index in place]) if place else ""
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_fl._core.summary.statuses import Codes, coded
+from torch_fl._core.summary.statuses import EQUALITY_TOLERANCE, Codes, coded
 from torch_fl._core.types import Array, Mask
 
 
@@ -17,10 +17,16 @@ class Standard(NamedTuple):
     tolerance: float | None = None  # of equalities
     is_margin: bool = False  # whether intervals only leave room, and vouch for nothing
 
+    def slack(self, equality: bool) -> float:
+        """Return the excess that still counts as met, for a value that is compared with 0."""
+        if not equality:
+            return 0.0
+        return EQUALITY_TOLERANCE if self.tolerance is None else self.tolerance
+
 
 @dataclass(frozen=True)
 class Readings:
-    """Each array has a number for each entry."""
+    """One constraint's values, limits and intervals. Each array has a number for each entry."""
 
     names: Sequence[str]
     equality: bool
@@ -63,4 +69,5 @@ class Readings:
         return coded(self.count > 0, self.is_met, ~may_be_inside)
 
     def _ends(self) -> tuple[Array, Array]:
+        """Return the excess at each end of the intervals."""
         return self.sign * (self.low - self.limit), self.sign * (self.high - self.limit)

@@ -9,7 +9,6 @@ from scipy import sparse
 from torch_fl._bounds.bound import Bound
 from torch_fl._core.constraints.constraint import Constraint
 from torch_fl._core.constraints.evaluation import flat_numbers, sample_counts, whole
-from torch_fl._core.summary.statuses import EQUALITY_TOLERANCE
 from torch_fl._core.types import Array, Mask, to_host
 
 from .pool import Demands, Places, Source, changed
@@ -27,7 +26,7 @@ class Meaning(enum.Enum):
 
 
 class TensorPool:
-    """Its terms are its entries."""
+    """The `Pool` of a plain tensor. Its terms are its entries."""
 
     def __init__(self, name: str, constraint: Constraint, equality: bool) -> None:
         self.form = _form(constraint)
@@ -69,18 +68,17 @@ class TensorPool:
         value = self._value()
         # Batches' means hide their samples' spread, and would give each batch size its own answer.
         has_no_interval = standard.risk > 0 and self._meaning is not Meaning.NO_DATA
-        reach = np.inf if has_no_interval else 0.0
-        tolerance = EQUALITY_TOLERANCE if standard.tolerance is None else standard.tolerance
+        half_width = np.inf if has_no_interval else 0.0
         return Readings(
             names=Places(self._shape),
             equality=self.equality,
             sign=np.ones(self.size),
             value=value,
             limit=np.zeros(self.size),
-            low=value - reach,
-            high=value + reach,
+            low=value - half_width,
+            high=value + half_width,
             count=self._weight if self._meaning is Meaning.MEAN else np.minimum(self._weight, 1),
-            slack=np.full(self.size, tolerance if self.equality else 0.0),
+            slack=np.full(self.size, standard.slack(self.equality)),
         )
 
     def demands(self, readings: Readings, standard: Standard) -> Demands:
@@ -113,7 +111,8 @@ class TensorPool:
         if self._meaning is Meaning.NO_DATA:
             old = self._total / self._weight
             new = total / weight
-            differs = np.abs(new - old) > _SAME * np.maximum(np.abs(old), np.abs(new)) + _SAME**2
+            rounding = _SAME * np.maximum(np.abs(old), np.abs(new)) + _SAME**2
+            differs = np.abs(new - old) > rounding
             if (is_repeated & differs).any():
                 raise ValueError(
                     f"Constraint {self._name!r} has uses_data=False, but its value differs between "

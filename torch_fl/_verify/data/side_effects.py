@@ -12,20 +12,21 @@ from torch_fl._core.modes import auditing, evaluating
 
 
 @contextmanager
-def still(
-    users: list[Any], modules: list[nn.Module], together: bool, for_gradients: bool
+def without_side_effects(
+    roots: list[Any], modules: list[nn.Module], is_distributed: bool, for_gradients: bool
 ) -> Iterator[None]:
     """Hold the model in evaluation mode, and put back all that a forward pass changes.
 
     Args:
-        users: the model, and any other modules that the user's functions name.
+        roots: the model, and any other modules that the user's functions name.
         modules: all of the model's.
-        together: whether other processes do the same.
+        is_distributed: whether other processes do the same.
+        for_gradients: whether the pass will take gradients.
     """
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))  # some constraints take derivatives
-        for user in users:
-            stack.enter_context(evaluating(user, flags_only=for_gradients))
+        for root in roots:
+            stack.enter_context(evaluating(root, flags_only=for_gradients))
         stack.enter_context(auditing())
         for module in modules:
             for name, buffer in module.named_buffers(recurse=False):
@@ -33,8 +34,9 @@ def still(
                     stack.callback(_put_back, module, name, buffer, buffer.detach().clone())
         for module in modules:
             if isinstance(module, nn.parallel.DistributedDataParallel):
-                _silence(stack, module, together)
-            if reshard := getattr(module, "reshard", None):  # FSDP2 leaves its root gathered
+                _suspend_syncing(stack, module, is_distributed)
+            reshard = getattr(module, "reshard", None)
+            if reshard:  # FSDP2 leaves its root gathered
                 stack.callback(reshard)
         yield
 
@@ -48,11 +50,13 @@ def _put_back(module: nn.Module, name: str, buffer: torch.Tensor, before: torch.
     setattr(module, name, buffer)
 
 
-def _silence(stack: ExitStack, ddp: nn.parallel.DistributedDataParallel, together: bool) -> None:
-    """The processes may have different numbers of batches, so no call may wait for another."""
+def _suspend_syncing(
+    stack: ExitStack, ddp: nn.parallel.DistributedDataParallel, is_distributed: bool
+) -> None:
+    """Keep DDP from waiting for other processes, as they may have other numbers of batches."""
     for flag in ("require_forward_param_sync", "require_backward_grad_sync"):
         stack.callback(setattr, ddp, flag, getattr(ddp, flag))
         setattr(ddp, flag, False)
-    if together and ddp.broadcast_buffers:  # the model that is saved has the first one's
+    if is_distributed and ddp.broadcast_buffers:  # the model that is saved has the first one's
         for buffer in ddp.buffers():
             dist.broadcast(buffer.data, group_src=0, group=ddp.process_group)
