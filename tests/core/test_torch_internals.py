@@ -85,6 +85,12 @@ def test_version():
     assert internals.version(tensor) == before != internals.version(tensor.zero_())
 
 
+def test_a_tree_map_keeps_the_containers_and_stops_at_given_leaves():
+    tree = {"a": [(1, 2), "xyz"]}
+    lengths = internals.tree_map(len, tree, is_leaf=lambda part: isinstance(part, tuple))
+    assert lengths == {"a": [2, 3]}
+
+
 def test_operations_on_lists():
     tensors = [torch.tensor([3.0, 4.0]), torch.tensor([2.0])]
     norms = torch.stack(tuple(internals.norms(tensors, torch.float64)))
