@@ -37,17 +37,18 @@ class Bound(Constraint):
         """Its value is a tensor, and may not be computed yet."""
 
     def _compute(self) -> None:
-        statement, sums = self._statement, self._tally.sums()
+        statement = self._statement
+        sums = self._tally.sums()
         terms = statement.terms(sums)
-        versions, rows, k = terms.shape
-        self._table = table = statement.table(rows, k, terms.device)
-        self._counts = torch.cat(
-            [sums.samples.detach()[0, :, :-1]] * (rows // sums.samples.shape[1])
-        )
-        smooth, *firm = [terms.flatten()] if versions == 1 else terms.flatten(1).unbind()
+        versions, rows, group_count = terms.shape
+        table = statement.table(rows, group_count, terms.device)
+        self._table = table
+        copies = rows // sums.samples.shape[1]  # a floor and a ceiling each have their rows
+        self._counts = torch.cat([sums.samples.detach()[0, :, :-1]] * copies)
+        smooth, *hard = [terms.flatten()] if versions == 1 else terms.flatten(1).unbind()
         super().__init__(
             table.of(smooth) - statement.offset,
-            measured=table.of(firm[0].detach()) - statement.offset if firm else None,
+            measured=table.of(hard[0].detach()) - statement.offset if hard else None,
             observed=torch.logical_and(*table.sides(self._counts.flatten() > 0, True)),
             soft=self.soft,
         )

@@ -10,7 +10,8 @@ from torch import Tensor
 def as_tensor(given: Any, what: str, device: torch.device) -> Tensor:
     if isinstance(given, Tensor):
         return given.to(device)
-    if (array := np.asarray(given)).dtype.kind not in "biuf":
+    array = np.asarray(given)
+    if array.dtype.kind not in "biuf":
         raise TypeError(f"{what} must be numbers, not {array.dtype}. Encode them first.")
     return torch.tensor(np.ascontiguousarray(array), device=device)
 
@@ -26,7 +27,10 @@ def column(given: Any, what: str, length: int, device: torch.device) -> Tensor:
 
 
 def in_range(ids: Tensor, count: int, message: str) -> Tensor:
-    """Lets torch's indexing check, as reading the result back would make a GPU wait."""
+    """Return `ids`, or raise `message` unless they all lie in 0 to `count` − 1.
+
+    torch's indexing does the check, as reading a result back would make a GPU wait.
+    """
     try:
         return torch.arange(count, device=ids.device).index_select(0, ids)
     except (IndexError, RuntimeError):
@@ -34,9 +38,10 @@ def in_range(ids: Tensor, count: int, message: str) -> Tensor:
 
 
 def insist(condition: Tensor, message: str) -> None:
+    """Raise `message` unless the condition holds everywhere."""
     in_range((~condition).flatten().long(), 1, message)
 
 
 def widened(numbers: Tensor) -> Tensor:
-    """Sums in a 16-bit type would lose count."""
+    """Return the numbers in at least float32, as sums in a 16-bit type would lose count."""
     return numbers.to(torch.promote_types(numbers.dtype, torch.float32))

@@ -24,7 +24,8 @@ def crossed(traits: Any) -> tuple[Tensor, list[str]]:
     codes, names = zip(*(_coded(*each) for each in columns.items()), strict=True)
     combinations, ids = np.unique(np.stack(codes, 1), axis=0, return_inverse=True)
     joined = [
-        ", ".join(own[code] for own, code in zip(names, each, strict=True)) for each in combinations
+        ", ".join(labels[code] for labels, code in zip(names, combination, strict=True))
+        for combination in combinations
     ]
     if len(set(joined)) < len(joined):
         raise ValueError(f"Some of the groups {joined} read alike. Give each trait one type.")
@@ -32,7 +33,7 @@ def crossed(traits: Any) -> tuple[Tensor, list[str]]:
 
 
 def _columns(traits: Any) -> dict[Any, list[Any]]:
-    """By their titles, which are numbers where they have none."""
+    """Return the columns by their titles, which are numbers where they have none."""
     if isinstance(traits, Mapping):
         return {title: _table(column).reshape(-1).tolist() for title, column in traits.items()}
     table = _table(traits)

@@ -63,14 +63,14 @@ def of_values(values: Tensor, measured: Any) -> Shares:
     each = widened(values).reshape(length, 1, columns)
     is_count = values.dtype == torch.bool
     if measured is not None:
-        firm = as_tensor(measured, "measured", values.device).detach()
-        if firm.shape not in ((length, columns), (length,) if columns == 1 else None):
+        hard_values = as_tensor(measured, "measured", values.device).detach()
+        if hard_values.shape not in ((length, columns), (length,) if columns == 1 else None):
             raise ValueError(
                 f"measured must have the shape of values, {tuple(values.shape)}, but has "
-                f"{tuple(firm.shape)}. Pass each sample's hard value, and not their mean."
+                f"{tuple(hard_values.shape)}. Pass each sample's hard value, and not their mean."
             )
-        is_count = firm.dtype == torch.bool
-        each = torch.cat([each, firm.to(each).reshape(each.shape)], 1)
+        is_count = hard_values.dtype == torch.bool
+        each = torch.cat([each, hard_values.to(each).reshape(each.shape)], 1)
     ones = torch.ones_like(each)
     titles = ["mean"] if columns == 1 else [f"column {c} mean" for c in range(columns)]
     return Shares(titles, each, ones, ones, is_rate=False, is_count=is_count)
@@ -100,7 +100,7 @@ def _smooth_step(excess: Tensor, at_most: float) -> Tensor:
     distances = distances.where(~is_infinite & (distances > 0), math.nan)
     near = max(2 * min(at_most, 1 - at_most), _FEWEST_NEAR, _NEAR_SAMPLES / len(excess))
     width = distances.nanquantile(min(near, 0.5), 0).nan_to_num(1) / 2
-    # Its tails are long, so samples that are far over still pull.
+    # Its tails are long, so samples that are far over still have a gradient.
     step = 0.5 + torch.atan(excess.where(~is_infinite, 0) / width) / math.pi
     return step.where(~is_infinite, (excess > 0).to(step))
 
@@ -128,11 +128,18 @@ def of_rates(
     if labels is None and rates != ("positive_rate",):
         raise ValueError(f"The {rates[0]} needs labels.")
     actual = predicted if labels is None else _one_hot(labels, predicted, multilabel)
-    titles, parts, noun = [], [], "label" if multilabel else "class"
+    noun = "label" if multilabel else "class"
+    titles = []
+    parts = []
     for rate in rates:
-        parts.append(part := fraction(rate, predicted, actual, multilabel))
-        title, classes = rate.replace("_", " "), part[0].shape[2]
-        titles += [title] if classes == 1 else [f"{noun} {c} {title}" for c in range(classes)]
+        part = fraction(rate, predicted, actual, multilabel)
+        parts.append(part)
+        title = rate.replace("_", " ")
+        classes = part[0].shape[2]
+        if classes == 1:
+            titles.append(title)
+        else:
+            titles += [f"{noun} {number} {title}" for number in range(classes)]
     if len(parts) == 1:
         return Shares(titles, *parts[0], is_count=hard, unstated=unstated, is_f1=rates == ("f1",))
     numerator, denominator, counted = (torch.cat(each, 2) for each in zip(*parts, strict=True))
@@ -142,6 +149,7 @@ def of_rates(
 def fraction(
     rate: Rate, predicted: Tensor, actual: Tensor, multilabel: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each sample's numerator and denominator for a rate, and whether it is counted."""
     if rate in ("recall", "false_positive_rate"):
         among = (actual if rate == "recall" else 1 - actual).expand_as(predicted)
         return predicted * among, among, among
@@ -181,16 +189,18 @@ def _predictions(
                 "With several classes the highest one wins, so drop threshold=. For independent "
                 "labels, pass multilabel=True."
             )
-        warmed = scores / _temperature(-scores.topk(2).values.diff()) if is_stand_in else scores
-        smooth = scores if probabilities else warmed.softmax(1)
+        tempered = scores / _temperature(-scores.topk(2).values.diff()) if is_stand_in else scores
+        smooth = scores if probabilities else tempered.softmax(1)
         decided = scores.argmax(1, keepdim=True) == torch.arange(scores.shape[1]).to(scores.device)
     elif probabilities:  # the sigmoid below, without a logarithm of 0
         odds = scores * (1 - threshold)
-        smooth, decided = odds / (odds + (1 - scores) * threshold), scores > threshold
+        smooth = odds / (odds + (1 - scores) * threshold)
+        decided = scores > threshold
     else:
         shifted = scores if threshold == 0.5 else scores - math.log(threshold / (1 - threshold))
-        warmed = shifted / _temperature(shifted.abs()) if is_stand_in else shifted
-        smooth, decided = warmed.sigmoid(), shifted > 0
+        tempered = shifted / _temperature(shifted.abs()) if is_stand_in else shifted
+        smooth = tempered.sigmoid()
+        decided = shifted > 0
     return torch.stack([smooth, decided.to(smooth)], 1) if hard else smooth[:, None]
 
 

@@ -24,10 +24,10 @@ class Statement(Protocol):
     def terms(self, sums: Sums) -> Tensor:
         """As (versions, rows, groups). The rows run through the quantities, once or more."""
 
-    def table(self, rows: int, k: int, device: torch.device) -> tables.Table: ...
+    def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table: ...
 
-    def entry_count(self, quantities: int, k: int) -> int:
-        """With `k` groups."""
+    def entry_count(self, quantities: int, group_count: int) -> int:
+        """Return how many entries it has."""
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         """One entry, from the groups whose terms it adds and subtracts."""
@@ -44,7 +44,8 @@ class Gap:
             raise ValueError(f"Need bound >= 0, but got {self.offset}.")
 
     def terms(self, sums: Sums) -> Tensor:
-        each = (rates := sums.rates())[..., :-1]
+        rates = sums.rates()
+        each = rates[..., :-1]
         if self.pairwise:
             return each
         overall = rates[..., -1:]
@@ -53,15 +54,15 @@ class Gap:
             overall = each.sum(2, keepdim=True) / present.clamp(min=1)
         return each - overall
 
-    def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
+    def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table:
         to_one = tables.one_sided if self.to_the_mean else tables.two_sided
-        return (tables.pairs if self.pairwise else to_one)(rows, k, device)
+        return (tables.pairs if self.pairwise else to_one)(rows, group_count, device)
 
-    def entry_count(self, quantities: int, k: int) -> int:
+    def entry_count(self, quantities: int, group_count: int) -> int:
         if self.pairwise:
-            return quantities * k * (k - 1)
+            return quantities * group_count * (group_count - 1)
         sides = 1 if self.to_the_mean else 2
-        return sides * quantities * k
+        return sides * quantities * group_count
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         reference = "mean" if self.to_the_mean else "overall"
@@ -80,11 +81,11 @@ class Ratio:
     def terms(self, sums: Sums) -> Tensor:
         return sums.rates()[..., :-1]
 
-    def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
-        return tables.pairs(rows, k, device, float(self.at_least))
+    def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table:
+        return tables.pairs(rows, group_count, device, float(self.at_least))
 
-    def entry_count(self, quantities: int, k: int) -> int:
-        return quantities * k * (k - 1)
+    def entry_count(self, quantities: int, group_count: int) -> int:
+        return quantities * group_count * (group_count - 1)
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         return f"{title}: {second} >= {self.at_least:g} * {first}"
@@ -102,40 +103,49 @@ class Level:
             raise ValueError("Pass at_least=, at_most= or both.")
         at_least = in_group_order(at_least, groups)
         at_most = in_group_order(at_most, groups)
-        k = len(groups)
+        group_count = len(groups)
         self._quantities = len(shares.titles)
         self._is_rate = shares.is_rate
-        like, sides = shares.numerator, ((1, at_least), (-1, at_most))
         self.given = at_least, at_most  # not yet rounded to the values' precision
-        self._sides = [(sign, self._level(c, like, k)) for sign, c in sides if c is not None]
+        self._sides = [
+            (sign, self._level(limit, shares.numerator, group_count))
+            for sign, limit in ((1, at_least), (-1, at_most))
+            if limit is not None
+        ]
         if len(self._sides) == 2:
             insist(self._sides[0][1] <= self._sides[1][1], "Need at_least <= at_most.")
 
     def terms(self, sums: Sums) -> Tensor:
         numerator, denominator, samples = (each[..., :-1] for each in sums)
         count = samples.clamp(min=1)
-        return torch.cat([s * (c * denominator - numerator) / count for s, c in self._sides], 1)
+        sides = [sign * (level * denominator - numerator) / count for sign, level in self._sides]
+        return torch.cat(sides, 1)
 
-    def table(self, rows: int, k: int, device: torch.device) -> tables.Table:
-        return tables.one_sided(rows, k, device)
+    def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table:
+        return tables.one_sided(rows, group_count, device)
 
-    def entry_count(self, quantities: int, k: int) -> int:
-        return len(self._sides) * quantities * k
+    def entry_count(self, quantities: int, group_count: int) -> int:
+        return len(self._sides) * quantities * group_count
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         is_floor = self._sides[row // self._quantities][0] > 0
         return f"{title}: {'floor' if is_floor else 'ceiling'} for {first}"
 
-    def _level(self, given: Any, like: Tensor, k: int) -> Tensor:
+    def _level(self, given: Any, like: Tensor, group_count: int) -> Tensor:
         if isinstance(given, Real):
             level = like.new_full((), float(given))
         else:
             level = as_tensor(given, "A bound", like.device).detach().to(like)
-        if level.shape not in ((), (k,), (self._quantities, 1), (self._quantities, k)):
+        if level.shape not in (
+            (),
+            (group_count,),
+            (self._quantities, 1),
+            (self._quantities, group_count),
+        ):
             raise ValueError(
-                f"A bound must be a number, or have the shape ({k},) for the groups, or "
-                f"({self._quantities}, 1) or ({self._quantities}, {k}) for the classes too, but "
-                f"its shape is {tuple(level.shape)}."
+                f"A bound must be a number, or have the shape ({group_count},) for the groups, or "
+                f"({self._quantities}, 1) or ({self._quantities}, {group_count}) for the classes "
+                f"too, but its shape is {tuple(level.shape)}."
             )
         is_valid = (level >= 0) & (level <= 1) if self._is_rate else level.isfinite()
         insist(is_valid, "A bound must be finite, and for a rate it must lie in 0 to 1.")

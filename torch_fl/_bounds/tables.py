@@ -30,22 +30,22 @@ class Table(NamedTuple):
 
 
 @lru_cache
-def pairs(quantities: int, k: int, device: torch.device, factor: float = 1.0) -> Table:
-    places = np.arange(quantities * k).reshape(quantities, k)
-    first, second = np.nonzero(~np.eye(k, dtype=bool))
+def pairs(quantities: int, group_count: int, device: torch.device, factor: float = 1.0) -> Table:
+    places = np.arange(quantities * group_count).reshape(quantities, group_count)
+    first, second = np.nonzero(~np.eye(group_count, dtype=bool))
     return _table(places[:, first], places[:, second], places.size, device, factor)
 
 
 @lru_cache
-def two_sided(quantities: int, k: int, device: torch.device) -> Table:
-    places = np.arange(quantities * k).reshape(quantities, k)
+def two_sided(quantities: int, group_count: int, device: torch.device) -> Table:
+    places = np.arange(quantities * group_count).reshape(quantities, group_count)
     zeros = np.full_like(places, places.size)
     return _table(np.hstack([places, zeros]), np.hstack([zeros, places]), places.size, device)
 
 
 @lru_cache
-def one_sided(quantities: int, k: int, device: torch.device) -> Table:
-    places = np.arange(quantities * k)
+def one_sided(quantities: int, group_count: int, device: torch.device) -> Table:
+    places = np.arange(quantities * group_count)
     table = _table(places, np.full_like(places, places.size), places.size, device)
     return table._replace(matrix=None)
 

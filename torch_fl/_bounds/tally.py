@@ -53,14 +53,19 @@ class Tally:
     def __init__(
         self, shares: Shares, groups: Groups, weights: Any, replicas: Replicas, soft: bool
     ) -> None:
-        self.shares, self.groups, self.replicas, self.soft = shares, groups, replicas, soft
+        self.shares = shares
+        self.groups = groups
+        self.replicas = replicas
+        self.soft = soft
         numerator, denominator, counted = shares[1:4]
         self.weights = None
         if weights is not None:
             weights = column(weights, "sample_weight", len(counted), counted.device).to(counted)
             insist((weights >= 0) & weights.isfinite(), "sample_weight must be finite and >= 0.")
-            self.weights = weights = weights.view(-1, 1, 1)
-            numerator, denominator = numerator * weights, denominator * weights
+            weights = weights.view(-1, 1, 1)
+            self.weights = weights
+            numerator = numerator * weights
+            denominator = denominator * weights
             counted = counted * (weights > 0)
         self.weighted = numerator, denominator
         self._parts = [part.permute(1, 2, 0) for part in (numerator, denominator, counted)]
@@ -70,10 +75,12 @@ class Tally:
         parts = self._parts[:2] if self._is_plain else self._parts
         sums = [self.groups.sums(part) for part in parts]
         if self.replicas.count > 1:
-            # Gradients are averaged over the processes, so each one's own part counts that often.
+            # Gradients are averaged over the processes, so each one's part counts that often.
             totals = self.replicas.sum_(torch.stack(sums).detach())
-            pairs = zip(totals, sums, strict=True)
-            sums = [total + self.replicas.count * (own - own.detach()) for total, own in pairs]
+            sums = [
+                total + self.replicas.count * (local - local.detach())
+                for total, local in zip(totals, sums, strict=True)
+            ]
         return Sums(sums[0], sums[1], sums[-1])
 
 

@@ -13,12 +13,14 @@ from torch import Tensor, nn
 
 from . import torch_internals as internals
 
-_DEPTH, _WIDTH = 6, 256  # longer containers hold data
+_DEPTH = 6  # of nested holders that are searched
+_WIDTH = 256  # items of each; longer containers hold data
 
 
 def named_by(root: object) -> list[nn.Module]:
     """The modules that something is, or holds, or is bound to, or names."""
-    modules, level = [], [root]
+    modules = []
+    level = [root]
     seen: dict[int, object] = {}
     for _ in range(_DEPTH):
         level = [seen.setdefault(id(each), each) for each in level if id(each) not in seen]

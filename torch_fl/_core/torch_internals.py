@@ -100,17 +100,17 @@ def nested_backward_replaced(
     node: Node, stand_in: Callable[[Any, Any, Any], None]
 ) -> Iterator[None]:
     """Call `stand_in(outputs, cotangents, inputs)` for a `.backward()` inside this node's own."""
-    backward, mode = node._get_user_fn(), _Interception(stand_in)
+    backward = node._get_user_fn()
+    mode = _Interception(stand_in)
     context: AbstractContextManager[Any] = mode
     # A reentrant checkpoint refuses `grad`, and a mode would have its compiled code compiled anew.
     # So it runs as a copy of our own, whose `torch` is another.
-    if "_is_checkpoint_valid" in getattr(
-        code := getattr(backward, "__code__", None), "co_names", ()
-    ):
-        own = {"_is_checkpoint_valid": lambda: True, "backward": mode.backward}
-        names = backward.__globals__ | {
-            "torch": _Overlay(torch, autograd=_Overlay(torch.autograd, **own))
-        }
+    code = getattr(backward, "__code__", None)
+    if "_is_checkpoint_valid" in getattr(code, "co_names", ()):
+        autograd = _Overlay(
+            torch.autograd, _is_checkpoint_valid=lambda: True, backward=mode.backward
+        )
+        names = backward.__globals__ | {"torch": _Overlay(torch, autograd=autograd)}
         backward = FunctionType(
             cast(Any, code), names, None, backward.__defaults__, backward.__closure__
         )
@@ -128,8 +128,10 @@ def nested_backward_replaced(
 
 
 class _Overlay:
-    def __init__(self, module: Any, **own: Any) -> None:
-        vars(self).update(own, _module=module)
+    """A module with some of its names replaced."""
+
+    def __init__(self, module: Any, **replacements: Any) -> None:
+        vars(self).update(replacements, _module=module)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._module, name)
@@ -164,8 +166,8 @@ def pipeline_caller() -> Pipeline | None:
     frame = sys._getframe() if "torch.distributed.pipelining" in sys.modules else None
     while frame is not None:  # `traceback` would work out each line number, on every step
         if frame.f_globals.get("__name__", "").startswith("torch.distributed.pipelining."):
-            own = frame.f_locals.get("self")
-            stage = getattr(own, "_stage", None) or getattr(own, "_stages", [own])[0]
+            caller = frame.f_locals.get("self")
+            stage = getattr(caller, "_stage", None) or getattr(caller, "_stages", [caller])[0]
             return Pipeline(stage.group_size, "inference" in frame.f_code.co_name)
         frame = frame.f_back
     return None
@@ -182,15 +184,21 @@ def version(tensor: Tensor) -> int:
 
 
 def norms(tensors: Sequence[Tensor], dtype: torch.dtype, order: int = 2) -> Sequence[Tensor]:
-    if not any(t.numel() > 2**16 and t.is_cpu for t in tensors):
+    if not any(tensor.numel() > 2**16 and tensor.is_cpu for tensor in tensors):
         return torch._foreach_norm(list(tensors), order, dtype=dtype)
 
-    def norm(t: Tensor) -> Tensor:
+    def norm(tensor: Tensor) -> Tensor:
         """On a CPU, a dot product is twice as fast, and `dtype=` would widen a copy of bfloat16."""
-        if order == 2 and t.dtype == dtype and t.numel() > 2**16 and t.is_contiguous():
-            return torch.dot(flat := t.detach().view(-1), flat).sqrt()
-        own = None if t.dtype == torch.bfloat16 else dtype
-        return torch.linalg.vector_norm(t, order, dtype=own).to(dtype)
+        if (
+            order == 2
+            and tensor.dtype == dtype
+            and tensor.numel() > 2**16
+            and tensor.is_contiguous()
+        ):
+            flat = tensor.detach().view(-1)
+            return torch.dot(flat, flat).sqrt()
+        sum_dtype = None if tensor.dtype == torch.bfloat16 else dtype
+        return torch.linalg.vector_norm(tensor, order, dtype=sum_dtype).to(dtype)
 
     return list(map(norm, tensors))
 
@@ -215,10 +223,15 @@ def saved_tensors(node: Node) -> list[Tensor]:
 
 
 def unpack_hooks(node: Node) -> list[Callable[[Any], Tensor]]:
-    """On its saved tensors, as checkpoints and offloading have."""
-    kept = [getattr(node, name) for name in _saved_names(node.__class__)]
-    each = (saved for own in kept for saved in (own if isinstance(own, tuple) else [own]))
-    return [hook for saved in each if (hook := getattr(saved, "unpack_hook", None))]
+    """Return the hooks on a node's saved tensors, as checkpoints and offloading have."""
+    hooks = []
+    for name in _saved_names(node.__class__):
+        kept = getattr(node, name)
+        for saved in kept if isinstance(kept, tuple) else [kept]:
+            hook = getattr(saved, "unpack_hook", None)
+            if hook:
+                hooks.append(hook)
+    return hooks
 
 
 @cache
@@ -228,7 +241,8 @@ def _saved_names(kind: type) -> list[str]:
 
 def unpacks_again(hook: Callable[[Any], Tensor]) -> bool:
     """Whether it is torch's own offloading, or a checkpoint that replays everything."""
-    if (replay := recomputation(hook)) is None:
+    replay = recomputation(hook)
+    if replay is None:
         return getattr(hook, "__qualname__", "").startswith("save_on_cpu.")
     return isinstance(_closure(replay).get("recompute_context"), nullcontext)
 
@@ -336,8 +350,8 @@ def lending(model: torch.nn.Module, params: dict[str, Tensor]) -> Iterator[None]
 
     `functional_call` keeps what a forward pass assigns, and loses a layer that has two names.
     """
-    own = dict(model.named_parameters())
-    lent = {id(own[name]): tensor for name, tensor in params.items()}
+    originals = dict(model.named_parameters())
+    lent = {id(originals[name]): tensor for name, tensor in params.items()}
     lent |= {id(buffer): buffer.clone() for buffer in model.buffers()}
     with ExitStack() as stack:
         for module in model.modules():

@@ -31,21 +31,29 @@ def is_on_the_host(tensor: Tensor) -> bool:
 
 def to_host_together(*lists: Sequence[Any]) -> list[list[Any]]:
     """The same lists in one transfer, with a float or an array in place of each tensor."""
-    far = [t for own in lists for t in own if isinstance(t, Tensor) and not is_on_the_host(t)]
-    host: Any
-    host, end = to_host(torch.cat([t.reshape(-1).to(far[0].device) for t in far])) if far else (), 0
+    remote = [
+        item
+        for items in lists
+        for item in items
+        if isinstance(item, Tensor) and not is_on_the_host(item)
+    ]
+    transferred: Any = ()
+    if remote:
+        device = remote[0].device
+        transferred = to_host(torch.cat([tensor.reshape(-1).to(device) for tensor in remote]))
+    end = 0
 
-    def read(t: Tensor) -> Any:
+    def read(tensor: Tensor) -> Any:
         nonlocal end
-        if is_on_the_host(t):
-            return (
-                t.item()
-                if t.shape == ()
-                else np.array(t.tolist() if t.numel() < 64 else to_host(t))
-            )
-        return host[end : (end := end + t.numel())].reshape(t.shape)[()]
+        if is_on_the_host(tensor):
+            if tensor.shape == ():
+                return tensor.item()
+            return np.array(tensor.tolist() if tensor.numel() < 64 else to_host(tensor))
+        start = end
+        end += tensor.numel()
+        return transferred[start:end].reshape(tensor.shape)[()]
 
-    return [[read(t) if isinstance(t, Tensor) else t for t in own] for own in lists]
+    return [[read(item) if isinstance(item, Tensor) else item for item in items] for items in lists]
 
 
 class NonFiniteError(ValueError):

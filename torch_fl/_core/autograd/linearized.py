@@ -20,15 +20,18 @@ def linearized(params: Iterable[Tensor] | Tensor, values: Any, gradients: Any) -
             For one parameter, just that one.
     """
     if isinstance(params, Tensor):
-        params, gradients = [params], [gradients]
-    params, gradients = list(params), list(gradients)
+        params = [params]
+        gradients = [gradients]
+    params = list(params)
+    gradients = list(gradients)
     if not params or len(params) != len(gradients):
         raise ValueError(
             f"Got {len(gradients)} gradients for {len(params)} parameters. Pass one each."
         )
     if any(p.is_complex() for p in params):
         raise TypeError("linearized takes real tensors. Pass torch.view_as_real(parameter).")
-    dtype, device = torch.promote_types(params[0].dtype, torch.float32), params[0].device
+    dtype = torch.promote_types(params[0].dtype, torch.float32)
+    device = params[0].device
     result = torch.as_tensor(values, dtype=dtype, device=device).detach()
     for index, (p, given) in enumerate(zip(params, gradients, strict=True)):
         gradient = torch.as_tensor(given, dtype=dtype, device=device).detach()

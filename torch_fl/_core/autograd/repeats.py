@@ -34,17 +34,21 @@ class Repeats:
     def is_due(self, survey: Survey) -> bool:
         uses = self._uses[survey.identity]
         is_time = not uses or uses == _RETRIAL ** max(round(math.log(uses, _RETRIAL)), 1)
-        if not (is_due := is_time and survey.runs_foreign_code()):
+        is_due = is_time and survey.runs_foreign_code()
+        if not is_due:
             self._uses[survey.identity] += 1
         return is_due
 
     def trial(self, sources: Sequence[Tensor], space: Space, survey: Survey) -> None:
         """Compare two passes from the same seed, and learn what they overwrite."""
-        if not (outputs := [source for source in sources if source.requires_grad]):
+        outputs = [source for source in sources if source.requires_grad]
+        if not outputs:
             self._uses[survey.identity] += 1
             return
         generator = torch.Generator().manual_seed(0)
-        seeds = [(0.5 + torch.rand(o.shape, generator=generator)).to(o) for o in outputs]
+        seeds = [
+            (0.5 + torch.rand(output.shape, generator=generator)).to(output) for output in outputs
+        ]
 
         def sketch() -> Tensor:
             devices = [] if space.device.type == "cpu" else [space.device]
@@ -71,7 +75,12 @@ class Repeats:
     def protected(self, survey: Survey) -> AbstractContextManager[None]:
         """Put back what a pass is known to overwrite. Copy its results out before leaving."""
         saved = _saved(survey) if self._overwritten else []
-        return self._restored([s for s in saved if s[1] in self._overwritten.get(s[0], ())], None)
+        at_risk = [
+            (kind, place, tensor)
+            for kind, place, tensor in saved
+            if place in self._overwritten.get(kind, ())
+        ]
+        return self._restored(at_risk, None)
 
     @contextmanager
     def _restored(self, saved: Saved, device: str | None) -> Iterator[None]:

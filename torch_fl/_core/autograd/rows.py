@@ -36,7 +36,8 @@ class Differentiator:
     """Takes rows, and remembers the kinds of graph on which a batched pass failed."""
 
     def __init__(self, replicas: Replicas) -> None:
-        self._replicas, self._repeats = replicas, Repeats()
+        self._replicas = replicas
+        self._repeats = Repeats()
         self._unbatchable: set[frozenset[str]] = set()
 
     def rows(self, sources: Sequence[Tensor], count: int, seeds: Seeds, space: Space) -> Rows:
@@ -54,11 +55,12 @@ class Differentiator:
         rows: list[list[Tensor]] = []
 
         def keep(span: slice, grads: Sequence[Tensor | None]) -> None:
-            height, columns = len(range(count)[span]), []
+            height = len(range(count)[span])
+            columns = []
             for p, grad in zip(map(reals, space.params), grads, strict=True):
-                own = p.new_zeros(()).expand(height, *p.shape) if grad is None else reals(grad)
-                own = own.clone() if self._repeats.restores else own
-                columns.append(own.reshape(height, *p.shape).unbind())
+                part = p.new_zeros(()).expand(height, *p.shape) if grad is None else reals(grad)
+                part = part.clone() if self._repeats.restores else part
+                columns.append(part.reshape(height, *p.shape).unbind())
             rows.extend(map(list, zip(*columns, strict=True)))
 
         self._passes(sources, count, seeds, space, keep)
@@ -83,7 +85,8 @@ class Differentiator:
             while start < count:
                 span = slice(start, start + chunk)
                 outputs, cotangents = _cotangents(sources, seeds(span))
-                if not (batched := len(range(count)[span]) > 1):
+                batched = len(range(count)[span]) > 1
+                if not batched:
                     cotangents = [cotangent[0] for cotangent in cotangents]
                 try:
                     with self._repeats.protected(survey):
@@ -126,7 +129,8 @@ def one_hot(sources: Sequence[Tensor], ids: Indices, factors: Array) -> Seeds:
 def _cotangents(
     sources: Sequence[Tensor], matrices: Sequence[Tensor | None]
 ) -> tuple[list[Tensor], list[Tensor]]:
-    outputs, cotangents = [], []
+    outputs = []
+    cotangents = []
     for source, matrix in zip(sources, matrices, strict=True):
         if matrix is not None and source.requires_grad:
             outputs.append(source)

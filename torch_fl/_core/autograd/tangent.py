@@ -13,7 +13,9 @@ class Tangent:
     """Jᵀu is linear in u, so its gradient with respect to u, along v, is J v."""
 
     def __init__(self, evaluation: Evaluation, space: Space) -> None:
-        self.layout, self._share, self._space = evaluation.layout, evaluation.share, space
+        self.layout = evaluation.layout
+        self._share = evaluation.share
+        self._space = space
         sources = [source.reshape(-1).to(space.dtype) for source in evaluation.sources]
         joined = torch.cat(sources)
         if not joined.requires_grad:  # this process observed nothing
@@ -30,7 +32,8 @@ class Tangent:
         used = [(g, part) for g, part in zip(self._pulled, parts, strict=True) if g is not None]
         outputs, cotangents = zip(*used, strict=True)
         (product,) = torch.autograd.grad(outputs, self._u, cotangents, retain_graph=True)
-        of_rows, mix = to_host(product), self.layout.mix
+        of_rows = to_host(product)
+        mix = self.layout.mix
         return (of_rows if mix is None else mix @ of_rows) * self._share
 
 

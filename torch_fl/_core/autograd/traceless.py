@@ -58,11 +58,13 @@ class _Loan:
     def take(self, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors:
             if tensor not in self._held:
-                self._held[tensor], tensor.grad = tensor.grad, None
+                self._held[tensor] = tensor.grad
+                tensor.grad = None
 
     def backward(self, outputs: Any, cotangents: Any, inputs: Any) -> None:
         """Fills `.grad` as a nested `.backward()` would, but unseen by the hooks of DDP."""
-        self.take(inputs := inputs or leaves(outputs))
+        inputs = inputs or leaves(outputs)
+        self.take(inputs)
         with nested_backward(Survey(outputs), self.backward):
             grads = _grad(outputs, inputs, cotangents, False)
         for leaf, grad in zip(inputs, grads, strict=True):
@@ -79,7 +81,8 @@ def _of_shards(
             "Under FSDP2, a reentrant checkpoint allows one backward pass, and the constraints' "
             "gradients need more. Pass use_reentrant=False, or use Lagrangian."
         )
-    loan.take(touched := survey.leaves() + internals.fsdp_shards())
+    touched = survey.leaves() + internals.fsdp_shards()
+    loan.take(touched)
     if any(map(internals.has_accumulation_hook, touched)):
         raise ValueError(
             "Under FSDP2, hooks from register_post_accumulate_grad_hook would also fire on the "
@@ -109,8 +112,10 @@ def vectorized(outputs: list[Tensor], inputs: Any, cotangents: list[Tensor]) -> 
     return [found.get(place) for place in range(len(inputs))]
 
 
-def _sum(a: Tensor | None, b: Tensor | None) -> Tensor | None:
-    return b if a is None else a if b is None else a.to_dense() + b
+def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None:
+        return second
+    return first if second is None else first.to_dense() + second
 
 
 def _cannot_batch(*_: object) -> None:
@@ -136,8 +141,11 @@ def buffers_kept(runs: Callable[[], object]) -> Iterator[None]:
     def save(module: nn.Module) -> None:
         for part in module.modules() if is_blind and module not in saved else [module]:
             if part not in saved:
-                own = part.named_buffers(recurse=False)
-                saved[part] = [(name, b, b.detach().clone()) for name, b in own if _is_writable(b)]
+                saved[part] = [
+                    (name, buffer, buffer.detach().clone())
+                    for name, buffer in part.named_buffers(recurse=False)
+                    if _is_writable(buffer)
+                ]
 
     for module in named_by(runs()) if is_blind else ():
         save(module)

@@ -44,7 +44,8 @@ class Evaluation:
         self.names = self.layout.names + [part.name for part in self.samples]
         self.observations: list[Observations] = [part.observations() for part in self.samples]
         # Each constraint's name and shape, and whether it is an equality and indexed.
-        self.kinds = [(own.name, own.shape, own.equality, False) for own in self.layout.blocks]
+        blocks = self.layout.blocks
+        self.kinds = [(block.name, block.shape, block.equality, False) for block in blocks]
         self.kinds += [(part.name, (part.size,), part.equality, True) for part in self.samples]
 
     @property
@@ -56,7 +57,9 @@ class Evaluation:
         return [self.loss, self.shown] if self.seen is None else [self.loss, self.shown, self.seen]
 
     def take(self, loss: float, values: Array, seen: Array | None = None) -> None:
-        self.objective, self.values, self.is_read = loss, values.astype(float, copy=False), True
+        self.objective = loss
+        self.values = values.astype(float, copy=False)
+        self.is_read = True
         self.observed = np.ones(len(values), bool) if seen is None else seen != 0
         self.share = self.observed.astype(float)
 
@@ -66,7 +69,8 @@ class Evaluation:
             self.take(*to_host_together(self.numbers())[0])
 
     def drop_graph(self) -> None:
-        self.loss, self.sources = self.loss.detach(), [source.detach() for source in self.sources]
+        self.loss = self.loss.detach()
+        self.sources = [source.detach() for source in self.sources]
         for part in self.samples:
             part.source = part.source.detach()
 
@@ -82,7 +86,8 @@ class Evaluation:
 
     def lacks_some(self) -> bool:
         """Whether this process saw nothing of some constraint, so its graph may be smaller."""
-        shares = [self.share[at] for at in self.layout.entries] + [s.share for s in self.samples]
+        shares = [self.share[entries] for entries in self.layout.entries]
+        shares += [part.share for part in self.samples]
         return not all(share.any() for share in shares)
 
     def on_rows(self, multipliers: Array) -> Tensor:
@@ -111,7 +116,12 @@ class Evaluation:
 def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool) -> Evaluation:
     """`share_rows` makes the terms of a `Constraint.linear` its sources, in place of its value."""
     loss = _checked_loss(loss)
-    blocks, sources, shown, seen, gains, samples = [], [], [], [], [], []
+    blocks = []
+    sources = []
+    shown = []
+    seen = []
+    gains = []
+    samples = []
     labellers = {}
     unstated = {}
     soft = []
@@ -212,7 +222,8 @@ def flat_numbers(
     """The flat values to be driven to zero, and which are observed if not all."""
     if value.is_complex():
         raise TypeError(f"Constraint {name!r} is complex. Pass torch.view_as_real(value).")
-    numbers, observed = value.detach(), None
+    numbers = value.detach()
+    observed = None
     if value.dim() != 1 or value.dtype != torch.float32 or value.device != device:
         numbers = numbers.reshape(-1).to(device, torch.promote_types(value.dtype, torch.float32))
     if constraint.measured is not None:

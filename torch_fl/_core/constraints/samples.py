@@ -29,7 +29,8 @@ def joined(parts: list[Observations]) -> list[Observations]:
     """One for each name, from several calls or processes."""
     whole: dict[str, Observations] = {}
     for part in parts:
-        if (earlier := whole.setdefault(part.name, part)) is part:
+        earlier = whole.setdefault(part.name, part)
+        if earlier is part:
             continue
         if earlier[:4] != part[:4]:
             raise ValueError(
@@ -66,7 +67,8 @@ class Samples:
 
 
 def checked_index(name: str, constraint: Constraint, observed: Mask) -> tuple[int, Indices]:
-    size, given = constraint.size, constraint.index
+    size = constraint.size
+    given = constraint.index
     if not isinstance(size, Integral) or size < 1:
         raise ValueError(
             f"Constraint {name!r} has an index, so it needs size=, the whole number of its "
@@ -82,7 +84,8 @@ def checked_index(name: str, constraint: Constraint, observed: Mask) -> tuple[in
             f"shape {ids.shape}. Give each value one index."
         )
     ids = np.where(observed, ids.ravel(), 0).astype(np.intp)  # padding may have any index
-    if len(outside := ids[(ids < 0) | (ids >= size)]):
+    outside = ids[(ids < 0) | (ids >= size)]
+    if len(outside):
         raise ValueError(
             f"Constraint {name!r} has the index {outside[0]}, out of range for size={size}. "
             f"Number its entries from 0 to {int(size) - 1}, or raise size."

@@ -35,7 +35,8 @@ class History:
 
     def check(self, evaluation: Evaluation) -> None:
         for name, shape, equality, _ in evaluation.kinds:
-            if (known := self.constraints.get(name)) is None:
+            known = self.constraints.get(name)
+            if known is None:
                 continue
             if tuple(known["shape"]) != shape:
                 raise ValueError(
@@ -49,8 +50,9 @@ class History:
                 )
 
     def multipliers(self, name: str, size: int, ids: Indices | None = None) -> Array:
-        """Those of one constraint, or of some of its entries."""
-        if (kept := self.constraints.get(name)) is None:
+        """Return the multipliers of one constraint, or of some of its entries."""
+        kept = self.constraints.get(name)
+        if kept is None:
             return np.zeros(size if ids is None else len(ids))
         return kept["multiplier"] if ids is None else kept["multiplier"][ids]
 
@@ -69,7 +71,8 @@ class History:
         """One number for each entry of the layout."""
         numbers = np.full(layout.size, default)
         for name, at in zip(layout.names, layout.entries, strict=True):
-            if (kept := self.constraints.get(name, {}).get(key)) is not None:
+            kept = self.constraints.get(name, {}).get(key)
+            if kept is not None:
                 numbers[at] = kept
         return numbers
 

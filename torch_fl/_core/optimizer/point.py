@@ -38,10 +38,16 @@ class Point:
     gradient_norm: float = math.nan
 
     @classmethod
-    def of(cls, e: Evaluation, space: Space, multipliers: Array) -> Point:
+    def of(cls, evaluation: Evaluation, space: Space, multipliers: Array) -> Point:
         """A point with no rows yet."""
-        numbers = (e.objective, e.values, e.observed, e.gains, multipliers * e.observed)
-        return cls(space, e.layout, *numbers, np.arange(0), space.no_rows)
+        numbers = (
+            evaluation.objective,
+            evaluation.values,
+            evaluation.observed,
+            evaluation.gains,
+            multipliers * evaluation.observed,
+        )
+        return cls(space, evaluation.layout, *numbers, np.arange(0), space.no_rows)
 
     @classmethod
     def unconstrained(cls, space: Space) -> Point:
@@ -76,7 +82,8 @@ class Point:
         """Add a later call. Reuses this point's rows where it can."""
         layout = self.layout.union(other.layout)
         values, weights = np.zeros((2, layout.size))
-        observed, gains = np.zeros(layout.size, bool), np.full(layout.size, np.nan)
+        observed = np.zeros(layout.size, bool)
+        gains = np.full(layout.size, np.nan)
         ids = []
         for part in (self, other):
             entries, rows_at = layout.locate(part.layout)

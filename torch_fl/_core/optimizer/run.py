@@ -27,7 +27,8 @@ from .recorder import Recorder
 from .report import Record, Report, Status
 
 _A_RUN = 20  # steps; fewer are a trial, whose end needs no comment
-_ENDING, _SETTLED = 0.02, 100  # a run ends once lr is this share of its peak, after so many steps
+_ENDING = 0.02  # a run is ending once lr is this share of its peak
+_SETTLED = 100  # steps, before which it is not
 
 
 class Scales(NamedTuple):
@@ -45,9 +46,11 @@ class Run:
     _remedy = "loosen each by as much as it is outside."
 
     def __init__(self, process_group: ProcessGroup) -> None:
-        self.recorder, self.history = Recorder(Replicas(process_group)), History()
+        self.recorder = Recorder(Replicas(process_group))
+        self.history = History()
         self.last: Record | Report = Report(Status.NOT_STARTED)
-        self._eps, self._untold = 0.0, 0  # steps since the user last learnt how things stand
+        self._eps = 0.0
+        self._untold = 0  # steps since the user last learnt how things stand
         self._is_outside = False
         allow_repeated_compiled_backward()
 
@@ -69,7 +72,9 @@ class Run:
 
     def resume(self, history: History) -> None:
         self.forget()
-        self.history, self.last, self._untold = history, Report(Status.NOT_STARTED), 0
+        self.history = history
+        self.last = Report(Status.NOT_STARTED)
+        self._untold = 0
 
     def method_state(self, space: Space) -> dict[str, Any]:
         """A method's vectors mean nothing once parameters are added, frozen or thawed."""
@@ -84,14 +89,18 @@ class Run:
         return {name: like.new_tensor(c["multiplier"]).view(c["shape"]) for name, c in kept.items()}
 
     def summary(self, groups: Groups) -> Summary:
-        like, watch = _like(groups), self.history.watch
-        self._eps, self._untold = torch.finfo(like.dtype).eps, 0
+        like = _like(groups)
+        watch = self.history.watch
+        self._eps = torch.finfo(like.dtype).eps
+        self._untold = 0
         objective = math.nan if watch.objective is None else watch.objective
         return Summary(self.findings(), copy.deepcopy(watch.traces), objective, like)
 
     def findings(self) -> dict[str, Finding]:
         """Of the constraints that are still in use."""
-        history, watch, findings = self.history, self.history.watch, {}
+        history = self.history
+        watch = self.history.watch
+        findings = {}
         is_stuck = self.last.status == Status.INFEASIBLE
         has_skipped = self.last.status == Status.SKIPPED
         for name, record in history.constraints.items():
@@ -110,7 +119,7 @@ class Run:
     def complaint(self, far: float = 0.01) -> str | None:
         """Of the constraints that are outside their bounds by `far` times their largest value."""
         hard = hard_ones(self.findings())
-        if not any(own.violation(own.allowed + far * own.peak) for own in hard.values()):
+        if not any(each.violation(each.allowed + far * each.peak) for each in hard.values()):
             return None
         names = [name for name in hard if hard[name].violation()]
         return (
@@ -134,7 +143,8 @@ class Run:
         history.present = layout.names + [seen.name for seen in samples]
         history.watch.note(layout, objective, values, observed, history.constraints, self.is_noisy)
         history.watch.labels |= self.recorder.labels
-        self._eps, self._untold = eps, self._untold + 1
+        self._eps = eps
+        self._untold += 1
         status = Status.STALLED if outcome.stalled else Status.OK
         unmet = outcome.unmet if outcome.unmet is not None and outcome.unmet.any() else None
         if unmet is not None:
@@ -152,9 +162,12 @@ class Run:
 
     def _infeasibility(self, layout: Layout, unmet: Mask) -> str:
         findings = self.findings() if self.is_noisy else {}
-        what, remedy = f"{layout.describe(unmet)} cannot be met from here", "loosen a bound."
-        if names := list(parties(findings)):
-            what, remedy = f"{describe(names)} cannot be met: {attained(findings)}", self._remedy
+        what = f"{layout.describe(unmet)} cannot be met from here"
+        remedy = "loosen a bound."
+        names = list(parties(findings))
+        if names:
+            what = f"{describe(names)} cannot be met: {attained(findings)}"
+            remedy = self._remedy
         return (
             f"Infeasible: {what}. The steps only keep the violation small, whatever that does to "
             f"the loss. Check the signs and that no gradient is zero, or {remedy} This warning "
@@ -182,7 +195,8 @@ class Run:
 
         A start far outside says nothing of today's rounding. The last value's digits do.
         """
-        (step, length, _), peak = scales, self.history.watch.peak(name)
+        step, length, _ = scales
+        peak = self.history.watch.peak(name)
         if np.any(step):
             return 0.01 * np.minimum(step, peak) + 10 * self._eps * (peak + length)
         digits = 16 * self.history.watch.last_digit(name)
@@ -190,7 +204,10 @@ class Run:
         return small + np.minimum(10 * self._eps * peak, digits)
 
     def _take_leave(self) -> None:
-        if self._untold >= _A_RUN and not self.history.warned and (complaint := self.complaint()):
+        if self._untold < _A_RUN or self.history.warned:
+            return
+        complaint = self.complaint()
+        if complaint:
             logging.getLogger("torch_fl").warning("torch_fl: a run has ended with %s", complaint)
 
 

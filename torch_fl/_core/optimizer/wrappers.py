@@ -50,7 +50,8 @@ def reaching_all_of_ddp(ddps: DDPs) -> Iterator[None]:
 
 def callers_ddps(space: Space) -> weakref.WeakSet[DistributedDataParallel]:
     """Neither the parameters nor the graph tell of DDP, so this asks the code that has called."""
-    ours, frames = set(space.params), (frame for frame, _ in traceback.walk_stack(None))
+    ours = set(space.params)
+    frames = (frame for frame, _ in traceback.walk_stack(None))
     modules = named_by([[*frame.f_locals.values()] for frame in frames])
     wrappers = (
         m for root in modules for m in root.modules() if isinstance(m, DistributedDataParallel)

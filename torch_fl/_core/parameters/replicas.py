@@ -41,7 +41,8 @@ class Replicas:
 
     def leave_the_pipeline_out(self) -> None:
         """Only a pipeline's last stage has a loss, so the default group would wait for ever."""
-        if self.group is None and (caller := pipeline_caller()):
+        caller = pipeline_caller() if self.group is None else None
+        if caller:
             if caller.stages != self.count:
                 raise ValueError(
                     "Only the last stage of a pipeline has the constraints. Pass the group of all "
@@ -65,12 +66,12 @@ class Replicas:
     def any(self, flag: bool, device: torch.device) -> bool:
         return flag if self.count == 1 else bool(self.sum_(torch.tensor(int(flag), device=device)))
 
-    def gathered(self, own: Any) -> list[Any]:
+    def gathered(self, local: Any) -> list[Any]:
         """Return each process's object, in the order of their ranks."""
         if self.count == 1:
-            return [own]
+            return [local]
         everyone: list[Any] = [None] * self.count
-        dist.all_gather_object(everyone, own, self.group)
+        dist.all_gather_object(everyone, local, self.group)
         return everyone
 
     @contextmanager
@@ -129,7 +130,8 @@ class Replicas:
         """
         if self.count == 1:
             return
-        digest, device = 0, space.device
+        digest = 0
+        device = space.device
         if evaluation is not None:
             kinds = evaluation.layout.blocks, [seen[:4] for seen in evaluation.observations]
             graphs = [source.requires_grad for source in evaluation.all_sources if space.sharded]

@@ -16,9 +16,11 @@ def gathered(part: Tensor, params: Sequence[Any]) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     wholes = []
-    for p, own in zip(params, part.split([local(p).numel() for p in params]), strict=True):
+    for p, piece in zip(params, part.split([local(p).numel() for p in params]), strict=True):
         layout = {"shape": p.shape, "stride": p.stride()}
-        shard = DTensor.from_local(own.view(local(p).shape), p.device_mesh, p.placements, **layout)
+        shard = DTensor.from_local(
+            piece.view(local(p).shape), p.device_mesh, p.placements, **layout
+        )
         wholes.append(shard.full_tensor().reshape(-1))
     return torch.cat(wholes)
 

@@ -18,9 +18,9 @@ Groups = Sequence[dict[str, Any]]  # of parameters
 
 def reals(tensor: Tensor) -> Tensor:
     """This process's part, dense, and with each complex number as two real ones."""
-    own = local(tensor)
-    own = own if own.layout == torch.strided else own.to_dense()
-    return torch.view_as_real(own.resolve_conj()) if own.is_complex() else own
+    part = local(tensor)
+    part = part if part.layout == torch.strided else part.to_dense()
+    return torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
 
 
 def first_parameter(groups: Groups) -> Tensor:
@@ -80,7 +80,8 @@ class Space:
         return self.flatten([p.grad for p in self.params])
 
     def gradients(self) -> list[Tensor]:
-        return [grad for p in self.params if (grad := p.grad) is not None]
+        grads = [p.grad for p in self.params]
+        return [grad for grad in grads if grad is not None]
 
     def assign(self, vector: Tensor) -> None:
         for p, part in self.split(vector):
@@ -163,7 +164,8 @@ def _shard_groups(params: list[Tensor]) -> list[Any]:
             "Some parameters are sharded and others are not, or not over the same mesh. Under "
             "FSDP2, shard the root module too. Under tensor parallelism, use Lagrangian."
         )
-    if (layout := layouts.pop()) is None:
+    layout = layouts.pop()
+    if layout is None:
         return []
     mesh, sharded = layout
     return [mesh.get_group(axis) for axis, is_split in enumerate(sharded) if is_split]

@@ -13,7 +13,8 @@ from .metric import Dense, LowRank
 
 def _damped(s: Tensor, y: Tensor, bs: Tensor) -> Tensor:
     """Powell's damping: mix B s into y, so that B stays positive definite."""
-    modelled, seen = float(s.dot(bs)), float(s.dot(y))  # autocast would round `@`
+    modelled = float(s.dot(bs))  # autocast would round `@`
+    seen = float(s.dot(y))
     if seen >= 0.2 * modelled:
         return y
     return torch.lerp(bs, y, 0.8 * modelled / (modelled - seen))
@@ -21,7 +22,8 @@ def _damped(s: Tensor, y: Tensor, bs: Tensor) -> Tensor:
 
 class DenseBFGS:
     def __init__(self, state: dict[str, Any], space: Space) -> None:
-        self._state, self._space = state, space
+        self._state = state
+        self._space = space
 
     def forget(self) -> None:
         self._state.pop("hessian", None)
@@ -30,7 +32,8 @@ class DenseBFGS:
         return "hessian" not in self._state
 
     def learn(self, s: Tensor, y: Tensor) -> None:
-        s, y = s.double(), y.double()
+        s = s.double()
+        y = y.double()
         hessian = self._state.get("hessian")
         if hessian is None:
             if s @ y > 0:
@@ -40,7 +43,8 @@ class DenseBFGS:
         # BFGS is slow to unlearn curvature that it overrates, so shrink the whole estimate.
         ratio = float(s @ y / (s @ bs))
         if 0 < ratio < 1:
-            hessian, bs = hessian * max(ratio, 0.8), bs * max(ratio, 0.8)
+            hessian = hessian * max(ratio, 0.8)
+            bs = bs * max(ratio, 0.8)
         y = _damped(s, y, bs)
         self._state["hessian"] = hessian - bs.outer(bs / (s @ bs)) + y.outer(y / (s @ y))
 
@@ -63,7 +67,9 @@ class LimitedBFGS:
     """The compact form of Byrd, Nocedal and Schnabel: B = θI − Wᵀ C⁻¹ W, with W = [S; Y]."""
 
     def __init__(self, state: dict[str, Any], space: Space, history: int) -> None:
-        self._state, self._space, self._history = state, space, history
+        self._state = state
+        self._space = space
+        self._history = history
 
     def forget(self) -> None:
         self._state.pop("pairs", None)
@@ -72,13 +78,15 @@ class LimitedBFGS:
         return "pairs" not in self._state
 
     def learn(self, s: Tensor, y: Tensor) -> None:
-        state, theta = self._state, self._state.get("scale", 1.0)
+        state = self._state
+        theta = self._state.get("scale", 1.0)
         if not self.is_blank():
             y = _damped(s, y, theta * s + self.metric(s.new_ones(())).coupling(s))
         elif s.dot(y) <= 0:
             y = _damped(s, y, theta * s)
         length = s.norm()
-        s, y = s / length, y / length
+        s = s / length
+        y = y / length
         old_s, old_y = state.get("pairs", s.new_empty(0, len(s))).tensor_split(2)
         drop = max(len(old_s) + 1 - self._history, 0)
         state["pairs"] = torch.cat([old_s[drop:], s[None], old_y[drop:], y[None]])
@@ -90,7 +98,8 @@ class LimitedBFGS:
         pairs = self._state.get("pairs", self._space.no_rows)
         k = len(pairs) // 2
         products = self._state["products"] if k else np.zeros((0, 0))
-        ss, sy = products[:k, :k], products[:k, k:]
+        ss = products[:k, :k]
+        sy = products[:k, k:]
         lower = np.tril(sy, -1) / theta
         core = np.block([[ss / theta, lower], [lower.T, -np.diag(sy.diagonal())]])
         if lr.dim():

@@ -53,7 +53,8 @@ class LowRank:
     """The inverse of D⁻¹ − Wᵀ C⁻¹ W, by Woodbury's identity. A zero in D holds a variable fixed."""
 
     def __init__(self, diagonal: Tensor, pairs: Tensor, core: Array, space: Space) -> None:
-        self.diagonal, self.core = diagonal, core
+        self.diagonal = diagonal
+        self.core = core
         self.pairs = Jacobian(pairs, None, space)
         self._inner: Array | None = None  # C − W D Wᵀ, a by-product of `gram`
 

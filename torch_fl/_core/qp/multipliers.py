@@ -95,7 +95,8 @@ class MultiplierProblem:
         rows[:, order] = np.triu(factor)
         for reach in (size, 1e4 * size):  # nearly parallel rows can put the answer far away
             support = _least_distance(rows, target, self._equality, 1e-10 * size, reach)
-            if (found := self._exchange(target, support & self._live, rounding)) is not None:
+            found = self._exchange(target, support & self._live, rounding)
+            if found is not None:
                 return found, np.zeros(len(target))
         # The relaxed rows leave no room at all, and rounding can spoil the sharpest attempt.
         for blur in (1e-12, 1e-11, 1e-10, 1e-9, 1e-8):

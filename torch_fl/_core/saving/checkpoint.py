@@ -53,15 +53,19 @@ def read(owner: object, groups: Groups, group: dict[str, Any]) -> dict[str, Any]
             f"This state_dict has format version {group[VERSION]}, and this torch_fl reads "
             f"versions up to {FORMAT_VERSION}. Upgrade torch_fl."
         )
-    params, is_old = _parameters(groups), group[VERSION] == 1
+    params = _parameters(groups)
+    is_old = group[VERSION] == 1
     history = (format_1.contents if is_old else packing.unpack)(group[HISTORY], _device(params))
-    for key, mine in (identity := _identity(owner, groups)).items():
-        if (saved := history.pop(key)) != mine:
+    identity = _identity(owner, groups)
+    for key, mine in identity.items():
+        saved = history.pop(key)
+        if saved != mine:
             raise ValueError(
                 f"This state_dict belongs to another model or optimizer: its {key} is {saved}, "
                 f"not {mine}. Build the model and the optimizer as they were when it was saved."
             )
-    if is_old and (method := format_1.own_shard(group, params)) is not None:
+    method = format_1.own_shard(group, params) if is_old else None
+    if method is not None:
         return history | {"method": method}
     lacks_momentum = identity["class"] == "FLMomentum" and _VECTOR not in history["method"]
     if is_old and lacks_momentum and history["trainable"]:
@@ -75,7 +79,8 @@ def read(owner: object, groups: Groups, group: dict[str, Any]) -> dict[str, Any]
 def _resharded(
     history: dict[str, Any], params: list[Tensor], move: Callable[[Tensor, list[Tensor]], Tensor]
 ) -> dict[str, Any]:
-    if _VECTOR not in (method := history["method"]):
+    method = history["method"]
+    if _VECTOR not in method:
         return history
     vector = move(method[_VECTOR], [params[at] for at in history["trainable"]])
     return history | {"method": method | {_VECTOR: vector}}

@@ -96,7 +96,8 @@ _register_the_stand_ins()
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """A copy of an optimizer's pickled state, in the form that `__getstate__` gives."""
     state = dict(state)
-    if (run := state.pop("_run", None)) is not None:
+    run = state.pop("_run", None)
+    if run is not None:
         report = run.last
         if not isinstance(report, Report):
             status, layout, objective, values, (multipliers, stationarity, *_) = report

@@ -39,7 +39,8 @@ class SavingOptimizer(Optimizer):
 
         def split(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
             nonlocal history
-            if (first := state_dict["param_groups"][0]).get(checkpoint.HISTORY):
+            first = state_dict["param_groups"][0]
+            if first.get(checkpoint.HISTORY):
                 history = self._run.revived(checkpoint.read(self, self.param_groups, first))
             else:
                 state_dict = self._adopted(state_dict)
@@ -58,8 +59,10 @@ class SavingOptimizer(Optimizer):
     def _loaded_group(self, live: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
         """A setting that was not saved, as it is newer or was never set, stays as it is."""
         present = {key: value for key, value in live.items() if key in {*self.defaults, "bounds"}}
-        own = {key: value for key, value in saved.items() if not key.startswith(checkpoint.HISTORY)}
-        return present | own | {key: live[key] for key in self._unsaved}
+        loaded = {
+            key: value for key, value in saved.items() if not key.startswith(checkpoint.HISTORY)
+        }
+        return present | loaded | {key: live[key] for key in self._unsaved}
 
     def __getstate__(self) -> dict[str, Any]:
         """Only public classes and plain data, so that pickles outlive changes to the rest."""

@@ -19,10 +19,10 @@ def parties(findings: Mapping[str, Finding]) -> dict[str, Mask]:
     Bounds that conflict push each other's multipliers up, even one that stays met.
     """
     hard = hard_ones(findings)
-    broken = {name: own.violated for name, own in hard.items() if own.violation()}
+    broken = {name: finding.violated for name, finding in hard.items() if finding.violation()}
     top = max((np.max(hard[name].force * marks) for name, marks in broken.items()), default=0)
     least = min(_RIVAL * top, 1) or np.inf
-    rivals = {name: np.asarray(own.force > least) for name, own in hard.items()}
+    rivals = {name: np.asarray(finding.force > least) for name, finding in hard.items()}
     each = {name: broken.get(name, False) | rivals[name] for name in broken | rivals}
     return {name: marks for name, marks in each.items() if marks.any()}
 
@@ -30,18 +30,17 @@ def parties(findings: Mapping[str, Finding]) -> dict[str, Mask]:
 def attained(findings: Mapping[str, Finding]) -> str:
     texts = []
     for name, marks in parties(findings).items():
-        own = findings[name]
-        places = [at for at in own.worst(len(marks)) if marks[at]]
-        texts += [f"{own.label(name, at)} {_standing(own, at)}" for at in places[:_LISTED]]
-        texts += [f"and {len(places) - _LISTED:,} more of {one_line(name)}"] * (
-            len(places) > _LISTED
-        )
+        finding = findings[name]
+        places = [at for at in finding.worst(len(marks)) if marks[at]]
+        texts += [f"{finding.label(name, at)} {_standing(finding, at)}" for at in places[:_LISTED]]
+        if len(places) > _LISTED:
+            texts.append(f"and {len(places) - _LISTED:,} more of {one_line(name)}")
     if len(texts) > _MOST:
         return "; ".join([*texts[:_MOST], "and others"])
     return "; ".join(texts)
 
 
-def _standing(own: Finding, at: int) -> str:
-    if own.violated[at]:
-        return f"is outside by {own.excess[at]:.3g}"
-    return f"pulls hard to stay at {own.mean[at]:+.2g}"
+def _standing(finding: Finding, at: int) -> str:
+    if finding.violated[at]:
+        return f"is outside by {finding.excess[at]:.3g}"
+    return f"pulls hard to stay at {finding.mean[at]:+.2g}"

@@ -46,7 +46,7 @@ class Estimate:
         return cls(*(np.concatenate(column, -1) for column in columns))
 
     def view(self, entries: slice) -> Estimate:
-        return Estimate(*(own[..., entries] for own in vars(self).values()))
+        return Estimate(*(array[..., entries] for array in vars(self).values()))
 
     def note(self, values: Array, seen: Mask, is_noisy: bool) -> None:
         """In place, so that views follow."""
@@ -64,14 +64,20 @@ class Estimate:
         """The mean with the least error, and that error. NaN where nothing was observed."""
         noise = np.maximum(self.gaps[0], _FRESH * self.gaps[1])
         rates = 1 / np.minimum(_MEMORIES, 1 + (self.count - 1).clip(0) / 3)
-        own, short, long = rates / (2 - rates), rates[:-1], rates[1:]
-        chance = noise * (own[:-1] + own[1:] - 2 * short * long / (short + long - short * long))
+        # The share of one batch's noise variance that each running mean keeps.
+        noise_shares = rates / (2 - rates)
+        short = rates[:-1]
+        long = rates[1:]
+        shared = 2 * short * long / (short + long - short * long)  # twice two means' covariance
+        chance = noise * (noise_shares[:-1] + noise_shares[1:] - shared)
         moves = np.diff(self.means, axis=0) ** 2 - 9 * chance
         moves[1:] = np.maximum(moves[1:], self.gaps[2:] - chance[1:])
         lags = 1.5 * np.cumsum([0 * noise, *moves.clip(0)], 0)
-        variances = noise * (own + _ECHO) + lags
-        best, unseen = (variances.argmin(0), np.arange(len(noise))), self.count == 0
-        mean, error = self.means[best], np.sqrt(variances[best])
+        variances = noise * (noise_shares + _ECHO) + lags
+        best = (variances.argmin(0), np.arange(len(noise)))
+        unseen = self.count == 0
+        mean = self.means[best]
+        error = np.sqrt(variances[best])
         return np.where(unseen, np.nan, mean), np.where(unseen, np.nan, error)
 
     @property
@@ -113,7 +119,8 @@ class SampleEstimate:
         if len(changes):
             weight = 0.1 if self.change else 1
             self.change += weight * (float(changes @ changes) / len(changes) - self.change)
-        self.values[ids], self.may_miss = values, may_miss
+        self.values[ids] = values
+        self.may_miss = may_miss
         self.peak = float(np.abs(values).max(initial=self.peak))
 
     def best(self) -> tuple[Array, Array]:

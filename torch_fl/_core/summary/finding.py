@@ -92,28 +92,36 @@ class Finding(NamedTuple):
         return np.lexsort((-self.excess, self.statuses))[:count].tolist()
 
 
-def of_batches(own: Estimate, equality: bool, negligible: Array, motion: Motion) -> Judgement:
-    mean, noise = own.best()
-    error, excess = np.hypot(noise, own.wander(motion.lately)), _excess(mean, equality)
+def of_batches(estimate: Estimate, equality: bool, negligible: Array, motion: Motion) -> Judgement:
+    mean, noise = estimate.best()
+    error = np.hypot(noise, estimate.wander(motion.lately))
+    excess = _excess(mean, equality)
     # A few values say little of their own noise.
-    sure = -stdtrit(own.count - 1, ndtr(-_SURE))
-    is_inside = (excess + sure * error < _tolerance(equality)) & (own.count > 1)
-    is_still = own.wander(motion.now) <= np.maximum(_STILL * own.noise, _NEAR * negligible)
-    last = _excess(own.means[0], equality)
-    is_still |= own.only_rings & (4 * own.noise < motion.now) & (last <= _NEAR * negligible)
-    is_mixed = (np.abs(own.lean) if equality else own.lean) < _ONE_SIDED
-    chance = own.calm() * (_chance(len(mean)) - 1) * noise
-    allowed = _allowed(error, own.peak, negligible)
+    sure = -stdtrit(estimate.count - 1, ndtr(-_SURE))
+    is_inside = (excess + sure * error < _tolerance(equality)) & (estimate.count > 1)
+    is_still = estimate.wander(motion.now) <= np.maximum(
+        _STILL * estimate.noise, _NEAR * negligible
+    )
+    last = _excess(estimate.means[0], equality)
+    is_still |= (
+        estimate.only_rings & (4 * estimate.noise < motion.now) & (last <= _NEAR * negligible)
+    )
+    is_mixed = (np.abs(estimate.lean) if equality else estimate.lean) < _ONE_SIDED
+    chance = estimate.calm() * (_chance(len(mean)) - 1) * noise
+    allowed = _allowed(error, estimate.peak, negligible)
     is_near = excess <= np.minimum(chance + negligible, allowed)
     is_near &= is_mixed | (last <= negligible)
-    return Judgement(mean, error, allowed, is_inside, is_still & is_near & (own.count > 2))
+    return Judgement(mean, error, allowed, is_inside, is_still & is_near & (estimate.count > 2))
 
 
-def of_samples(own: SampleEstimate, equality: bool, negligible: Array, motion: Motion) -> Judgement:
+def of_samples(
+    estimate: SampleEstimate, equality: bool, negligible: Array, motion: Motion
+) -> Judgement:
     """A sample's last value was seen as it is, so no error excuses one that was outside."""
-    mean, error = own.best()
-    excess, allowed = _excess(mean, equality), _allowed(error, own.peak, negligible)
-    is_inside = (excess + _SURE * error <= _tolerance(equality)) & (own.change > 0)
+    mean, error = estimate.best()
+    excess = _excess(mean, equality)
+    allowed = _allowed(error, estimate.peak, negligible)
+    is_inside = (excess + _SURE * error <= _tolerance(equality)) & (estimate.change > 0)
     is_still = np.minimum(error, motion.now) <= _NEAR * negligible
     is_near = excess <= np.minimum(_NEAR * negligible, allowed)
     is_seen = ~np.isnan(mean)
@@ -121,23 +129,24 @@ def of_samples(own: SampleEstimate, equality: bool, negligible: Array, motion: M
 
 
 def hard_ones(findings: Mapping[str, Finding]) -> dict[str, Finding]:
-    return {name: own for name, own in findings.items() if not own.soft}
+    return {name: finding for name, finding in findings.items() if not finding.soft}
 
 
-def of_exact_values(own: Estimate, equality: bool, negligible: Array) -> Judgement:
-    mean, error = own.best()
-    excess, is_seen = _excess(mean, equality), own.count > 0
-    allowed = _allowed(error, own.peak, negligible)
+def of_exact_values(estimate: Estimate, equality: bool, negligible: Array) -> Judgement:
+    mean, error = estimate.best()
+    excess = _excess(mean, equality)
+    is_seen = estimate.count > 0
+    allowed = _allowed(error, estimate.peak, negligible)
     ceiling = EQUALITY_TOLERANCE if equality else -negligible
     is_inside = is_seen & (excess + error < ceiling)
     return Judgement(mean, error, allowed, is_inside, is_seen & (excess <= negligible))
 
 
-def always_inside(own: Estimate, equality: bool) -> Mask:
+def always_inside(estimate: Estimate, equality: bool) -> Mask:
     """Return the entries that no recent batch has seen outside."""
     if equality:
-        return _SURE * own.noise <= EQUALITY_TOLERANCE
-    return own.lean < _ALL_INSIDE
+        return _SURE * estimate.noise <= EQUALITY_TOLERANCE
+    return estimate.lean < _ALL_INSIDE
 
 
 def _tolerance(equality: bool) -> float:

@@ -57,10 +57,12 @@ class Summary(Mapping[str, Standing]):
     def __init__(
         self, findings: dict[str, Finding], traces: dict[str, Trace], objective: float, like: Tensor
     ) -> None:
-        self._findings, self._traces, self._like = findings, traces, like
+        self._findings = findings
+        self._traces = traces
+        self._like = like
         self.objective = objective
         hard = hard_ones(findings).values()
-        self.violation = max((own.violation() for own in hard), default=0.0)
+        self.violation = max((finding.violation() for finding in hard), default=0.0)
 
     @property
     def met(self) -> bool:
@@ -69,7 +71,7 @@ class Summary(Mapping[str, Standing]):
         An entry at its bound is "unsure", so this is False for a healthy run whose bounds bind.
         `check` tells the side. It is False too before any step has had constraints.
         """
-        return bool(self._findings) and all(own.met for own in self._findings.values())
+        return bool(self._findings) and all(finding.met for finding in self._findings.values())
 
     def score(self, loss: Tensor | float | None = None) -> float:
         """The number to monitor: `loss` if `met`, and 1e20 times the violation if there is one.
@@ -83,7 +85,7 @@ class Summary(Mapping[str, Standing]):
         """
         loss = loss.item() if isinstance(loss, Tensor) else loss
         loss = self.objective if loss is None else loss
-        doubt = max((own.doubt() for own in self._findings.values()), default=0)
+        doubt = max((finding.doubt() for finding in self._findings.values()), default=0)
         return ranked(loss, self.violation, self.met, doubt)
 
     def scalars(self) -> dict[str, float]:
@@ -94,26 +96,32 @@ class Summary(Mapping[str, Standing]):
         `<name>/violated` counts entries.
         """
         flat = {"objective": self.objective, "violation": self.violation, "score": self.score()}
-        for name, own in self._findings.items():
-            for at in own.worst(1):
-                flat[f"{name}/mean"], flat[f"{name}/error"] = own.mean[at], own.error[at]
-                flat[f"{name}/multiplier"] = own.multiplier[np.abs(own.multiplier).argmax()]
-                flat[f"{name}/violated"] = own.violated.sum()
+        for name, finding in self._findings.items():
+            for at in finding.worst(1):
+                flat[f"{name}/mean"] = finding.mean[at]
+                flat[f"{name}/error"] = finding.error[at]
+                flat[f"{name}/multiplier"] = finding.multiplier[np.abs(finding.multiplier).argmax()]
+                flat[f"{name}/violated"] = finding.violated.sum()
         return {key: float(value) for key, value in flat.items()}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw each constraint's value, bound and multiplier over the run, and save it if asked."""
-        sizes = {name: len(own.mean) for name, own in self._findings.items() if len(own.mean)}
+        sizes = {
+            name: len(finding.mean) for name, finding in self._findings.items() if len(finding.mean)
+        }
         figure = drawn({name: self._traces[name] for name in sizes if name in self._traces}, sizes)
         if path is not None:
             figure.savefig(path, dpi=100)
         return figure
 
     def __getitem__(self, name: str) -> Standing:
-        own, like = self._findings[name], self._like
-        numbers = (like.new_tensor(each) for each in (own.mean, own.error, own.multiplier))
-        violated = like.new_tensor(own.violated, dtype=torch.bool)
-        return Standing(*(each.view(own.shape) for each in (*numbers, violated)))
+        finding = self._findings[name]
+        like = self._like
+        numbers = (
+            like.new_tensor(each) for each in (finding.mean, finding.error, finding.multiplier)
+        )
+        violated = like.new_tensor(finding.violated, dtype=torch.bool)
+        return Standing(*(each.view(finding.shape) for each in (*numbers, violated)))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._findings)

@@ -37,7 +37,8 @@ class Trace:
 
     def add(self, step: int, values: Array, multipliers: Array) -> None:
         if self.count == _POINTS:
-            self.count, self.stride = _POINTS // 2, 2 * self.stride
+            self.count = _POINTS // 2
+            self.stride *= 2
             self.table[: self.count] = self.table[::2]
         self.table[self.count] = step, *_lines(values), *_lines(multipliers)
         self.count += 1
@@ -60,7 +61,8 @@ def drawn(traces: Mapping[str, Trace], sizes: Mapping[str, int]) -> Figure:
     figure = Figure(figsize=(10, 0.4 + 2.6 * len(traces)), layout="constrained")
     rows = figure.subplots(len(traces), 2, sharex=True, squeeze=False)
     for (left, right), (name, trace) in zip(rows, traces.items(), strict=True):
-        size, steps = sizes[name], trace.table[: trace.count, 0]
+        size = sizes[name]
+        steps = trace.table[: trace.count, 0]
         values, multipliers = np.hsplit(trace.table[: trace.count, 1:], 2)
         labels = ["highest", "lowest"] if size > _LINES else [f"entry {k}" for k in range(size)]
         left.plot(steps, values, label=labels if size > 1 else "value")

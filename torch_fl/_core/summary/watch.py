@@ -45,12 +45,9 @@ class Watch:
     def from_dict(cls, saved: dict[str, Any]) -> Watch:
         """The inverse of `dataclasses.asdict`. Format 3 has no visits, labels, pace or lean."""
         watch = cls(**saved)
-        watch.traces = {name: Trace(**own) for name, own in saved.get("traces", {}).items()}
+        watch.traces = {name: Trace(**fields) for name, fields in saved.get("traces", {}).items()}
         watch.estimates = {
-            name: Estimate(**{"lean": 0 * own["peak"]} | own)
-            if "means" in own
-            else SampleEstimate(**own)
-            for name, own in saved.get("estimates", {}).items()
+            name: _loaded_estimate(fields) for name, fields in saved.get("estimates", {}).items()
         }
         for name, trace in watch.traces.items():
             watch.visits.setdefault(name, [int(trace.last_step), trace.stride, trace.count])
@@ -81,32 +78,38 @@ class Watch:
 
     def note_samples(self, samples: Sequence[Observations], records: Records) -> None:
         for seen in samples:
-            if not isinstance(own := self.estimates.get(seen.name), SampleEstimate):
-                own = self.estimates[seen.name] = SampleEstimate.blank(seen.size)
-            own.note(seen.ids, seen.values, seen.may_miss)
-            self._visit(seen.name, own.values, records)
+            estimate = self.estimates.get(seen.name)
+            if not isinstance(estimate, SampleEstimate):
+                estimate = SampleEstimate.blank(seen.size)
+                self.estimates[seen.name] = estimate
+            estimate.note(seen.ids, seen.values, seen.may_miss)
+            self._visit(seen.name, estimate.values, records)
 
     def finding(
         self, name: str, record: dict[str, Any], negligible: Array | float, step: Array | None
     ) -> Finding:
         """`step` is what one at the peak rate can do to the entries. Exact values have None."""
-        size, equality = len(multipliers := record["multiplier"]), record["equality"]
-        own = self.estimates.get(name) or Estimate.blank(size)
+        multipliers = record["multiplier"]
+        size = len(multipliers)
+        equality = record["equality"]
+        estimate = self.estimates.get(name) or Estimate.blank(size)
         motion = Motion() if step is None else Motion(step * self.pace, step * self.recent_pace)
         negligible = np.broadcast_to(negligible, size)
         with np.errstate(invalid="ignore"):  # entries that were never observed have NaN
-            if isinstance(own, SampleEstimate):
-                judged = of_samples(own, equality, negligible, motion)
+            if isinstance(estimate, SampleEstimate):
+                judged = of_samples(estimate, equality, negligible, motion)
             elif step is None:
-                judged = of_exact_values(own, equality, negligible)
+                judged = of_exact_values(estimate, equality, negligible)
             else:
-                judged = of_batches(own, equality, negligible, motion)
+                judged = of_batches(estimate, equality, negligible, motion)
         is_inside = judged.is_inside
-        if isinstance(own, Estimate) and step is not None and name not in self.labels:
+        if isinstance(estimate, Estimate) and step is not None and name not in self.labels:
             # A bare tensor may be a maximum, or hold other samples' values in each batch.
-            is_inside = is_inside & always_inside(own, equality)
+            is_inside = is_inside & always_inside(estimate, equality)
         is_inside_on_average = bool(np.any(judged.is_inside & ~is_inside))
-        if isinstance(own, Estimate) and name in self.visits:  # the weights have moved on since
+        if (
+            isinstance(estimate, Estimate) and name in self.visits
+        ):  # the weights have moved on since
             last_seen = self._last_seen.get(name, self.visits[name][0])
             is_inside = is_inside & (self.steps - last_seen <= _ABSENCE)
         return Finding(
@@ -118,8 +121,8 @@ class Watch:
             is_inside=is_inside,
             is_settled=judged.is_settled,
             multiplier=multipliers.copy(),
-            peak=np.copy(own.peak),
-            may_miss=getattr(own, "may_miss", 0.0),
+            peak=np.copy(estimate.peak),
+            may_miss=getattr(estimate, "may_miss", 0.0),
             names=self.labels.get(name, ()),
             soft=name in self.soft,
             is_inside_on_average=is_inside_on_average,
@@ -136,10 +139,14 @@ class Watch:
         return self.estimates[name].peak if name in self.estimates else 0.0
 
     def last_digit(self, name: str) -> Array | float:
-        """Of each last value. A difference of two large numbers ends where theirs do."""
-        if not isinstance(own := self.estimates.get(name), Estimate):
+        """Return the place of each last value's last digit, which shows how it was rounded.
+
+        A difference of two large numbers ends where their digits do.
+        """
+        estimate = self.estimates.get(name)
+        if not isinstance(estimate, Estimate):
             return 0.0
-        fraction, exponent = np.frexp(own.means[0])
+        fraction, exponent = np.frexp(estimate.means[0])
         bits = np.abs(np.ldexp(fraction, 53)).astype(np.int64)
         return np.ldexp(bits & -bits, exponent - 53)
 
@@ -147,9 +154,10 @@ class Watch:
         """So that many names cost as little as one."""
         parts = [Estimate.blank(0)]
         for block in layout.blocks:
-            own = self.estimates.get(block.name)
-            parts.append(own if isinstance(own, Estimate) else Estimate.blank(block.size))
-        self._layout, self._whole = layout, Estimate.joined(parts)
+            estimate = self.estimates.get(block.name)
+            parts.append(estimate if isinstance(estimate, Estimate) else Estimate.blank(block.size))
+        self._layout = layout
+        self._whole = Estimate.joined(parts)
         self.estimates |= zip(layout.names, map(self._whole.view, layout.entries), strict=True)
 
     def _visit(self, name: str, values: Array, records: Records) -> None:
@@ -157,5 +165,13 @@ class Watch:
         self.visits[name] = [self.steps, max(absence, self.steps - last), count + 1]
         if name not in self.traces:
             self.traces[name] = Trace.blank(len(values))
-        if (trace := self.traces[name]).is_due(self.steps):
+        trace = self.traces[name]
+        if trace.is_due(self.steps):
             trace.add(self.steps, values, records[name]["multiplier"])
+
+
+def _loaded_estimate(fields: dict[str, Any]) -> Estimate | SampleEstimate:
+    if "means" not in fields:
+        return SampleEstimate(**fields)
+    defaults = {"lean": 0 * fields["peak"]}
+    return Estimate(**defaults | fields)
