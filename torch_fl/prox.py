@@ -1,7 +1,8 @@
 """Proximal operators for `PIPGD`.
 
 Any function `(v, step) -> argmin over x of step·g(x) + ½‖x − v‖²` serves as one. It is called
-with each parameter of its group in turn.
+with each parameter of its group in turn. With bounds or FSDP shards, it must treat each entry by
+itself, and say so with the attribute `elementwise = True`.
 """
 
 import math
@@ -19,7 +20,10 @@ Prox = Callable[[Tensor, float], Tensor]
 
 @dataclass(frozen=True)
 class L1:
-    """g = `weight` ‖x‖₁."""
+    """The operator of g = `weight` ‖x‖₁, which is soft thresholding.
+
+    Each entry moves toward 0 by `step * weight`, and stops there.
+    """
 
     weight: float
     elementwise: ClassVar[bool] = True
@@ -28,12 +32,15 @@ class L1:
         _check_weight(self.weight)
 
     def __call__(self, v: Tensor, step: float) -> Tensor:
-        return v - v.clamp(-step * self.weight, step * self.weight)
+        threshold = step * self.weight
+        return v - v.clamp(-threshold, threshold)
 
 
 @dataclass(frozen=True)
 class GroupLasso:
-    """g = `weight` times the sum of the Euclidean norms taken along `dim`.
+    """The operator of g = `weight` times the sum of the Euclidean norms taken along `dim`.
+
+    Each group's norm falls by `step * weight`, and stops at 0.
 
     For a linear layer's weight, `dim=1` removes outputs and `dim=0` inputs. None makes the whole
     parameter one group.
@@ -48,12 +55,13 @@ class GroupLasso:
     def __call__(self, v: Tensor, step: float) -> Tensor:
         norms = torch.linalg.vector_norm(v, dim=self.dim, keepdim=True)
         threshold = step * self.weight
-        return v * torch.where(norms > threshold, 1 - threshold / norms, 0)
+        shrinkage = torch.where(norms > threshold, 1 - threshold / norms, 0)
+        return v * shrinkage
 
 
 @dataclass(frozen=True)
 class Box:
-    """Keeps x between `lower` and `upper`: numbers, or tensors that broadcast."""
+    """The projection onto `lower` ≤ x ≤ `upper`. Each is a number, or a tensor that broadcasts."""
 
     lower: Tensor | float = -math.inf
     upper: Tensor | float = math.inf
@@ -64,13 +72,14 @@ class Box:
             raise ValueError("Box needs lower <= upper everywhere.")
 
     def __call__(self, v: Tensor, step: float) -> Tensor:
-        lower, upper = (torch.as_tensor(side, dtype=v.dtype) for side in (self.lower, self.upper))
-        return v.clamp(lower.to(v.device), upper.to(v.device))
+        lower = torch.as_tensor(self.lower, dtype=v.dtype, device=v.device)
+        upper = torch.as_tensor(self.upper, dtype=v.dtype, device=v.device)
+        return v.clamp(lower, upper)
 
 
 @dataclass(frozen=True)
 class NonNegative:
-    """Keeps x at or above 0."""
+    """The projection onto x ≥ 0."""
 
     elementwise: ClassVar[bool] = True
 

@@ -1,4 +1,4 @@
-"""FL-Gauss-Newton: T is the inverse of RᵀR + μD, with R the residuals' Jacobian, D diagonal."""
+"""FL-Gauss-Newton: the optimizer and its input checks. The `gauss_newton` package has its step."""
 
 import math
 from typing import Any, Unpack
@@ -22,18 +22,29 @@ from torch_fl._core.types import Bounds, Closure, NonFiniteError
 from ..gauss_newton.derivatives import Derivatives
 from ..gauss_newton.merit import Merit, Residuals
 from ..gauss_newton.search import FIRST_DAMPING, Search
-from ..step.subproblem import Model
+from ..step.optimizer import is_paused
+from ..step.subproblem import Subproblem
 from ..step.trials import TrialOptimizer
 
 
 class FLGaussNewton(TrialOptimizer):
     """Least squares under constraints, with nothing to choose. It needs `step(closure)`.
 
+    The residuals r and the constraints h form one sum of squares, an augmented Lagrangian:
+
+        ‖r‖² + Σ (cᵢhᵢ + λᵢ / 2cᵢ)²
+
+    An inequality's term counts only while it is positive. Each step is a Levenberg-Marquardt step
+    on that sum, and the multipliers λ and the weights c adapt between steps. As c grows, the step
+    becomes the FL step in the metric (RᵀR + μD)⁻¹, where R is the residuals' Jacobian, μ the
+    damping and D a diagonal scaling.
+
     Args:
         lr: divides the damping, which adapts, so leave it at 1. A group with 0 stays where it is.
         bounds: `(lower, upper)` for the parameters themselves.
     """
 
+    # `least_squares` sets these two.
     _tolerance = 0.0  # of the last step, relative to the residuals
     _first_damping = FIRST_DAMPING
 
@@ -60,12 +71,16 @@ class FLGaussNewton(TrialOptimizer):
         return self.report().status == Status.OK and self._remaining() < math.inf
 
     def _remaining(self) -> float:
+        """Return the share of the merit that is left to gain, or inf if it has not converged."""
         return self._run.scratch.get("remaining", math.inf)
 
     def _check(self, loss: Tensor, ineq: Constraints, eq: Constraints, space: Space) -> Evaluation:
+        """Check the arguments of `backward`. Here `loss` holds the residuals."""
         self._refuse_other_processes()
-        residuals = checked_residuals(loss).to(torch.promote_types(loss.dtype, space.dtype))
-        evaluation = super()._check(residuals.double().square().mean(), ineq, eq, space)
+        residuals = checked_residuals(loss)
+        residuals = residuals.to(torch.promote_types(residuals.dtype, space.dtype))
+        mean_square = residuals.double().square().mean()
+        evaluation = super()._check(mean_square, ineq, eq, space)
         evaluation.residuals = residuals
         return evaluation
 
@@ -83,28 +98,37 @@ class FLGaussNewton(TrialOptimizer):
                 "The residuals do not depend on this optimizer's trainable parameters."
             )
         refuse_outer_difference(evaluation.residuals)
-        return super()._record(evaluation, space, earlier, None)
+        return super()._record(evaluation, space, earlier, scaler=None)
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
-        space, layout = point.space, evaluation.layout
+        """Take the constraints' Jacobian, and put the residuals and theirs into `point.extras`."""
+        space = point.space
+        layout = evaluation.layout
         derivatives = Derivatives(self._run.recorder.differentiator, space)
+
         blocks = [derivatives.jacobian(source) for source in evaluation.sources]
-        point.rows, point.row_ids = torch.cat([space.no_rows, *blocks]), np.arange(layout.row_count)
-        point.rows[torch.from_numpy(evaluation.row_share() == 0)] = 0
-        for name, at in zip(layout.names, layout.rows, strict=True):
-            _check_finite(point.rows[at], f"the gradient of constraint {name!r}")
-        rows = derivatives.jacobian(evaluation.residuals)
-        _check_finite(rows, "the gradient of the residuals")
-        point.extras.append(Residuals.of(evaluation.residuals, space, rows))
+        point.rows = torch.cat([space.no_rows, *blocks])
+        point.row_ids = np.arange(layout.row_count)
+        is_unobserved = torch.from_numpy(evaluation.row_share() == 0)
+        point.rows[is_unobserved] = 0
+        for name, row_slice in zip(layout.names, layout.rows, strict=True):
+            _check_finite(point.rows[row_slice], f"the gradient of constraint {name!r}")
+
+        residual_rows = derivatives.jacobian(evaluation.residuals)
+        _check_finite(residual_rows, "the gradient of the residuals")
+        point.extras.append(Residuals.of(evaluation.residuals, space, residual_rows))
         point.eps = Survey([evaluation.residuals, *evaluation.sources]).coarsest_eps()
 
     def _backpropagate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
-        """The rows have the gradient in them, which saves a pass."""
-        if not point.skipped:
-            space = point.space
-            for p, (_, part) in zip(space.params, space.split(_gradient(point)), strict=True):
-                p.grad = torch.zeros_like(p) if p.grad is None else p.grad
-                reals(p.grad).add_(part)
+        """Add ∇L to `.grad`. It follows from the Jacobians, which saves a backward pass."""
+        if point.skipped:
+            return
+        space = point.space
+        gradient = _lagrangian_gradient(point, _objective_gradients(point))
+        for param, (_, part) in zip(space.params, space.split(gradient), strict=True):
+            if param.grad is None:
+                param.grad = torch.zeros_like(param)
+            reals(param.grad).add_(part)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
         if not point.calls:
@@ -112,13 +136,17 @@ class FLGaussNewton(TrialOptimizer):
                 "FLGaussNewton needs the residuals, not the gradient of their sum. Call "
                 "optimizer.backward(residuals) in place of loss.backward()."
             )
-        space, groups, closure = point.space, self.param_groups, self._require(closure)
+        closure = self._require(closure)
         _refuse_other_gradients(point)
+
+        space = point.space
+        groups = self.param_groups
         box = space.box(groups)
-        model = Model.at(point, box)
+        subproblem = Subproblem.at(point, box)
         self._run.scratch.pop("remaining", None)
-        if self._is_paused():
-            return Outcome(point.weights, model.stationarity(model.gradient))
+        if is_paused(groups):
+            return subproblem.paused_outcome()
+
         x = space.position()
         with self._trying(point, closure) as attempt:
             merit = Merit(point, attempt, box, self._run.history, state)
@@ -127,19 +155,29 @@ class FLGaussNewton(TrialOptimizer):
                 search.check_repeatable()
             result = search.run(state.get("damping", self._first_damping), self._tolerance)
         space.assign(result.position)
-        state["damping"], multipliers = result.damping, merit.multipliers(result.terms)
+        state["damping"] = result.damping
+
+        multipliers = merit.multipliers(result.terms)
         if merit.is_feasible(result.terms, self._tolerance):
             self._run.scratch["remaining"] = result.remaining
         kept, unmet = merit.adapt(result.terms, result.gain, result.is_visible)
-        stationarity = model.stationarity(model.residual(multipliers))
+        stationarity = subproblem.stationarity(subproblem.gradient_at(multipliers))
         return Outcome(multipliers, stationarity, unmet, result.stalled, kept)
 
     def _check_memory(self, evaluation: Evaluation, space: Space, earlier: Point | None) -> None:
-        layout = evaluation.layout if earlier is None else earlier.layout.union(evaluation.layout)
-        rows = evaluation.residuals.numel() + max(layout.size, layout.row_count)
-        rows += sum(len(part.values) for part in earlier.extras) if earlier else 0
-        # The Jacobian, two working copies, and a Gram matrix with its factor and a copy.
-        size = rows * space.size * (space.dtype.itemsize + 16) + 24 * min(rows, space.size) ** 2
+        """Refuse this call if a step on it and the `earlier` ones would not fit in memory."""
+        layout = evaluation.layout
+        residual_count = evaluation.residuals.numel()
+        if earlier is not None:
+            layout = earlier.layout.union(layout)
+            residual_count += sum(len(residuals.values) for residuals in earlier.extras)
+        rows = residual_count + max(layout.size, layout.row_count)
+
+        # The Jacobian has two working copies, and the Gram matrix a factor and a copy.
+        double = torch.float64.itemsize
+        jacobian_size = rows * space.size * (space.dtype.itemsize + 2 * double)
+        gram_size = 3 * double * min(rows, space.size) ** 2
+        size = jacobian_size + gram_size
         # The last steps take a singular value decomposition, which needs as much again.
         need = Need(f"A step on the {rows} x {space.size} Jacobian", size, 2 * size)
         remedy = (
@@ -158,6 +196,7 @@ class FLGaussNewton(TrialOptimizer):
 
 
 def checked_residuals(residuals: object) -> Tensor:
+    """Return `residuals`, or raise unless they are a real tensor with a dimension and an entry."""
     if not isinstance(residuals, Tensor):
         raise TypeError(
             f"The residuals are a {type(residuals).__name__}. Pass one tensor, computed from the "
@@ -176,22 +215,29 @@ def checked_residuals(residuals: object) -> Tensor:
 
 
 def _check_finite(rows: Tensor, what: str) -> None:
+    # The sum is the quicker test, but it can overflow where no entry does.
     if not math.isfinite(rows.sum()) and not rows.isfinite().all():
         raise NonFiniteError(what)
 
 
-def _gradient(point: Point) -> Tensor:
-    of_loss = torch.stack([part.gradient() for part in point.extras]).sum(0)
-    return point.jacobian.add_transposed(of_loss, point.weights)
+def _objective_gradients(point: Point) -> list[Tensor]:
+    """Return the gradient of each `backward` call's mean square."""
+    return [residuals.gradient() for residuals in point.extras]
+
+
+def _lagrangian_gradient(point: Point, objective_gradients: list[Tensor]) -> Tensor:
+    objective_gradient = torch.stack(objective_gradients).sum(0)
+    return point.jacobian.add_transposed(objective_gradient, point.weights)
 
 
 def _refuse_other_gradients(point: Point) -> None:
-    """The step never reads `.grad`, so whatever else went into it would be lost in silence."""
+    """Raise if `.grad` holds more than `backward` put there, as the step would ignore it."""
     space = point.space
-    expected = _gradient(point)
-    parts = [part.gradient() for part in point.extras]
-    coarsest = max((torch.finfo(p.dtype) for p in space.params), key=lambda info: info.eps)
-    rounding = coarsest.eps**0.5 * space.norm([expected, *parts])
+    objective_gradients = _objective_gradients(point)
+    expected = _lagrangian_gradient(point, objective_gradients)
+    precisions = [torch.finfo(param.dtype) for param in space.params]
+    coarsest = max(precisions, key=lambda precision: precision.eps)
+    rounding = coarsest.eps**0.5 * space.norm([expected, *objective_gradients])
     # Near the solution, a gradient in float16 may be too small for `.grad` to hold.
     underflow = coarsest.tiny * coarsest.eps * point.calls * space.size**0.5
     if space.norm([space.gradient() - expected]) > rounding + underflow:

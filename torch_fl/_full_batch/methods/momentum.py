@@ -1,4 +1,4 @@
-"""FL-momentum: the FL-proximal step, taken from w = x + β(x − x⁻)."""
+"""FL-momentum: the FL-proximal step, taken from a look-ahead point."""
 
 from typing import Any, Unpack
 
@@ -8,16 +8,27 @@ from torch_fl._core.optimizer.base import Options
 from torch_fl._core.optimizer.point import Outcome, Point
 from torch_fl._core.types import Bounds, Closure
 
+from ..step.damping import Damping
 from ..step.optimizer import FLOptimizer
-from .proximal import first_order_step
+from .proximal import proximal_step
 
 
 class FLMomentum(FLOptimizer):
     """The accelerated FL step, for full batches. With no constraints it is Nesterov's method.
 
-    The parameters hold the look-ahead point w, which meets x as the run converges.
+    With ∇f, J and the multipliers λ of `FLProximal` all taken at the look-ahead point w:
+
+        x⁺ = w − η (∇f + Jᵀλ)
+        w⁺ = x⁺ + β (x⁺ − x)
+
+    The parameters hold w, which meets x as the run converges.
+
+    This is equation (18) of Zhang, Raghunathan, Shamma and Li, *Constrained Optimization From a
+    Control Perspective via Feedback Linearization* (2025), which misprints a sign and drops an η.
 
     Args:
+        lr: η.
+        momentum: β.
         gain: the share of a violation that one step removes.
         bounds: `(lower, upper)` for the parameters themselves.
     """
@@ -36,16 +47,27 @@ class FLMomentum(FLOptimizer):
         super().__init__(params, defaults, **options)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
-        space, groups = point.space, self.param_groups
-        step, damping, outcome = first_order_step(self, point, state)
-        w, box = space.position(), space.box(groups)
-        moving = (space.setting(groups, "lr") > 0) & (not damping.is_on)
-        # Keeping the lead w − x, and not x itself, respects weights that the user loads or edits.
-        lead = space.setting(groups, "momentum") * moving * (state.get("lead", 0) + step.direction)
+        space = point.space
+        groups = self.param_groups
+        lr = space.setting(groups, "lr")
+        w = space.position()
+
+        damping = Damping(point, state, lr)
+        step, outcome = proximal_step(point, groups, lr, damping)
+        direction = step.direction  # x⁺ − w
+
+        has_momentum = (lr > 0) & (not damping.is_on)
+        beta = space.setting(groups, "momentum") * has_momentum
+        # The state keeps w − x and not x itself, so that the user may load or edit the weights.
+        x_change = state.get("lead", 0) + direction  # x⁺ − x
+        look_ahead = beta * x_change  # w⁺ − x⁺
+        box = space.box(groups)
         if box is not None:
-            lead = lead.clamp(box[0] - w - step.direction, box[1] - w - step.direction)
-        move = step.direction + lead
+            lower, upper = box
+            look_ahead = look_ahead.clamp(lower - w - direction, upper - w - direction)
+
+        move = direction + look_ahead  # w⁺ − w
         damping.predict(move)
         space.assign(w + move)
-        state["lead"] = lead
+        state["lead"] = look_ahead
         return outcome

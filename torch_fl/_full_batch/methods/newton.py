@@ -1,4 +1,4 @@
-"""FL-Newton: T is an inverse Hessian."""
+"""FL-Newton: the FL step whose metric is an inverse Hessian."""
 
 from typing import Any, Literal, Unpack
 
@@ -13,19 +13,31 @@ from torch_fl._core.parameters.space import first_parameter
 from torch_fl._core.qp.metric import Dense
 from torch_fl._core.types import Bounds, Closure
 
-from ..step import hessian
-from ..step.box import solver
-from ..step.line_search import Search
-from ..step.subproblem import Model
+from ..step.box import step_solver
+from ..step.hessian import convexified
+from ..step.line_search import SQPLineSearch
+from ..step.optimizer import is_paused
+from ..step.second_derivatives import lagrangian_hessian
+from ..step.subproblem import Subproblem
 from ..step.trials import TrialOptimizer
 
-_COPIES = 8  # of the Hessian that a step holds at its peak
+_HESSIAN_COPIES = 8  # that a step holds at its peak
 
 
 class FLNewton(TrialOptimizer):
     """For small smooth problems. `step(closure)` searches along the step; `step()` takes it whole.
 
+    For the objective f and the constraints h, whose Jacobian is J:
+
+        T  = η B⁻¹,  where B is the Hessian, made positive definite
+        λ  = argmin ½ λᵀJTJᵀλ + λᵀ(JT∇f − h),  with λ ≥ 0 for inequalities
+        x⁺ = x − T (∇f + Jᵀλ)
+
+    This is equation (14), with the metric of Remark 3, of Zhang, Raghunathan, Shamma and Li,
+    *Constrained Optimization From a Control Perspective via Feedback Linearization* (2025).
+
     Args:
+        lr: η.
         hessian: "lagrangian" converges quadratically; "objective" is the FL paper's choice.
         bounds: `(lower, upper)` for the parameters themselves.
     """
@@ -43,44 +55,56 @@ class FLNewton(TrialOptimizer):
         self._refuse_shards()
         self._check_hessian_size()
 
-    def _check_hessian_size(self) -> None:
-        n = sum(p.numel() for g in self.param_groups for p in g["params"] if p.requires_grad)
-        size = _COPIES * 8 * n * n
-        is_bounded = any(group.get("bounds") is not None for group in self.param_groups)
-        # Each bound joins the step's system as one more constraint.
-        peak = 3 * size if is_bounded else size
-        check_fits(
-            Need(f"A step on the dense Hessian of {n:,} parameters", size, peak),
-            self._setting("memory_limit"),
-            first_parameter(self.param_groups).device,
-            "Use FLQuasiNewton, which keeps no Hessian of that size.",
-        )
-
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
+        """Take the Jacobian, and put this call's Hessian into `point.extras`."""
         self._check_hessian_size()
         super()._differentiate(evaluation, point, scale)
-        weights = point.weights * (self._setting("hessian") == "lagrangian")
-        point.extras.append(hessian.dense(self._run.recorder, evaluation, weights, point.space))
+        # The objective's Hessian is the Lagrangian's at multipliers of zero.
+        multipliers = point.weights * (self._setting("hessian") == "lagrangian")
+        hessian = lagrangian_hessian(self._run.recorder, evaluation, multipliers, point.space)
+        point.extras.append(hessian)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
         space = point.space
-        box, lr = space.box(self.param_groups), space.setting(self.param_groups, "lr")
-        model = Model.at(point, box)
-        if self._is_paused():
-            return Outcome(point.weights, model.stationarity(model.gradient))
+        groups = self.param_groups
+        box = space.box(groups)
+        subproblem = Subproblem.at(point, box)
+        if is_paused(groups):
+            return subproblem.paused_outcome()
         if len(point.extras) < max(point.calls, 1):
             raise ValueError("FLNewton takes its Hessian in optimizer.backward(loss): call that.")
-        curvature = sum(point.extras[1:], point.extras[0])
-        root, model = hessian.convexified(curvature, model, point.values)
-        metric = Dense(root * lr.sqrt().reshape(-1, 1))
-        if closure is None:
-            step = solver(model, metric)(point.gain(1.0) * point.values)
-            space.assign(space.position() + step.direction)
-            return Outcome(step.multipliers, model.stationarity(step.residual), step.shortfall != 0)
 
-        def steepest() -> Dense:
-            size = max(float(curvature.abs().max()), 1.0)
-            return Dense(torch.eye(len(root)).to(root) * (lr / size).sqrt())
+        lr = space.setting(groups, "lr")
+        hessian = sum(point.extras[1:], start=point.extras[0])
+        inverse_root, subproblem = convexified(hessian, subproblem, point.values)
+        metric = Dense(inverse_root * lr.sqrt().reshape(-1, 1))
+
+        if closure is None:
+            demand = point.gain(1.0) * point.values
+            step = step_solver(subproblem, metric)(demand)
+            space.assign(space.position() + step.direction)
+            return subproblem.outcome(step)
+
+        def steepest_descent_metric() -> Dense:
+            curvature = max(float(hessian.abs().max()), 1.0)
+            identity = torch.eye(len(inverse_root)).to(inverse_root)
+            return Dense(identity * (lr / curvature).sqrt())
 
         with self._trying(point, closure) as attempt:
-            return Search(point, model, attempt, box, state).run([lambda: metric, steepest])
+            search = SQPLineSearch(point, subproblem, attempt, box, state)
+            return search.run([lambda: metric, steepest_descent_metric])
+
+    def _check_hessian_size(self) -> None:
+        groups = self.param_groups
+        params = [param for group in groups for param in group["params"]]
+        count = sum(param.numel() for param in params if param.requires_grad)
+        size = _HESSIAN_COPIES * torch.float64.itemsize * count**2
+        # Each bound joins the step's system as one more constraint.
+        has_bounds = any(group.get("bounds") is not None for group in groups)
+        peak = 3 * size if has_bounds else size
+        check_fits(
+            Need(f"A step on the dense Hessian of {count:,} parameters", size, peak),
+            self._setting("memory_limit"),
+            first_parameter(groups).device,
+            "Use FLQuasiNewton, which keeps no Hessian of that size.",
+        )

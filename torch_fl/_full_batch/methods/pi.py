@@ -1,6 +1,5 @@
 """FL-PI: an approximate inverse of the Gram matrix, and an integral that makes up for it."""
 
-from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -17,17 +16,34 @@ from torch_fl._core.parameters.space import Space
 from torch_fl._core.qp.metric import Diagonal
 from torch_fl._core.types import Array, Bounds, Closure
 
-from ..step import standstill
-from ..step.box import solver
-from ..step.optimizer import FLOptimizer
-from ..step.subproblem import Model
+from ..step.box import step_solver
+from ..step.infeasibility import detect_windup
+from ..step.optimizer import FLOptimizer, is_paused
+from ..step.subproblem import Subproblem
+
+_CG_RIDGE = 0.01  # keeps the multipliers' change bounded where rows depend on each other
+_MAX_HALVINGS = 10
 
 
 class FLPI(FLOptimizer):
     """For many constraints. Each step asks h to change by −(`gain` h + Σ `integral_gain` h).
 
+    For the objective f and the constraints h, whose Jacobian is J, and with F ≈ (η JJᵀ)⁻¹:
+
+        I⁺ = I + κᵢ h
+        λ  = F (κₚ h + I⁺ − η J∇f),  clipped at 0 for inequalities
+        x⁺ = x − η (∇f + Jᵀλ)
+
+    This is the approximated FL-PI of appendix B.2, with κₚ = ηKp and κᵢ = η²Ki, in Zhang,
+    Raghunathan, Shamma and Li, *Constrained Optimization From a Control Perspective via Feedback
+    Linearization* (2025). The paper has no rule for inequalities. Here, what the clipping cuts
+    off is fed back into the integral I, so that it does not wind up.
+
     Args:
-        inverse: "diagonal" and "cg" never form the m × m Gram matrix; "exact" solves with it.
+        lr: η.
+        gain: κₚ.
+        integral_gain: κᵢ.
+        inverse: F. "diagonal" and "cg" never form the m × m Gram matrix; "exact" solves with it.
         cg_iterations: conjugate-gradient iterations a step, from the last multipliers.
         bounds: `(lower, upper)` for the parameters themselves.
     """
@@ -44,8 +60,14 @@ class FLPI(FLOptimizer):
         bounds: Bounds = None,
         **options: Unpack[Options],
     ) -> None:
-        defaults: dict[str, Any] = {"lr": lr, "gain": gain, "integral_gain": integral_gain}
-        defaults |= {"inverse": inverse, "cg_iterations": cg_iterations, "bounds": bounds}
+        defaults = {
+            "lr": lr,
+            "gain": gain,
+            "integral_gain": integral_gain,
+            "inverse": inverse,
+            "cg_iterations": cg_iterations,
+            "bounds": bounds,
+        }
         super().__init__(params, defaults, **options)
 
     def _check_gram_size(self, evaluation: Evaluation, space: Space) -> None:
@@ -53,67 +75,93 @@ class FLPI(FLOptimizer):
             super()._check_gram_size(evaluation, space)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
-        space, layout, groups = point.space, point.layout, self.param_groups
-        model, lr = Model.at(point, space.box(groups)), space.setting(groups, "lr")
-        if self._is_paused():
-            return Outcome(point.weights, model.stationarity(model.gradient))
+        space = point.space
+        layout = point.layout
+        groups = self.param_groups
+        subproblem = Subproblem.at(point, space.box(groups))
+        if is_paused(groups):
+            return subproblem.paused_outcome()
+
+        lr = space.setting(groups, "lr")
+        integral_gain = self._setting("integral_gain")
         integral = self._run.history.recall(layout, "integral") * point.observed
-        integral += self._setting("integral_gain") * point.values
+        integral += integral_gain * point.values
         demand = point.gain(self._setting("gain")) * point.values + integral
 
-        clipped: Array
-        if (inverse := self._setting("inverse")) == "exact":
-            step = solver(model, Diagonal(lr))(demand)
-            multipliers, unmet = step.multipliers, step.shortfall != 0
-            clipped = -point.jacobian.times(step.direction) - demand
-        else:
+        # The slack is what clipping λ cuts off, in the units of h.
+        slack: Array
+        inverse = self._setting("inverse")
+        if inverse == "exact":
+            step = step_solver(subproblem, Diagonal(lr))(demand)
+            multipliers = step.multipliers
+            slack = -point.jacobian.times(step.direction) - demand
+            unmet = step.shortfall != 0
+        elif inverse == "cg":
             iterations = self._setting("cg_iterations")
-            invert = partial(_by_cg, iterations=iterations) if inverse == "cg" else _by_diagonal
-            multipliers, clipped = invert(model, lr, demand, layout)
-            unmet = standstill.unmet(point, multipliers, state)
-        if self._setting("integral_gain"):
-            # Keeps an inactive constraint's integral from winding up, but never past 0.
-            integral = np.minimum(integral + clipped, np.maximum(integral, 0))
+            multipliers, slack = _solve_by_cg(subproblem, lr, demand, layout, iterations)
+            unmet = detect_windup(point, multipliers, state)
+        else:
+            multipliers, slack = _solve_by_diagonal(subproblem, lr, demand, layout)
+            unmet = detect_windup(point, multipliers, state)
 
-        residual = model.residual(multipliers)
-        stationarity = model.stationarity(residual)
-        space.descend(residual, groups)
+        if integral_gain:
+            # Anti-windup: the slack raises an inactive constraint's integral, but never past 0.
+            integral = np.minimum(integral + slack, np.maximum(integral, 0))
+
+        gradient = subproblem.gradient_at(multipliers)
+        stationarity = subproblem.stationarity(gradient)
+        space.descend(gradient, groups)
         return Outcome(multipliers, stationarity, unmet, kept={"integral": integral})
 
 
-def _by_diagonal(model: Model, lr: Tensor, demand: Array, layout: Layout) -> tuple[Array, Array]:
-    """λ = diag(G)⁻¹ (demand − J T ∇f) clipped at 0, and the clipped amount in the units of h."""
-    squares, zeros = model.jacobian.gram_diagonal(lr), np.zeros(len(demand))
-    needed = demand - model.jacobian.times(lr * model.residual(zeros))
-    multipliers = layout.project(np.divide(needed, squares, out=zeros, where=squares > 0))
-    return multipliers, squares * multipliers - needed
-
-
-def _by_cg(
-    model: Model, lr: Tensor, demand: Array, layout: Layout, iterations: int
+def _solve_by_diagonal(
+    subproblem: Subproblem, lr: Tensor, demand: Array, layout: Layout
 ) -> tuple[Array, Array]:
-    """The same from conjugate gradients on the rows that are free to move, from the last λ."""
-    jacobian, origin = model.jacobian, torch.zeros_like(model.gradient)
-
-    def gram_times(v: Array) -> Array:
-        return jacobian.times(lr * jacobian.add_transposed(origin, v))
-
-    missed, lengths = (
-        demand - jacobian.times(lr * model.gradient),
-        np.sqrt(jacobian.gram_diagonal(lr)),
+    """Return the multipliers and the slack for F = diag(G)⁻¹, the paper's equation (23)."""
+    jacobian = subproblem.jacobian
+    gram_diagonal = jacobian.gram_diagonal(lr)
+    objective_gradient = subproblem.gradient_at(np.zeros(len(demand)))
+    right_side = demand - jacobian.times(lr * objective_gradient)
+    unclipped = np.divide(
+        right_side, gram_diagonal, out=np.zeros(len(demand)), where=gram_diagonal > 0
     )
-    free = (layout.equality | (model.weights > 0) | (missed > 0)) & (lengths > 0)
-    unit = np.divide(1, lengths, out=np.zeros(len(demand)), where=free)
-    # The ridge keeps the change bounded where rows depend on each other.
-    operator = LinearOperator(
-        (len(unit),) * 2, lambda v: unit * gram_times(unit * v) + 0.01 * v, dtype=float
-    )
-    change = unit * cg(operator, unit * missed, rtol=1e-10, maxiter=iterations)[0]
-    for length in 0.5 ** np.arange(10):  # clipping can spoil a long step
-        multipliers = layout.project(model.weights + length * change)
-        taken = multipliers - model.weights
-        if taken @ (effect := gram_times(taken)) <= 2 * taken @ missed:
+    multipliers = layout.project(unclipped)
+    return multipliers, gram_diagonal * multipliers - right_side
+
+
+def _solve_by_cg(
+    subproblem: Subproblem, lr: Tensor, demand: Array, layout: Layout, iterations: int
+) -> tuple[Array, Array]:
+    """Return the multipliers and the slack from conjugate gradients, which start at λ⁻."""
+    jacobian = subproblem.jacobian
+    last_multipliers = subproblem.last_multipliers
+    count = len(demand)
+    zeros = torch.zeros_like(subproblem.gradient)
+
+    def gram_times(vector: Array) -> Array:
+        return jacobian.times(lr * jacobian.add_transposed(zeros, vector))
+
+    # Solve G (λ − λ⁻) = residual for the multipliers that are free to change, on unit rows.
+    residual = demand - jacobian.times(lr * subproblem.gradient)
+    row_norms = np.sqrt(jacobian.gram_diagonal(lr))
+    is_free = (layout.equality | (last_multipliers > 0) | (residual > 0)) & (row_norms > 0)
+    scale = np.divide(1, row_norms, out=np.zeros(count), where=is_free)
+
+    def scaled_gram_times(vector: Array) -> Array:
+        return scale * gram_times(scale * vector) + _CG_RIDGE * vector
+
+    operator = LinearOperator((count, count), scaled_gram_times, dtype=float)
+    solution, _ = cg(operator, scale * residual, rtol=1e-10, maxiter=iterations)
+    full_change = scale * solution
+
+    # Clipping can spoil a long change, so halve it until the dual objective does not rise.
+    for length in 0.5 ** np.arange(_MAX_HALVINGS):
+        multipliers = layout.project(last_multipliers + length * full_change)
+        change = multipliers - last_multipliers
+        gram_change = gram_times(change)
+        if change @ gram_change <= 2 * change @ residual:
             break
-    return multipliers, np.where(
-        layout.equality | (multipliers > 0), 0, np.maximum(effect - missed, 0)
-    )
+
+    is_active = layout.equality | (multipliers > 0)
+    slack = np.where(is_active, 0, np.maximum(gram_change - residual, 0))
+    return multipliers, slack

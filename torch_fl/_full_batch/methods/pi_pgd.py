@@ -15,20 +15,34 @@ from torch_fl._core.constraints.evaluation import Evaluation
 from torch_fl._core.optimizer.base import Options
 from torch_fl._core.optimizer.point import Outcome, Point
 from torch_fl._core.parameters import settings
+from torch_fl._core.parameters.space import Space
 from torch_fl._core.types import Array, Bounds, Closure, to_host
 from torch_fl.prox import Prox
 
-from ..step import standstill
-from ..step.optimizer import FLOptimizer
+from ..step.box import clamped
+from ..step.infeasibility import detect_windup
+from ..step.optimizer import FLOptimizer, largest_lr
+
+_NEGLIGIBLE = 1e-6  # as a share of the root mean square of the prox's input
 
 
 class PIPGD(FLOptimizer):
-    """For an objective with a non-smooth term g. Euler steps of size `lr` on
+    """For an objective with a non-smooth term g.
 
-        ẋ = −x + prox(x − γ(∇f + Jᵀλ), γ),    λ̇ = kp J ẋ + ki h.
+    For the smooth term f and the constraints h, whose Jacobian is J, it takes Euler steps on
+
+        ẋ = −x + prox(x − γ(∇f + Jᵀλ), γ)
+        λ̇ = kp J ẋ + ki h
+
+    These are the dynamics of *Proximal Gradient Dynamics and Feedback Control for
+    Equality-Constrained Composite Optimization*. As in its Remark 5, an inequality becomes the
+    equality h + s = 0, with a slack variable s ≥ 0.
 
     Args:
+        lr: the size of the Euler steps.
         gamma: γ, below 2 over the Lipschitz constant of ∇f.
+        kp: the multipliers' proportional gain.
+        ki: the multipliers' integral gain.
         prox: g's proximal operator, from `torch_fl.prox` or your own. Each group may have its own.
         bounds: `(lower, upper)` for the parameters themselves. The prox must be elementwise.
     """
@@ -51,71 +65,95 @@ class PIPGD(FLOptimizer):
         super().__init__(params, defaults | settings.if_given(bounds=bounds), **options)
 
     def _differentiate(self, evaluation: Evaluation, point: Point, scale: float) -> None:
+        """Prepare the product J ẋ: by a double backward pass if possible, or else from J's rows."""
         if not (self._setting("kp") and evaluation.observed.any()):
             return
         product = None
-        if scale == 1:  # unscaled fp16 tangents would underflow
+        # Under a scaler the product would run unscaled in float16, and underflow.
+        if scale == 1:
             with torch.enable_grad(), buffers_kept(lambda: Survey(evaluation.sources).replays()):
-                known = self._run.recorder.twice_differentiable
-                product = tangent.attempt(evaluation, point.space, known)
+                twice_differentiable = self._run.recorder.twice_differentiable
+                product = tangent.attempt(evaluation, point.space, twice_differentiable)
         if product is None:
-            self._take_rows(evaluation, point, np.arange(evaluation.layout.row_count), scale)
+            self._take_jacobian(evaluation, point, scale)
         else:
             point.extras.append(product)
 
     def _update(self, point: Point, state: dict[str, Any], closure: Closure | None) -> Outcome:
-        space, layout, groups = point.space, point.layout, self.param_groups
-        gamma, kp, ki = map(self._setting, ("gamma", "kp", "ki"))
-        x = space.position()
-        shifted = x - gamma * space.gradient()
-        target = self._prox(point, shifted)
-        velocity = target - x
-
-        # An inequality is h + s = 0, with a slack s that its own prox keeps at or above 0.
-        slack = self._run.history.recall(layout, "slack", np.nan)
-        slack = np.where(np.isnan(slack), np.maximum(-point.values, 0), slack) * ~layout.equality
-        slack_velocity = (np.maximum(slack - gamma * point.weights, 0) - slack) * ~layout.equality
-        change = self._jacobian_times(point, velocity) + slack_velocity
-        rate = max(float(group["lr"]) for group in groups)
+        space = point.space
+        groups = self.param_groups
+        gamma = self._setting("gamma")
+        kp = self._setting("kp")
+        ki = self._setting("ki")
         lr = space.setting(groups, "lr")
-        multipliers = point.weights + rate * (kp * change + ki * (point.values + slack))
+        time_step = largest_lr(groups)  # of the multipliers and the slacks
 
-        moved = x + lr * velocity
+        x = space.position()
+        gradient_step = x - gamma * space.gradient()
+        proximal_point = self._prox(space, gradient_step)
+        x_dot = proximal_point - x
+
+        # The slacks follow the same dynamics, and their prox clips at 0.
+        is_inequality = ~point.layout.equality
+        slack = self._last_slack(point) * is_inequality
+        slack_dot = (np.maximum(slack - gamma * point.weights, 0) - slack) * is_inequality
+
+        h = point.values + slack
+        h_dot = self._jacobian_times(point, x_dot, lr) + slack_dot
+        multipliers_dot = kp * h_dot + ki * h
+
+        next_x = x + lr * x_dot
+        next_slack = slack + time_step * slack_dot
+        multipliers = point.weights + time_step * multipliers_dot
+
         # Steps below 1 approach a zero of the prox geometrically, and would never reach it.
-        negligible = moved.abs() <= 1e-6 * space.norm([shifted]) / math.sqrt(space.whole_size)
-        space.assign(moved.masked_fill_((target == 0) & negligible & (lr > 0), 0))
-        speed = np.hypot(space.norm([velocity]), np.linalg.norm(slack_velocity * point.observed))
-        unmet = standstill.unmet(point, multipliers, state)
-        kept = {"slack": slack + rate * slack_velocity}
-        return Outcome(multipliers, float(speed / gamma), unmet, kept=kept)
+        threshold = _NEGLIGIBLE * space.norm([gradient_step]) / math.sqrt(space.whole_size)
+        is_zero = (proximal_point == 0) & (next_x.abs() <= threshold) & (lr > 0)
+        space.assign(next_x.masked_fill_(is_zero, 0))
 
-    def _prox(self, point: Point, shifted: Tensor) -> Tensor:
-        space, results = point.space, []
-        operators = space.per_parameter(self.param_groups, "prox")
+        speed = np.hypot(space.norm([x_dot]), np.linalg.norm(slack_dot * point.observed))
+        stationarity = float(speed / gamma)
+        unmet = detect_windup(point, multipliers, state)
+        return Outcome(multipliers, stationarity, unmet, kept={"slack": next_slack})
+
+    def _last_slack(self, point: Point) -> Array:
+        """Return the slacks of the last step. A new one starts where h + s is nearest to 0."""
+        slack = self._run.history.recall(point.layout, "slack", np.nan)
+        return np.where(np.isnan(slack), np.maximum(-point.values, 0), slack)
+
+    def _prox(self, space: Space, vector: Tensor) -> Tensor:
+        """Return `vector` after each parameter's proximal operator, and within the bounds."""
+        gamma = self._setting("gamma")
         box = space.box(self.param_groups)
-        for (_, part), prox in zip(space.split(shifted), operators, strict=True):
-            if (space.sharded or box) and not getattr(prox, "elementwise", prox is None):
+        must_be_elementwise = space.sharded or box is not None
+        operators = space.per_parameter(self.param_groups, "prox")
+
+        results = []
+        for (_, part), prox in zip(space.split(vector), operators, strict=True):
+            is_elementwise = prox is None or getattr(prox, "elementwise", False)
+            if must_be_elementwise and not is_elementwise:
                 raise ValueError("Bounds and shards need a prox with `elementwise = True`.")
-            result = part if prox is None else prox(part.clone(), self._setting("gamma"))
+            result = part if prox is None else prox(part.clone(), gamma)
             if getattr(result, "shape", None) != part.shape or not result.isfinite().all():
                 raise ValueError(
                     f"prox={prox!r} must return a finite tensor of shape {tuple(part.shape)}."
                 )
             results.append(result)
-        target = space.flatten(results)
-        return target if box is None else target.clamp_(*box)
+        return clamped(space.flatten(results), box)
 
-    def _jacobian_times(self, point: Point, velocity: Tensor) -> Array:
-        """J ẋ, where groups with a lower lr move in proportion."""
-        lr = point.space.setting(self.param_groups, "lr")
+    def _jacobian_times(self, point: Point, x_dot: Tensor, lr: Tensor) -> Array:
+        """Return J ẋ, where a group with a lower learning rate moves slower in proportion."""
         if lr.dim():
-            velocity = velocity * lr / lr.max()
-        product: Array = np.zeros(point.layout.size)
-        for part in point.extras:
-            product[point.layout.locate(part.layout)[0]] += part.times(velocity)
+            x_dot = x_dot * lr / lr.max()
+
+        # Each `backward` call left either a product in `extras`, or its rows.
+        total: Array = np.zeros(point.layout.size)
+        for product in point.extras:
+            entries, _ = point.layout.locate(product.layout)
+            total[entries] += product.times(x_dot)
         if point.extras:
-            on_device = torch.from_numpy(product).to(velocity.device)
-            product = to_host(self._run.recorder.replicas.average_(on_device))
+            on_device = torch.from_numpy(total).to(x_dot.device)
+            total = to_host(self._run.recorder.replicas.average_(on_device))
         if len(point.rows):
-            product += point.jacobian.times(velocity)
-        return product
+            total += point.jacobian.times(x_dot)
+        return total

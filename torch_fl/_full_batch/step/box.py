@@ -1,6 +1,11 @@
-"""The FL step inside a box. Bounds cost no autograd rows, and never give way."""
+"""The FL step inside the parameters' bounds.
+
+Bounds cost no backward passes, and they hold even where the constraints cannot. Each kind of
+metric has a solver that suits it.
+"""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,124 +19,218 @@ from torch_fl._core.qp.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from torch_fl._core.qp.multipliers import MultiplierProblem
 from torch_fl._core.types import Array, to_host
 
-from .subproblem import Model, Solver, Step, unbounded
+from .subproblem import FLStep, StepSolver, Subproblem, unbounded_solver
 
-_NEWTON_STEPS = 20
+AnyMetric = Diagonal | Dense | LowRank
+
+AT_BOUND = 1e-12  # the distance within which a variable counts as on its bound
+_MAX_NEWTON_STEPS = 20
+_MAX_ACTIVE_SETS = 10
+_FALLBACK_RIDGE = 0.01  # as a share of G's diagonal
 
 
-def solver(model: Model, metric: Diagonal | Dense | LowRank) -> Solver:
-    """The step as a function of the demands, with or without a box."""
-    room = model.room
-    if room is None:
-        return unbounded(model, metric)
+def step_solver(subproblem: Subproblem, metric: AnyMetric) -> StepSolver:
+    """Return the function from a demand to the FL step, with or without bounds."""
+    bounds = subproblem.step_bounds
+    if bounds is None:
+        return unbounded_solver(subproblem, metric)
     if isinstance(metric, Dense):
-        return _with_bounds_as_rows(model, room, metric)
+        return _solver_with_bounds_as_rows(subproblem, bounds, metric)
     if isinstance(metric, Diagonal):
-        return lambda demand: _by_dual_newton(model, room, metric, demand)
-    return lambda demand: _on_a_face(model, room, metric, demand)
+        return partial(_solve_by_dual_newton, subproblem, bounds, metric)
+    return partial(_solve_on_free_variables, subproblem, bounds, metric)
 
 
-def _with_bounds_as_rows(model: Model, room: Box, metric: Dense) -> Solver:
-    """A dense metric means few variables, so each finite bound can be one more constraint."""
-    lower, upper = map(to_host, room)
-    above, below = (
-        np.flatnonzero(upper < np.inf),
-        np.flatnonzero((lower > -np.inf) & (lower < upper)),
-    )
-    which = np.concatenate([above, below])
-    signs = np.repeat([1.0, -1.0], [len(above), len(below)])
-    distance = np.concatenate([upper[above], -lower[below]])
-    jacobian, m = model.jacobian, len(model.weights)
-    index = torch.from_numpy(which).to(model.gradient.device)
-    walls = jacobian.rows.new_zeros(len(which), len(lower))
-    walls.scatter_(1, index[:, None], torch.from_numpy(signs).to(walls)[:, None])
-    mix = None if jacobian.mix is None else block_diag(jacobian.mix, np.eye(len(which)))
+def clamped(x: Tensor, box: Box | None) -> Tensor:
+    """Clamp `x` to the box in place, if there is a box, and return it."""
+    if box is None:
+        return x
+    return x.clamp_(*box)
+
+
+def _solver_with_bounds_as_rows(subproblem: Subproblem, bounds: Box, metric: Dense) -> StepSolver:
+    """Return a solver for a dense metric, in which each finite bound is one more constraint.
+
+    A dense metric means that there are few variables, and so few bounds.
+    """
+    lower, upper = map(to_host, bounds)
+    with_upper = np.flatnonzero(upper < np.inf)
+    # Two equal bounds make one equality, for which the upper bound's row stands.
+    with_lower = np.flatnonzero((lower > -np.inf) & (lower < upper))
+
+    # Bound i is the constraint signs[i] · d[variables[i]] ≤ distances[i].
+    variables = np.concatenate([with_upper, with_lower])
+    signs = np.repeat([1.0, -1.0], [len(with_upper), len(with_lower)])
+    distances = np.concatenate([upper[with_upper], -lower[with_lower]])
+    bound_count = len(variables)
+    constraint_count = len(subproblem.last_multipliers)
+
+    jacobian = subproblem.jacobian
+    columns = torch.from_numpy(variables).to(subproblem.gradient.device)
+    bound_rows = jacobian.rows.new_zeros(bound_count, len(lower))
+    bound_rows.scatter_(1, columns[:, None], torch.from_numpy(signs).to(bound_rows)[:, None])
+    bound_jacobian = Jacobian(bound_rows, None, jacobian.space)
+    mix = None if jacobian.mix is None else block_diag(jacobian.mix, np.eye(bound_count))
+
     # Multipliers for the bounds that bind now start the active set, and keep the gradient small.
-    touching = distance <= 1e-12
-    guess = np.maximum(-signs * to_host(model.gradient)[which], 0) * touching
-    joint = Model(
-        Jacobian(torch.cat([jacobian.rows, walls]), mix, jacobian.space),
-        Jacobian(walls, None, jacobian.space).add_transposed(model.gradient, guess),
-        np.concatenate([model.weights, guess]),
-        np.concatenate([model.equality, (lower == upper)[which]]),
-        ridge=np.concatenate([np.broadcast_to(model.ridge, m), np.zeros(len(which))]),
-        tilt=model.tilt,
-    )
-    solve_jointly = unbounded(joint, metric, firm=np.arange(m + len(which)) >= m)
+    outward_descent = -signs * to_host(subproblem.gradient)[variables]
+    bound_multipliers = np.maximum(outward_descent, 0) * (distances <= AT_BOUND)
 
-    def solve(demand: Array) -> Step:
-        step = solve_jointly(np.concatenate([demand, -distance]))
-        direction = step.direction.clamp(*room)
-        binding = step.multipliers[m:] != 0
-        direction[which[binding]] = torch.from_numpy((signs * distance)[binding]).to(direction)
-        multipliers = step.multipliers[:m]
-        residual = model.residual(multipliers)
-        return Step(multipliers, step.shortfall[:m], residual, step.squares[:m], lambda: direction)
+    constraint_ridge = np.broadcast_to(subproblem.ridge, constraint_count)
+    extended = Subproblem(
+        jacobian=Jacobian(torch.cat([jacobian.rows, bound_rows]), mix, jacobian.space),
+        gradient=bound_jacobian.add_transposed(subproblem.gradient, bound_multipliers),
+        last_multipliers=np.concatenate([subproblem.last_multipliers, bound_multipliers]),
+        equality=np.concatenate([subproblem.equality, (lower == upper)[variables]]),
+        ridge=np.concatenate([constraint_ridge, np.zeros(bound_count)]),
+        gradient_shift=subproblem.gradient_shift,
+    )
+    is_bound = np.arange(constraint_count + bound_count) >= constraint_count
+    solve_extended = unbounded_solver(extended, metric, firm=is_bound)
+
+    def solve(demand: Array) -> FLStep:
+        step = solve_extended(np.concatenate([demand, -distances]))
+        direction = step.direction.clamp(*bounds)
+        # Rounding would leave a variable just short of its active bound.
+        is_active = step.multipliers[constraint_count:] != 0
+        to_bounds = torch.from_numpy((signs * distances)[is_active]).to(direction)
+        direction[variables[is_active]] = to_bounds
+        multipliers = step.multipliers[:constraint_count]
+        return FLStep(
+            multipliers=multipliers,
+            shortfall=step.shortfall[:constraint_count],
+            gradient=subproblem.gradient_at(multipliers),
+            gram_diagonal=step.gram_diagonal[:constraint_count],
+            make_direction=lambda: direction,
+        )
 
     return solve
 
 
-def _by_dual_newton(model: Model, room: Box, metric: Diagonal, demand: Array) -> Step:
-    """For fixed multipliers the move is a clipped gradient step, so search for them alone."""
-    jacobian, space, equality = model.jacobian, model.jacobian.space, model.equality
-    squares = jacobian.gram_diagonal(metric.diagonal)
-    multipliers = model.weights
-    size = 1 + space.norm(space.params)
-    rounding = 30 * space.eps * size * np.sqrt(jacobian.gram_diagonal(model.gradient.new_ones(())))
+def _solve_by_dual_newton(
+    subproblem: Subproblem, bounds: Box, metric: Diagonal, demand: Array
+) -> FLStep:
+    """Return the step in a diagonal metric, by Newton's method on the dual function.
 
-    def slope(
-        t: float, start: Tensor, push: Tensor, shift: Tensor, at_0: float, bend: float
-    ) -> float:
-        """Of the dual function, along a change of the multipliers."""
-        return space.dot(push, torch.add(start, shift, alpha=-t).clamp_(*room)) + at_0 - t * bend
+    For fixed multipliers the best direction is −T ∇L, clipped to the bounds. So the multipliers
+    are the only unknowns.
+    """
+    jacobian = subproblem.jacobian
+    space = jacobian.space
+    equality = subproblem.equality
+    ridge = subproblem.ridge
 
-    for _ in range(_NEWTON_STEPS):
-        residual = model.residual(multipliers)
-        free_move = -metric.apply(residual)
-        move = free_move.clamp(*room)
-        excess = jacobian.times(move) + demand - model.ridge * multipliers
-        missed = np.where(equality | (multipliers > 0), np.abs(excess), excess)
-        if (missed <= rounding + 1e-10 * np.abs(demand))[squares > 0].all():
+    gram_diagonal = jacobian.gram_diagonal(metric.diagonal)
+    row_norms = np.sqrt(jacobian.gram_diagonal(subproblem.gradient.new_ones(())))
+    rounding = 30 * space.eps * (1 + space.norm(space.params)) * row_norms
+    tolerance = rounding + 1e-10 * np.abs(demand)
+
+    multipliers = subproblem.last_multipliers
+    for _ in range(_MAX_NEWTON_STEPS):
+        unclipped = -metric.apply(subproblem.gradient_at(multipliers))
+        direction = unclipped.clamp(*bounds)
+        dual_gradient = jacobian.times(direction) + demand - ridge * multipliers
+        is_active = equality | (multipliers > 0)
+        kkt_error = np.where(is_active, np.abs(dual_gradient), dual_gradient)
+        if (kkt_error <= tolerance)[gram_diagonal > 0].all():
             break
-        gram = jacobian.gram(metric.diagonal * (move == free_move))
-        gram[np.diag_indices_from(gram)] += model.ridge + 1e-9 * squares
-        problem = MultiplierProblem(gram, equality)
-        change = problem.solve(-excess - gram @ multipliers, multipliers != 0)[0] - multipliers
-        offset = float(change @ (demand - model.ridge * multipliers))
-        curvature = float(change @ (model.ridge * change))
-        push = jacobian.add_transposed(torch.zeros_like(move), change)
-        line = (free_move, push, metric.apply(push), offset, curvature)
-        if slope(1.0, *line) < 0 < slope(0.0, *line):
-            change *= brentq(slope, 0, 1, line, xtol=1e-15, rtol=1e-4, disp=False)
-        multipliers = multipliers + change
+
+        # Only the variables that are not clipped give the dual function curvature.
+        gram = jacobian.gram(metric.diagonal * (direction == unclipped))
+        gram[np.diag_indices_from(gram)] += ridge + 1e-9 * gram_diagonal
+        dual = MultiplierProblem(gram, equality)
+        solution = dual.solve(-dual_gradient - gram @ multipliers, multipliers != 0)
+        change = solution.multipliers - multipliers
+        length = _dual_step_length(
+            subproblem, bounds, metric, unclipped, demand - ridge * multipliers, change
+        )
+        multipliers = multipliers + length * change
     else:
         if space.size <= DENSE_UP_TO and not space.sharded:
             root = torch.diag(metric.diagonal.double().sqrt().expand(space.size))
-            return _with_bounds_as_rows(model, room, Dense(root))(demand)
-        if not np.any(model.ridge):  # the box leaves no way, so let the constraints give way
-            step = _by_dual_newton(model._replace(ridge=0.01 * squares), room, metric, demand)
-            return replace(step, shortfall=step.shortfall + 0.01 * squares * step.multipliers)
-    shortfall = np.where(equality, demand, np.maximum(demand, 0)) * (squares == 0)
-    return Step(multipliers, shortfall, model.residual(multipliers), squares, lambda: move)
+            return _solver_with_bounds_as_rows(subproblem, bounds, Dense(root))(demand)
+        if not np.any(ridge):
+            # No direction inside the bounds meets the demand, so penalties take its place.
+            fallback_ridge = _FALLBACK_RIDGE * gram_diagonal
+            relaxed = subproblem._replace(ridge=fallback_ridge)
+            step = _solve_by_dual_newton(relaxed, bounds, metric, demand)
+            return replace(step, shortfall=step.shortfall + fallback_ridge * step.multipliers)
+
+    # A constraint with no gradient falls short by its whole demand.
+    shortfall = np.where(equality, demand, np.maximum(demand, 0)) * (gram_diagonal == 0)
+    gradient = subproblem.gradient_at(multipliers)
+    return FLStep(multipliers, shortfall, gradient, gram_diagonal, lambda: direction)
 
 
-def _on_a_face(model: Model, room: Box, metric: LowRank, demand: Array) -> Step:
-    """As in L-BFGS-B: a diagonal step picks the binding bounds, then the metric moves the rest."""
-    safe = _by_dual_newton(model, room, Diagonal(metric.diagonal), demand)
-    move, demand = safe.direction, demand - safe.shortfall
-    fixed = (move == room[0]) | (move == room[1])
-    for _ in range(10):
-        held = move * fixed
-        face = model._replace(gradient=model.gradient + metric.coupling(held), room=None)
-        step = unbounded(face, metric.restricted(~fixed))(demand + model.jacobian.times(held))
+def _dual_step_length(
+    subproblem: Subproblem,
+    bounds: Box,
+    metric: Diagonal,
+    unclipped: Tensor,
+    net_demand: Array,
+    change: Array,
+) -> float:
+    """Return the share of a `change` in the multipliers at which the dual function peaks.
+
+    Args:
+        unclipped: −T ∇L before the change.
+        net_demand: the demand less the ridge times the multipliers, before the change.
+    """
+    jacobian = subproblem.jacobian
+    gradient_change = jacobian.add_transposed(torch.zeros_like(unclipped), change)
+    direction_change = metric.apply(gradient_change)
+    demand_slope = float(change @ net_demand)
+    ridge_curvature = float(change @ (subproblem.ridge * change))
+
+    def slope(length: float) -> float:
+        direction = torch.add(unclipped, direction_change, alpha=-length).clamp_(*bounds)
+        direction_slope = jacobian.space.dot(gradient_change, direction)
+        return direction_slope + demand_slope - length * ridge_curvature
+
+    if slope(1.0) < 0 < slope(0.0):
+        return brentq(slope, 0, 1, xtol=1e-15, rtol=1e-4, disp=False)
+    return 1.0
+
+
+def _solve_on_free_variables(
+    subproblem: Subproblem, bounds: Box, metric: LowRank, demand: Array
+) -> FLStep:
+    """Return the step in a limited-memory metric, as L-BFGS-B finds it.
+
+    A step in the metric's diagonal part picks the active bounds. The whole metric then moves the
+    other variables. If that gives no descent, the diagonal step stands.
+    """
+    jacobian = subproblem.jacobian
+    lower, upper = bounds
+    diagonal_step = _solve_by_dual_newton(subproblem, bounds, Diagonal(metric.diagonal), demand)
+    attainable_demand = demand - diagonal_step.shortfall
+    direction = diagonal_step.direction
+    is_fixed = (direction == lower) | (direction == upper)
+
+    for _ in range(_MAX_ACTIVE_SETS):
+        fixed_part = direction * is_fixed
+        reduced = subproblem._replace(
+            gradient=subproblem.gradient + metric.coupling(fixed_part), step_bounds=None
+        )
+        solve = unbounded_solver(reduced, metric.restricted(~is_fixed))
+        step = solve(attainable_demand + jacobian.times(fixed_part))
         if step.shortfall.any():
             break
-        free_move = held + step.direction
-        move = free_move.clamp(*room)
-        if torch.equal(move, free_move):
-            residual = model.residual(step.multipliers)
-            if model.jacobian.space.dot(residual, move) >= 0:
-                break
-            return Step(step.multipliers, safe.shortfall, residual, safe.squares, move.clone)
-        fixed |= move != free_move
-    return safe
+
+        unclipped = fixed_part + step.direction
+        direction = unclipped.clamp(lower, upper)
+        if not torch.equal(direction, unclipped):
+            is_fixed |= direction != unclipped
+            continue
+
+        gradient = subproblem.gradient_at(step.multipliers)
+        if jacobian.space.dot(gradient, direction) >= 0:
+            break
+        return FLStep(
+            multipliers=step.multipliers,
+            shortfall=diagonal_step.shortfall,
+            gradient=gradient,
+            gram_diagonal=diagonal_step.gram_diagonal,
+            make_direction=direction.clone,
+        )
+    return diagonal_step

@@ -2,9 +2,9 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from torch_fl._core.autograd import traceless
 from torch_fl._core.optimizer.point import Point
@@ -12,45 +12,59 @@ from torch_fl._core.torch_internals import local, version
 
 
 class HeldPoint:
-    """`model.zero_grad()` and a step that a scaler skips never reach the optimizer.
+    """The point that `backward` has recorded, until a step takes it or its gradients are cleared.
 
-    So this watches `.grad` itself. The point is stale once something other than a backward pass
-    has changed one gradient, and has left all of them zero.
+    The optimizer hears of neither `model.zero_grad()` nor a step that a scaler skips. So this
+    class watches one parameter's `.grad`. The point is stale once something other than a backward
+    pass has changed that gradient, and all the gradients are zero.
     """
 
     def __init__(self) -> None:
         self._point: Point | None = None
         self._watched: Tensor | None = None
         self._seen_version = 0
-        self._hooks: list[Any] = []
+        self._hooks: list[RemovableHandle] = []
 
     def hold(self, point: Point) -> None:
+        """Keep `point`, and start to watch the gradients."""
         self.clear()
-        self._point, params = point, point.space.params
-        self._watched = next((p for p in params if p.grad is not None), None)
+        params = point.space.params
+        self._point = point
+        self._watched = next((param for param in params if param.grad is not None), None)
         self._note_version()
-        if self._watched is not None and not point.space.sharded:  # no pass reaches a shard itself
-            # Whichever parameter a plain backward pass reaches first, it has changed none yet.
-            before, after = _weakly(self._drop_if_cleared), _weakly(self._note_version)
-            self._hooks = [p.register_hook(before) for p in params]
-            self._hooks.append(self._watched.register_post_accumulate_grad_hook(after))
+        # No backward pass reaches a shard itself, so hooks on shards would never run.
+        if self._watched is None or point.space.sharded:
+            return
+        # Whichever parameter a plain backward pass reaches first, it has changed no gradient yet.
+        before_accumulation = _weak_hook(self._drop_if_cleared)
+        after_accumulation = _weak_hook(self._note_version)
+        self._hooks = [param.register_hook(before_accumulation) for param in params]
+        self._hooks.append(self._watched.register_post_accumulate_grad_hook(after_accumulation))
 
     def current(self) -> Point | None:
-        """The point that another `backward` call adds to."""
+        """Return the point that another `backward` call adds to, if there is one."""
         self._drop_if_cleared()
         return self._point
 
     def take(self) -> Point | None:
-        """The point for a step. Gradients of zero count as real here, as clipping leaves them."""
+        """Return the point for a step, if there is one, and stop holding it.
+
+        Gradients of zero do not make the point stale here, as clipping can leave them so.
+        """
         point = self._point
-        gone = self._watched is not None and self._watched.grad is None
+        watched_is_cleared = self._watched is not None and self._watched.grad is None
         self.clear()
-        return None if point is not None and gone and not point.space.gradients() else point
+        if point is not None and watched_is_cleared and not point.space.gradients():
+            return None
+        return point
 
     def clear(self) -> None:
+        """Drop the point and the hooks."""
         for hook in self._hooks:
             hook.remove()
-        self._point, self._watched, self._hooks = None, None, []
+        self._hooks = []
+        self._point = None
+        self._watched = None
 
     def _note_version(self) -> None:
         if self._watched is not None and self._watched.grad is not None:
@@ -59,20 +73,26 @@ class HeldPoint:
     def _drop_if_cleared(self) -> None:
         if self._point is None or self._watched is None:
             return
-        grad = self._watched.grad
-        if grad is not None and version(grad) == self._seen_version:
+        watched_grad = self._watched.grad
+        if watched_grad is not None and version(watched_grad) == self._seen_version:
             return
-        if not any(local(grad).to_dense().any() for grad in self._point.space.gradients()):
-            self._point = self._watched = None
+        grads = self._point.space.gradients()
+        if not any(local(grad).to_dense().any() for grad in grads):
+            self._point = None
+            self._watched = None
         self._note_version()
 
 
-def _weakly(method: Callable[[], None]) -> Callable[[Tensor], None]:
-    """A hook that keeps no optimizer alive, and ignores another optimizer's extra passes."""
+def _weak_hook(method: Callable[[], None]) -> Callable[[Tensor], None]:
+    """Return a hook that calls `method` without keeping its optimizer alive.
+
+    The hook ignores the extra backward passes that another optimizer takes.
+    """
     reference = weakref.WeakMethod(method)
 
     def hook(_: Tensor) -> None:
-        if (live := reference()) is not None and not traceless.is_under_way():
-            live()
+        live_method = reference()
+        if live_method is not None and not traceless.is_under_way():
+            live_method()
 
     return hook

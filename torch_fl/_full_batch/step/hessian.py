@@ -1,116 +1,85 @@
-"""A dense Hessian, and a positive definite metric from it."""
+"""Turns a Hessian H into a positive definite matrix B, and changes the step as little as it can.
 
-import math
-from collections.abc import Sequence
-from contextlib import ExitStack
+Only the curvature along the active constraints decides a step. So B first gains curvature across
+them, as an augmented Lagrangian does: B = H + ρ NᵀN, where the rows of N are their unit normals.
+Eigenvalues that are still near zero or negative are then replaced.
+"""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fl._core.autograd.graph import Survey
-from torch_fl._core.autograd.rows import one_hot
-from torch_fl._core.autograd.traceless import buffers_kept, nested_backward
-from torch_fl._core.autograd.zeros import defined
-from torch_fl._core.constraints.evaluation import Evaluation
-from torch_fl._core.optimizer.recorder import Recorder
-from torch_fl._core.parameters.space import Space
-from torch_fl._core.types import Array, NonFiniteError
+from torch_fl._core.types import Array
 
-from .subproblem import Model
-
-_NO_SECOND_DERIVATIVE = (
-    "FLNewton needs second derivatives, which this model does not give: compiled models, reentrant "
-    "checkpoints, fused attention and most custom functions have none. Use "
-    "FLQuasiNewton."
-)
+from .box import AT_BOUND
+from .subproblem import Subproblem
 
 
-def dense(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Space) -> Tensor:
-    """The Hessian of the loss plus `weights` times the constraints."""
-    rows = defined(lambda: _rows(recorder, evaluation, weights, space))
-    if not math.isfinite(space.norm([rows])):
-        raise NonFiniteError("the Hessian")
-    return (rows.double() + rows.T) / 2
+def convexified(
+    hessian: Tensor, subproblem: Subproblem, values: Array
+) -> tuple[Tensor, Subproblem]:
+    """Return R with R Rᵀ = B⁻¹, and the subproblem whose gradient makes up for ρ NᵀN.
 
-
-def _rows(recorder: Recorder, evaluation: Evaluation, weights: Array, space: Space) -> Tensor:
-    outputs, cotangents = evaluation.lagrangian(evaluation.on_rows(weights))
-    survey = Survey(outputs)
-    if survey.compiled or survey.reentrant:
-        raise ValueError(_NO_SECOND_DERIVATIVE)
-    # A backward that leaves torch would drop its second derivative without a word.
-    cotangents = [cotangent.requires_grad_() for cotangent in cotangents]
-    try:
-        with torch.enable_grad(), buffers_kept(survey.replays), ExitStack() as hooks:
-            hooks.enter_context(nested_backward(survey, _refuse))
-            for node in survey.python_functions:
-                hooks.enter_context(node.register_hook(_insist_on_a_graph))
-            grads = torch.autograd.grad(
-                outputs, space.params, cotangents, create_graph=True, allow_unused=True
-            )
-            gradient = space.flatten(grads)
-        seeds = one_hot([gradient], np.arange(space.size), np.ones(space.size))
-        return recorder.averaged_rows([gradient], space.size, seeds, space).matrix
-    except RuntimeError as error:
-        raise ValueError(_NO_SECOND_DERIVATIVE) from error
-
-
-def _refuse(*_: object) -> None:
-    raise ValueError(_NO_SECOND_DERIVATIVE)
-
-
-def _insist_on_a_graph(results: Sequence[Tensor | None], _: object) -> None:
-    if not any(result is not None and result.requires_grad for result in results):
-        raise ValueError(_NO_SECOND_DERIVATIVE)
-
-
-def convexified(hessian: Tensor, model: Model, values: Array) -> tuple[Tensor, Model]:
-    """R with R Rᵀ = B⁻¹, for a positive definite B that changes the step as little as it can.
-
-    Only the curvature along the active constraints decides a step. So B first gains curvature
-    across them, for which the returned model's gradient makes up. What is still flat or negative
-    gets the size of its eigenvalue, or enough to keep the step within reach.
+    Args:
+        values: the constraints' values h.
     """
-    space = model.jacobian.space
-    flat = max(1e-11, space.eps)
-    normals, distances = _active_normals(model, values)
-    curvatures, axes, stiffness = stiffened(hessian, normals, flat)
-    if stiffness:
-        model = model._replace(tilt=(stiffness * distances @ normals).to(model.gradient))
-    size = float(torch.linalg.matrix_norm(hessian, 2) if stiffness else curvatures.abs().max())
-    slope = model.stationarity(model.gradient) / (10 * (1 + space.norm(space.params)))
-    floor = max(slope, 100 * flat * size) or 1.0
-    curvatures = torch.where(
-        curvatures > flat * size, curvatures, curvatures.abs().clamp(min=floor)
-    )
-    return axes * curvatures.rsqrt(), model
+    space = subproblem.jacobian.space
+    tolerance = max(1e-11, space.eps)
+    normals, distances = _active_normals(subproblem, values)
+    eigenvalues, eigenvectors, rho = stiffened(hessian, normals, tolerance)
+    if rho:
+        shift = (rho * distances @ normals).to(subproblem.gradient)
+        subproblem = subproblem._replace(gradient_shift=shift)
+        hessian_norm = float(torch.linalg.matrix_norm(hessian, 2))
+    else:
+        hessian_norm = float(eigenvalues.abs().max())
+
+    # A replaced eigenvalue is large enough to keep the step within ten times the size of x.
+    longest_step = 10 * (1 + space.norm(space.params))
+    gradient_norm = subproblem.stationarity(subproblem.gradient)
+    floor = max(gradient_norm / longest_step, 100 * tolerance * hessian_norm) or 1.0
+    is_positive = eigenvalues > tolerance * hessian_norm
+    eigenvalues = torch.where(is_positive, eigenvalues, eigenvalues.abs().clamp(min=floor))
+    return eigenvectors * eigenvalues.rsqrt(), subproblem
 
 
-def stiffened(hessian: Tensor, normals: Tensor, flat: float) -> tuple[Tensor, Tensor, float]:
-    """The eigenvalues and axes of `hessian` + ρ NᵀN, and ρ: the first that leaves none negative."""
-    curvatures, axes = torch.linalg.eigh(hessian)
-    size, stiffness = float(curvatures.abs().max()), 0.0
-    if len(normals) and curvatures[0] <= flat * size:
-        for stiffness in (0.01 * size, size, 100 * size):
-            curvatures, axes = torch.linalg.eigh(hessian + stiffness * normals.T @ normals)
-            if curvatures[0] > -flat * size:
+def stiffened(hessian: Tensor, normals: Tensor, tolerance: float) -> tuple[Tensor, Tensor, float]:
+    """Return the eigenvalues and the eigenvectors of H + ρ NᵀN, and ρ.
+
+    ρ is 0 if H is positive definite, or if there are no normals. Otherwise it is the first of
+    three sizes that leaves no eigenvalue negative, or the last of them.
+
+    Args:
+        tolerance: the share of H's norm below which an eigenvalue counts as zero.
+    """
+    eigenvalues, eigenvectors = torch.linalg.eigh(hessian)
+    hessian_norm = float(eigenvalues.abs().max())
+    rho = 0.0
+    if len(normals) and eigenvalues[0] <= tolerance * hessian_norm:
+        for rho in (0.01 * hessian_norm, hessian_norm, 100 * hessian_norm):
+            eigenvalues, eigenvectors = torch.linalg.eigh(hessian + rho * normals.T @ normals)
+            if eigenvalues[0] > -tolerance * hessian_norm:
                 break
-    return curvatures, axes, stiffness
+    return eigenvalues, eigenvectors, rho
 
 
-def _active_normals(model: Model, values: Array) -> tuple[Tensor, Tensor]:
-    """Unit gradients of the constraints and bounds that bind, and how far each is violated."""
-    rows, mix = model.jacobian.rows.double(), model.jacobian.mix
-    if mix is not None:
-        rows = torch.from_numpy(mix).to(rows) @ rows
-    lengths = rows.norm(dim=1)
-    active = torch.from_numpy(model.equality | (model.weights > 0)).to(rows.device) & (lengths > 0)
-    normals = rows[active] / lengths[active, None]
-    distances = torch.from_numpy(values).to(rows)[active] / lengths[active]
-    if model.room is not None:
-        down, up = model.room
-        pressed = ((down > -1e-12) & (model.gradient > 0)) | ((up < 1e-12) & (model.gradient < 0))
-        walls = torch.diag(pressed.to(rows))[pressed]
-        normals, distances = torch.cat([normals, walls]), torch.cat([distances, 0 * walls[:, 0]])
-    return normals, distances
+def _active_normals(subproblem: Subproblem, values: Array) -> tuple[Tensor, Tensor]:
+    """Return the unit normals of the active constraints and bounds, and x's distance from each."""
+    jacobian = subproblem.jacobian
+    rows = jacobian.rows.double()
+    if jacobian.mix is not None:
+        rows = torch.from_numpy(jacobian.mix).to(rows) @ rows
+    row_norms = rows.norm(dim=1)
+    is_binding = subproblem.equality | (subproblem.last_multipliers > 0)
+    is_active = torch.from_numpy(is_binding).to(rows.device) & (row_norms > 0)
+    normals = rows[is_active] / row_norms[is_active, None]
+    distances = torch.from_numpy(values).to(rows)[is_active] / row_norms[is_active]
+    if subproblem.step_bounds is None:
+        return normals, distances
+
+    lower, upper = subproblem.step_bounds
+    at_lower = (lower > -AT_BOUND) & (subproblem.gradient > 0)
+    at_upper = (upper < AT_BOUND) & (subproblem.gradient < 0)
+    at_bound = at_lower | at_upper
+    bound_normals = torch.diag(at_bound.to(rows))[at_bound]
+    bound_distances = distances.new_zeros(len(bound_normals))
+    return torch.cat([normals, bound_normals]), torch.cat([distances, bound_distances])

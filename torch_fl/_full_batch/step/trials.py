@@ -1,8 +1,9 @@
-"""The base of methods that try points before they settle on one."""
+"""The base class of the methods that evaluate trial points before they accept one."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,15 +23,17 @@ from .optimizer import FLOptimizer
 
 
 class Trial(NamedTuple):
+    """The objective and the constraints at a trial point."""
+
     objective: float
     values: Array
-    extras: Sequence[Any] = ()  # as in `Point`
+    extras: Sequence[Any] = ()  # what the method read from each `backward` call
 
     def is_finite(self) -> bool:
         return math.isfinite(self.objective) and bool(np.isfinite(self.values).all())
 
 
-Attempt = Callable[[Tensor], Trial]
+Attempt = Callable[[Tensor], Trial]  # moves the parameters to x, and evaluates the problem there
 
 
 class TrialOptimizer(FLOptimizer):
@@ -45,24 +48,27 @@ class TrialOptimizer(FLOptimizer):
         eq: Constraints = None,
         scaler: torch.amp.GradScaler | None = None,
     ) -> None:
-        run = self._run
-        if (readings := run.scratch.get("readings")) is None:
-            return super().backward(loss, ineq=ineq, eq=eq, scaler=scaler)
-        space = run.recorder.space(self.param_groups)
-        readings.append(self._read(self._check(loss, ineq, eq, space), space))
+        trial_calls = self._run.scratch.get("trial_calls")
+        if trial_calls is None:
+            super().backward(loss, ineq=ineq, eq=eq, scaler=scaler)
+            return
+        space = self._run.recorder.space(self.param_groups)
+        evaluation = self._check(loss, ineq, eq, space)
+        trial_calls.append(self._read(evaluation, space))
 
     def _read(self, evaluation: Evaluation, space: Space) -> Point:
+        """Return the values of one `backward` call at a trial point, with no derivatives."""
         return Point.of(evaluation, space, np.zeros(evaluation.layout.size))
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:
-        first = first_parameter(self.param_groups)
-        self._run.scratch["random"] = torch.get_rng_state(), get_device_states(first)
+        self._save_random_state()
         loss, point = super()._evaluate(closure)
         if closure is not None and not point.calls:
             point.objective = self._plain_loss(loss)
         return loss, point
 
     def _require(self, closure: Closure | None) -> Closure:
+        """Return the closure, or raise ValueError if there is none."""
         if closure is None:
             raise ValueError(
                 f"{type(self).__name__} checks trial points, so it needs step(closure), with a "
@@ -73,27 +79,28 @@ class TrialOptimizer(FLOptimizer):
 
     @contextmanager
     def _trying(self, point: Point, closure: Closure) -> Iterator[Attempt]:
-        """Yield a function that moves to a point and evaluates it. An error undoes every move."""
-        space, scratch = point.space, self._run.scratch
-        start, grads = space.position(), [p.grad for p in space.params]
+        """Yield a function that moves the parameters to x and evaluates the closure there.
+
+        Afterwards the gradients and the model's buffers are as before. The parameters stay where
+        they were last put, unless there is an error, which undoes every move.
+        """
+        space = point.space
+        scratch = self._run.scratch
+        start = space.position()
+        grads = [param.grad for param in space.params]
 
         def attempt(x: Tensor) -> Trial:
             space.assign(x)
-            readings: list[Point] = []
-            scratch["readings"] = readings
-            cpu, devices = scratch["random"]  # the same dropout masks at every point
-            torch.set_rng_state(cpu)
-            if devices[0]:
-                set_device_states(*devices, device_type=space.device.type)
-            for p in space.params:
-                p.grad = None
+            calls: list[Point] = []
+            scratch["trial_calls"] = calls
+            self._restore_random_state(space.device)
+            for param in space.params:
+                param.grad = None
             with torch.enable_grad():
                 loss = closure()
-            return (
-                self._total(point, readings)
-                if point.calls
-                else Trial(self._plain_loss(loss), point.values)
-            )
+            if not point.calls:
+                return Trial(self._plain_loss(loss), point.values)
+            return self._sum_calls(point, calls)
 
         try:
             with buffers_kept(lambda: closure):
@@ -102,15 +109,25 @@ class TrialOptimizer(FLOptimizer):
             space.assign(start)
             raise
         finally:
-            scratch.pop("readings", None)
-            for p, grad in zip(space.params, grads, strict=True):
-                p.grad = grad
+            scratch.pop("trial_calls", None)
+            for param, grad in zip(space.params, grads, strict=True):
+                param.grad = grad
 
-    def _total(self, point: Point, readings: list[Point]) -> Trial:
-        if len(readings) == point.calls:
-            total, *rest = readings
-            for reading in rest:
-                total = total.plus(reading)
+    def _save_random_state(self) -> None:
+        """Keep the generators' states, so that each trial point sees the same dropout masks."""
+        devices, device_states = get_device_states(first_parameter(self.param_groups))
+        self._run.scratch["random_state"] = (torch.get_rng_state(), devices, device_states)
+
+    def _restore_random_state(self, device: torch.device) -> None:
+        cpu_state, devices, device_states = self._run.scratch["random_state"]
+        torch.set_rng_state(cpu_state)
+        if devices:
+            set_device_states(devices, device_states, device_type=device.type)
+
+    def _sum_calls(self, point: Point, calls: list[Point]) -> Trial:
+        """Return the sum of a trial's `backward` calls, which must match those behind `point`."""
+        if len(calls) == point.calls:
+            total = reduce(Point.plus, calls)
             if total.layout.blocks == point.layout.blocks:
                 return Trial(total.objective, total.values, total.extras)
         raise ValueError(
@@ -119,7 +136,7 @@ class TrialOptimizer(FLOptimizer):
         )
 
     def _plain_loss(self, loss: Any) -> float:
-        """The objective of a closure that calls `loss.backward()` itself."""
+        """Return the objective from a closure that calls `loss.backward()` itself."""
         if loss is None:
             raise ValueError("The closure must return the loss, or call optimizer.backward.")
         value = torch.as_tensor(loss, dtype=torch.float64).detach().clone()
