@@ -3,24 +3,43 @@
 import torch
 from torch import nn
 
-from tests.shared.support import close, run, variable
+from tests.shared.support import run, variable
 from torch_fl import FLQuasiNewton
 
-LEFT = torch.linspace(-1, 0, 150, dtype=torch.float64)[:, None]
+LEFT_POINTS = torch.linspace(-1, 0, 150, dtype=torch.float64)[:, None]
+RIGHT_POINTS = -LEFT_POINTS[::10]
 
 
-def test_curved_ones_do_not_ruin_the_fit():
-    """The curve must follow sin 3x on the left, and only should on the right."""
-    net = nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 1)).double()
-    miss = lambda x: net(x) - torch.sin(3 * x)
-    loss, optimizer = lambda: miss(-LEFT[::10]).square().mean(), FLQuasiNewton(net.parameters())
-    run(optimizer, loss, eq=lambda: miss(LEFT), steps=80)
-    assert loss() < 1e-3 and optimizer.report().violation < 5e-3
+def was_relaxed(optimizer):
+    """Return whether the saved state holds a relaxation's ridge."""
+    return "give" in optimizer._run.history.method
 
 
-def test_straight_ones_are_met_at_once():
-    x, powers = variable([0] * 12), LEFT ** torch.arange(12)
-    optimizer, miss = FLQuasiNewton([x]), lambda: powers @ x - LEFT[:, 0] ** 2
-    run(optimizer, lambda: 30 * (x - 1).square().sum(), eq=miss, steps=8)
-    close(miss(), 0 * miss(), 1e-4)
-    assert "give" not in optimizer._run.history.method
+def test_curved_equalities_are_relaxed_and_do_not_ruin_the_fit():
+    """The network is constrained to follow sin 3x on the left, and fitted to it on the right."""
+    network = nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 1)).double()
+    optimizer = FLQuasiNewton(network.parameters())
+
+    def error(points):
+        return network(points) - torch.sin(3 * points)
+
+    def loss():
+        return error(RIGHT_POINTS).square().mean()
+
+    run(optimizer, loss, eq=lambda: error(LEFT_POINTS), steps=80)
+    assert was_relaxed(optimizer)
+    assert loss().item() < 1e-3
+    assert optimizer.report().violation < 5e-3
+
+
+def test_linear_equalities_are_met_without_relaxation():
+    coefficients = variable([0] * 12)
+    powers = LEFT_POINTS ** torch.arange(12)
+    optimizer = FLQuasiNewton([coefficients])
+
+    def error():
+        return powers @ coefficients - LEFT_POINTS[:, 0] ** 2
+
+    run(optimizer, lambda: 30 * (coefficients - 1).square().sum(), eq=error, steps=8)
+    assert not was_relaxed(optimizer)
+    assert error().abs().max().item() < 1e-5
