@@ -125,7 +125,7 @@ class SQPLineSearch:
         start = merit(Trial(point.objective, point.values))
         linearized = Trial(point.objective + objective_slope, point.values + constraint_slopes)
         slope = min(merit(linearized) - start, 0)
-        rounding = 10 * point.space.eps * (abs(start) + merit.weights @ self._term_sizes)
+        rounding = 10 * point.space.eps * (abs(start) + float(merit.weights @ self._term_sizes))
 
         largest_move = float(step.direction.abs().max())
         if not 0 < largest_move < np.inf:
