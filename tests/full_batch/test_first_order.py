@@ -185,7 +185,7 @@ def test_degenerate_rows_lead_to_the_solution(method, name, dtype, tolerance):
     assert optimizer.report().status == "ok"
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-12)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float64, 1e-12)])
 def test_equalities_that_are_dependent_up_to_rounding_are_no_contradiction(dtype, tolerance):
     matrix = torch.randn(5, 8, dtype=dtype)
     x = (0.1 * torch.randn(8, dtype=dtype)).requires_grad_()

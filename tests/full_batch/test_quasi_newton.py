@@ -28,7 +28,7 @@ def test_curved_equalities_are_relaxed_and_do_not_ruin_the_fit():
 
     run(optimizer, loss, eq=lambda: error(LEFT_POINTS), steps=80)
     assert was_relaxed(optimizer)
-    assert loss().item() < 1e-3
+    assert loss().item() < 1e-4
     assert optimizer.report().violation < 5e-3
 
 
@@ -42,4 +42,4 @@ def test_linear_equalities_are_met_without_relaxation():
 
     run(optimizer, lambda: 30 * (coefficients - 1).square().sum(), eq=error, steps=8)
     assert not was_relaxed(optimizer)
-    assert error().abs().max().item() < 1e-5
+    assert error().abs().max().item() < 1e-6
