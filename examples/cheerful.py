@@ -6,7 +6,7 @@ Needs the extras `trl` and `examples`.
 import argparse
 import tempfile
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import datasets
 import torch
@@ -20,34 +20,48 @@ from torch_fl.trl import FLGRPOTrainer
 MODEL = "distilbert/distilgpt2"
 JUDGE = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 PROMPTS = ["The film was", "My day was", "The food is", "This book is"]
-TOKENS = 6  # the most in a completion
-FULL_STOPS = 0.7  # the least share of completions that end their sentence
+MAX_TOKENS = 6  # in a completion
+MIN_FULL_STOPS = 0.7  # the share of completions that end their sentence
+
+Reward = Callable[..., list[float]]  # from completions to a number for each
+
+
+class Result(NamedTuple):
+    """The means over a trained model's completions."""
+
+    cheer: float
+    kl: float
+    full_stops: float
 
 
 def has_full_stop(completions: list[str], **_: Any) -> list[float]:
     return [float("." in text) for text in completions]
 
 
-def sentiment(name: str) -> Callable[..., list[float]]:
+def load_judge(name: str) -> Reward:
+    """Return the reward `cheer`: the named classifier's log-odds that a completion is positive."""
     judge = transformers.AutoModelForSequenceClassification.from_pretrained(name)
     tokenizer = transformers.AutoTokenizer.from_pretrained(name)
 
     @torch.no_grad()
     def cheer(completions: list[str], **_: Any) -> list[float]:
-        """The judge's log-odds that the text is positive."""
-        logits = judge(**tokenizer(completions, padding=True, return_tensors="pt")).logits
-        return (logits[:, 1] - logits[:, 0]).tolist()
+        inputs = tokenizer(completions, padding=True, return_tensors="pt")
+        logits = judge(**inputs).logits
+        log_odds = logits[:, 1] - logits[:, 0]
+        return log_odds.tolist()
 
     return cheer
 
 
-def make(kind: type, model: str, folder: str, options: dict[str, Any], **given: Any) -> Any:
-    config = trl.GRPOConfig(
+def grpo_config(folder: str, steps: int, **options: Any) -> trl.GRPOConfig:
+    """Return the settings that all runs share, which suit a CPU, with `options` added."""
+    return trl.GRPOConfig(
         folder,
+        max_steps=steps,
         learning_rate=2e-3,
         per_device_train_batch_size=16,
         per_device_eval_batch_size=32,
-        max_completion_length=TOKENS,
+        max_completion_length=MAX_TOKENS,
         gradient_checkpointing=False,
         disable_dropout=True,
         bf16=False,
@@ -57,59 +71,78 @@ def make(kind: type, model: str, folder: str, options: dict[str, Any], **given: 
         dataloader_pin_memory=False,
         **options,
     )
+
+
+def make_trainer(
+    trainer_class: type[trl.GRPOTrainer], model: str, config: trl.GRPOConfig, **options: Any
+) -> trl.GRPOTrainer:
+    """Return a trainer of new LoRA adapters on the prompts. It gets `options` too."""
     torch.manual_seed(0)
     lora = LoraConfig(r=8, lora_alpha=32, target_modules="all-linear", fan_in_fan_out=True)
-    data = datasets.Dataset.from_dict({"prompt": PROMPTS * 8})
-    return kind(
-        model, args=config, train_dataset=data, eval_dataset=data, peft_config=lora, **given
+    prompts = datasets.Dataset.from_dict({"prompt": PROMPTS * 8})
+    return trainer_class(
+        model, args=config, train_dataset=prompts, eval_dataset=prompts, peft_config=lora, **options
     )
 
 
-def show(title: str, trainer: Any) -> None:
+def print_completions(title: str, trainer: trl.GRPOTrainer) -> None:
     print(title)
     torch.manual_seed(0)
     tokenizer = trainer.processing_class
     inputs = tokenizer(PROMPTS, padding=True, return_tensors="pt").to(trainer.model.device)
-    ids = trainer.model.generate(**inputs, generation_config=trainer.generation_config)
-    for text in tokenizer.batch_decode(ids, skip_special_tokens=True):
+    tokens = trainer.model.generate(**inputs, generation_config=trainer.generation_config)
+    for text in tokenizer.batch_decode(tokens, skip_special_tokens=True):
         print(f"  {text!r}", flush=True)
 
 
-def main(model: str, judge: str, steps: int, kl: float, weights: list[float], output: str) -> None:
-    transformers.logging.set_verbosity_error()
-    cheer, rows = sentiment(judge), {}
-    with tempfile.TemporaryDirectory() as folder:
-        limits = {"at_most": {"kl": kl}, "at_least": {has_full_stop: FULL_STOPS}}
-        ours = make(
-            FLGRPOTrainer, model, folder, {"max_steps": steps}, reward_funcs=cheer, **limits
-        )
-        show("Before:", ours)
-        ours.train()
-        show("After:", ours)
-        print(ours.summary())
-        logs = ours.evaluate()
-        rows["under the limits"] = logs, logs["eval_limit/has_full_stop"]
-        for beta in weights:
-            # The usual way: the format is a second reward, and the KL has a fixed weight.
-            options = {"max_steps": steps, "beta": beta, "reward_weights": [1, 10]}
-            usual = make(
-                trl.GRPOTrainer, model, folder, options, reward_funcs=[cheer, has_full_stop]
-            )
-            usual.train()
-            logs = usual.evaluate()
-            rows[f"beta {beta:g}"] = logs, logs["eval_rewards/has_full_stop/mean"]
+def train_under_limits(model: str, cheer: Reward, folder: str, steps: int, max_kl: float) -> Result:
+    """Raise the cheer, under a limit on the KL and a floor on the share of full stops."""
+    trainer = make_trainer(
+        FLGRPOTrainer,
+        model,
+        grpo_config(folder, steps),
+        reward_funcs=cheer,
+        at_most={"kl": max_kl},
+        at_least={has_full_stop: MIN_FULL_STOPS},
+    )
+    print_completions("Before:", trainer)
+    trainer.train()
+    print_completions("After:", trainer)
+    print(trainer.summary())
+
+    logs = trainer.evaluate()
+    return Result(
+        cheer=logs["eval_rewards/cheer/mean"],
+        kl=logs["eval_kl"],
+        full_stops=logs["eval_limit/has_full_stop"],
+    )
+
+
+def train_with_weights(model: str, cheer: Reward, folder: str, steps: int, beta: float) -> Result:
+    """Train in the usual way: a full stop is a second reward, and the KL has the weight `beta`."""
+    config = grpo_config(folder, steps, beta=beta, reward_weights=[1, 10])
+    trainer = make_trainer(trl.GRPOTrainer, model, config, reward_funcs=[cheer, has_full_stop])
+    trainer.train()
+
+    logs = trainer.evaluate()
+    return Result(
+        cheer=logs["eval_rewards/cheer/mean"],
+        kl=logs["eval_kl"],
+        full_stops=logs["eval_rewards/has_full_stop/mean"],
+    )
+
+
+def print_table(constrained: Result, by_beta: dict[float, Result]) -> None:
+    rows = {"under the limits": constrained}
+    for beta, result in by_beta.items():
+        rows[f"beta {beta:g}"] = result
 
     print(f"\n{'':18}{'cheer':>8}{'KL':>8}{'full stops':>12}")
-    points = [(logs["eval_kl"], logs["eval_rewards/cheer/mean"]) for logs, _ in rows.values()]
-    for (name, (_, stops)), (drift, reward) in zip(rows.items(), points, strict=True):
-        print(f"{name:18}{reward:8.2f}{drift:8.2f}{stops:12.0%}")
-    labels = {"xlabel": "KL from the start, for each token", "ylabel": "log-odds of cheer"}
-    by_weight = dict(zip(weights, points[1:], strict=True))
-    sweep.draw(points[0], by_weight, kl, **labels).savefig(output)
-    print("saved", output)
+    for name, result in rows.items():
+        print(f"{name:18}{result.cheer:8.2f}{result.kl:8.2f}{result.full_stops:12.0%}")
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default=MODEL, help="the Hub name or folder of a GPT-2")
     parser.add_argument("--judge", default=JUDGE, help="and of a classifier of sentiment")
@@ -117,4 +150,27 @@ if __name__ == "__main__":
     parser.add_argument("--kl", type=float, default=1.0, help="the most, for each token")
     parser.add_argument("--weights", type=float, nargs="*", default=[0.03, 0.1, 0.3], help="of KL")
     parser.add_argument("--output", default="cheerful.png")
-    main(**vars(parser.parse_args()))
+    args = parser.parse_args()
+
+    transformers.logging.set_verbosity_error()
+    cheer = load_judge(args.judge)
+    with tempfile.TemporaryDirectory() as folder:
+        constrained = train_under_limits(args.model, cheer, folder, args.steps, args.kl)
+        by_beta = {}
+        for beta in args.weights:
+            by_beta[beta] = train_with_weights(args.model, cheer, folder, args.steps, beta)
+
+    print_table(constrained, by_beta)
+    figure = sweep.draw(
+        (constrained.kl, constrained.cheer),
+        {beta: (result.kl, result.cheer) for beta, result in by_beta.items()},
+        bound=args.kl,
+        xlabel="KL from the start, for each token",
+        ylabel="log-odds of cheer",
+    )
+    figure.savefig(args.output)
+    print("saved", args.output)
+
+
+if __name__ == "__main__":
+    main()

@@ -3,49 +3,82 @@
 import argparse
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 import torch_fl
 from helpers import adult
+from torch_fl import fairness
+
+MAX_GAP = 0.05
+BATCH_SIZE = 512
 
 
-def fit(train: adult.Split, steps: int, fair: bool) -> nn.Module:
+def loss(model: nn.Module, batch: adult.Split) -> Tensor:
+    return F.binary_cross_entropy_with_logits(model(batch.x), batch.y)
+
+
+def bounds(model: nn.Module, batch: adult.Split) -> torch_fl.Constraint:
+    logits = model(batch.x)
+    return fairness.demographic_parity(logits, batch.group, MAX_GAP, group_names=adult.GROUPS)
+
+
+def fit(train: adult.Split, steps: int, constrained: bool) -> nn.Module:
+    """Return a new model, trained with the bounds or without them."""
     torch.manual_seed(0)
-    hidden = [nn.Linear(train.x.shape[1], 64), nn.ReLU(), nn.Linear(64, 32), nn.ReLU()]
-    model = nn.Sequential(*hidden, nn.Linear(32, 1), nn.Flatten(0))
-    optimizer = torch_fl.FLAdam(model.parameters(), lr=3e-3)
+    model = nn.Sequential(
+        nn.Linear(train.x.shape[1], 64),
+        nn.ReLU(),
+        nn.Linear(64, 32),
+        nn.ReLU(),
+        nn.Linear(32, 1),
+        nn.Flatten(0),
+    )
+    optimizer = torch.optim.Adam(model.parameters(), lr=3e-3)
+    lagrangian = torch_fl.Lagrangian(optimizer)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for step, rows in enumerate(torch.randint(len(train.x), (steps, 512))):
+    for step, rows in enumerate(torch.randint(len(train.x), (steps, BATCH_SIZE))):
+        batch = train.select(rows)
         optimizer.zero_grad()
-        logits = model(train.x[rows])
-        loss = F.binary_cross_entropy_with_logits(logits, train.y[rows])
-        parity = torch_fl.fairness.demographic_parity(logits, train.group[rows], 0.05, num_groups=4)
-        optimizer.backward(loss, ineq=parity if fair else None)
+        batch_loss = loss(model, batch)
+        batch_bounds = bounds(model, batch) if constrained else None
+        lagrangian(batch_loss, ineq=batch_bounds).backward()
         optimizer.step()
         scheduler.step()
         if step % 500 == 0:
-            print(f"  step {step:4}  batch loss {loss.item():.3f}", flush=True)
+            print(f"  step {step:4}  batch loss {batch_loss.item():.3f}", flush=True)
     return model
 
 
 def describe(title: str, model: nn.Module, split: adult.Split) -> None:
-    positive = (model(split.x) > 0).float()
-    rates = torch.stack([positive[split.group == group].mean() for group in range(4)])
-    gap, accuracy = (rates - positive.mean()).abs().max(), (positive == split.y).float().mean()
-    by_group = ", ".join(
-        f"{name} {rate:.3f}" for name, rate in zip(adult.GROUPS, rates, strict=True)
+    """Print the model's accuracy on a split, its largest gap, and each group's positive rate."""
+    verdict = torch_fl.check(model, [split], ineq=bounds)  # print it to see every gap
+    largest_gap = max(row["value"] for row in verdict.rows())
+
+    predictions = (model(split.x) > 0).float()
+    accuracy = (predictions == split.y).float().mean()
+    rates = []
+    for group, name in enumerate(adult.GROUPS):
+        positive_rate = predictions[split.group == group].mean()
+        rates.append(f"{name} {positive_rate:.3f}")
+    print(
+        f"  {title:5}  accuracy {accuracy:.1%}  largest gap {largest_gap:.3f}"
+        f"  rates: {', '.join(rates)}"
     )
-    print(f"  {title:5}  accuracy {accuracy:.1%}  largest gap {gap:.3f}  rates: {by_group}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=1500)
+    args = parser.parse_args()
+
+    train, test = adult.load()
+    for constrained in (False, True):
+        print("constrained" if constrained else "unconstrained")
+        model = fit(train, args.steps, constrained)
+        describe("train", model, train)
+        describe("test", model, test)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500)
-    steps = parser.parse_args().steps
-    train, test = adult.load()
-    for fair in (False, True):
-        print("constrained" if fair else "unconstrained")
-        model = fit(train, steps, fair)
-        describe("train", model, train)
-        describe("test", model, test)
+    main()

@@ -4,76 +4,87 @@ Needs the extras `huggingface` and `examples`.
 """
 
 import argparse
-import pydoc_data.topics
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 import transformers
 from peft import LoraConfig, get_peft_model
 from torch import Tensor, nn
 
-from helpers import sweep
+import torch_fl
+from helpers import language, sweep
 from torch_fl.huggingface import FLTrainer
 
 MODEL = "distilbert/distilgpt2"
-LENGTH, BATCH = 16, 4  # tokens in a window, and windows in a batch
-OPENINGS = ["The history of", "Scientists have found", "When she arrived", "To make a"]
+BATCH_SIZE = 4  # windows
+HELD_OUT = 32  # windows of capitals, and as many of prose
+
+Losses = dict[str, float]  # by the name of the text
 
 
-def load(name: str) -> tuple[nn.Module, transformers.PreTrainedTokenizerBase]:
-    source = {"pretrained_model_name_or_path": name}
-    if (path := Path(name)).suffix == ".gguf":
-        source = {"pretrained_model_name_or_path": path.parent, "gguf_file": path.name}
-    loaded = transformers.AutoModelForCausalLM.from_pretrained(**source, dtype=torch.float32)
-    # A GGUF file's weights are plain floats by now, but Trainer refuses what is marked quantized.
-    vars(loaded.config).pop("quantization_config", None)
-    model = transformers.AutoModelForCausalLM.from_config(loaded.config, dtype=torch.float32)
-    model.load_state_dict(loaded.state_dict())
-    return model.eval(), transformers.AutoTokenizer.from_pretrained(**source)
+class RetainedBatch(NamedTuple):
+    """Prose that the model should not forget, with its loss before fine-tuning."""
+
+    windows: Tensor
+    start_loss: Tensor
 
 
-def own_prose(model: nn.Module, tokenizer: transformers.PreTrainedTokenizerBase) -> Tensor:
-    """The model's own writing stands in for the text that it was trained on."""
-    starts = torch.tensor([ids[:3] for ids in tokenizer(OPENINGS * 32)["input_ids"]])
-    options = {"min_length": LENGTH, "max_length": LENGTH, "pad_token_id": tokenizer.eos_token_id}
-    return model.generate(starts, attention_mask=torch.ones_like(starts), do_sample=True, **options)
-
-
-def windows(tokenizer: transformers.PreTrainedTokenizerBase, text: str) -> Tensor:
-    tokens = torch.tensor(tokenizer(" ".join(text.split()), verbose=False)["input_ids"])
-    every = tokens.unfold(0, LENGTH, LENGTH)
-    return every[torch.randperm(len(every))]
-
-
-def loss_on(model: nn.Module, batch: Tensor) -> Tensor:
+def loss(model: nn.Module, batch: Tensor) -> Tensor:
     return model(input_ids=batch, labels=batch).loss
 
 
-@torch.no_grad()
-def losses(model: nn.Module, text: Tensor) -> Tensor:
-    return torch.stack([loss_on(model, batch) for batch in text.split(BATCH)])
+def forgetting(model: nn.Module, batch: RetainedBatch) -> Tensor:
+    """Return the rise of the loss. Both terms are on the same text, so most noise cancels."""
+    return loss(model, batch.windows) - batch.start_loss
 
 
-class Penalized(transformers.Trainer):
-    """The usual way, for comparison: the loss plus a term with a fixed weight."""
+def bounds(model: nn.Module, batch: RetainedBatch, rise: float) -> torch_fl.Constraint:
+    return torch_fl.Constraint(forgetting(model, batch) - rise, samples=len(batch.windows))
 
-    def __init__(self, *args: object, penalty: Callable, **kwargs: object) -> None:
+
+def random_batch(batches: list[RetainedBatch]) -> RetainedBatch:
+    index = int(torch.randint(len(batches), ()))
+    return batches[index]
+
+
+class PenalizedTrainer(transformers.Trainer):
+    """The usual way, for comparison: the loss plus a fixed weight times the forgetting."""
+
+    def __init__(
+        self, *args: Any, retained: list[RetainedBatch], weight: float, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
-        self.penalty = penalty
+        self.retained = retained
+        self.weight = weight
 
-    def compute_loss(self, model: nn.Module, *args: object, **kwargs: object) -> Tensor:
-        return super().compute_loss(model, *args, **kwargs) + self.penalty(model)
+    def compute_loss(self, model: nn.Module, *args: Any, **kwargs: Any) -> Tensor:
+        task_loss = super().compute_loss(model, *args, **kwargs)
+        if self.weight == 0:
+            return task_loss
+        return task_loss + self.weight * forgetting(model, random_batch(self.retained))
 
 
-def fine_tune(model: nn.Module, new: Tensor, steps: int, trainer: Callable) -> None:
+def fine_tune(
+    base: nn.Module, text: Tensor, steps: int, make_trainer: Callable[..., transformers.Trainer]
+) -> transformers.Trainer:
+    """Add LoRA adapters to `base`, train them on `text`, and return the trainer."""
+    torch.manual_seed(0)
+    lora = LoraConfig(
+        r=8,
+        lora_alpha=32,
+        target_modules="all-linear",
+        fan_in_fan_out=base.config.model_type == "gpt2",  # which stores its weights transposed
+    )
+    model = get_peft_model(base, lora)
+    dataset = [{"input_ids": window, "labels": window} for window in text]
     with tempfile.TemporaryDirectory() as folder:
         arguments = transformers.TrainingArguments(
             folder,
             max_steps=steps,
-            per_device_train_batch_size=BATCH,
+            per_device_train_batch_size=BATCH_SIZE,
             learning_rate=2e-3,
             lr_scheduler_type="cosine",
             logging_strategy="no",
@@ -81,50 +92,96 @@ def fine_tune(model: nn.Module, new: Tensor, steps: int, trainer: Callable) -> N
             disable_tqdm=False,
             dataloader_pin_memory=False,
         )
-        data = [{"input_ids": window, "labels": window} for window in new]
-        run = trainer(model, arguments, train_dataset=data)
-        run.train()
-        if isinstance(run, FLTrainer):
-            print(run.lagrangian.summary())
+        trainer = make_trainer(model, arguments, train_dataset=dataset)
+        trainer.train()
+    return trainer
+
+
+@torch.no_grad()
+def retained_batches(base: nn.Module, text: Tensor) -> list[RetainedBatch]:
+    return [RetainedBatch(batch, loss(base, batch)) for batch in text.split(BATCH_SIZE)]
+
+
+@torch.no_grad()
+def evaluate(model: nn.Module, texts: dict[str, Tensor]) -> Losses:
+    """Return the model's mean loss on each text."""
+    model.eval()
+    losses = {}
+    for name, text in texts.items():
+        batch_losses = [loss(model, batch) for batch in text.split(BATCH_SIZE)]
+        losses[name] = torch.stack(batch_losses).mean().item()
+    return losses
+
+
+def print_table(start: Losses, constrained: Losses, by_weight: dict[float, Losses]) -> None:
+    rows = {"start": start, "constrained": constrained}
+    for weight, losses in by_weight.items():
+        rows[f"weight {weight:g}"] = losses
+
+    header = "".join(f"{text:>16}" for text in start)
+    print(f"\n{'loss on':14}{header}")
+    for name, losses in rows.items():
+        cells = "".join(f"{value:16.3f}" for value in losses.values())
+        print(f"{name:14}{cells}")
+
+
+def save_picture(
+    start: Losses, constrained: Losses, by_weight: dict[float, Losses], rise: float, output: str
+) -> None:
+    def point(losses: Losses) -> sweep.Point:
+        return losses["retained prose"] - start["retained prose"], losses["capitals"]
+
+    figure = sweep.draw(
+        point(constrained),
+        {weight: point(losses) for weight, losses in by_weight.items()},
+        bound=rise,
+        xlabel="rise of the loss on retained prose",
+        ylabel="loss on held-out capitals",
+    )
+    figure.savefig(output)
+    print("saved", output)
 
 
 def main(model: str, steps: int, rise: float, weights: list[float], output: str) -> None:
+    """Fine-tune once under the bound `rise`, and once for each penalty weight, and compare."""
     torch.manual_seed(0)
     transformers.logging.set_verbosity_error()
-    base, tokenizer = load(model)
+    base, tokenizer = language.load(model)
+
     print("Writing the prose to retain.", flush=True)
-    help_pages = " ".join(sorted(set(pydoc_data.topics.topics.values())))
-    new, old = windows(tokenizer, help_pages.upper()), own_prose(base, tokenizer)
-    texts = {"capitals": new[:32], "retained prose": old[32:], "other prose": old[:32]}
-    start = [losses(base, text) for text in texts.values()]
+    capitals = language.capitals(tokenizer)
+    prose = language.generated_prose(base, tokenizer)
+    train_text = capitals[HELD_OUT:]
+    texts = {
+        "capitals": capitals[:HELD_OUT],
+        "retained prose": prose[HELD_OUT:],
+        "other prose": prose[:HELD_OUT],
+    }
+    retained = retained_batches(base, texts["retained prose"])
+    start = evaluate(base, texts)
 
-    def forgetting(model: nn.Module) -> Tensor:
-        # Against the first model's loss on the same text, most of a batch's noise cancels.
-        pick = int(torch.randint(len(start[1]), ()))
-        return loss_on(model, texts["retained prose"].split(BATCH)[pick]) - start[1][pick]
+    def step_bounds(model: nn.Module, inputs: dict[str, Tensor]) -> torch_fl.Constraint:
+        # The trainer's inputs are capitals, so the bound draws a batch of prose for itself.
+        return bounds(model, random_batch(retained), rise)
 
-    trainers = {"constrained": partial(FLTrainer, ineq=lambda model, _: forgetting(model) - rise)}
-    for w in weights:
-        trainers[f"weight {w:g}"] = partial(
-            Penalized, penalty=lambda m, w=w: w and w * forgetting(m)
-        )
-    rows = {"start": [each.mean().item() for each in start]}
-    for name, trainer in trainers.items():
-        print(name, flush=True)
-        torch.manual_seed(0)
-        lora = LoraConfig(r=8, lora_alpha=32, target_modules="all-linear")
-        lora.fan_in_fan_out = base.config.model_type == "gpt2"  # which stores weights transposed
-        fine_tune(tuned := get_peft_model(base, lora), new[32:], steps, trainer)
-        rows[name] = [losses(tuned.eval(), text).mean().item() for text in texts.values()]
-        base = tuned.unload()
+    print("constrained", flush=True)
+    trainer = fine_tune(base, train_text, steps, partial(FLTrainer, ineq=step_bounds))
+    print(trainer.lagrangian.summary())
+    verdict = torch_fl.check(trainer.model, retained, ineq=partial(bounds, rise=rise))
+    if not verdict.met:
+        print(verdict)
+    constrained = evaluate(trainer.model, texts)
 
-    print(f"\n{'loss on':14}" + "".join(f"{title:>16}" for title in texts))
-    for name, row in rows.items():
-        print(f"{name:14}" + "".join(f"{number:16.3f}" for number in row))
-    _, ours, *others = [(row[1] - rows["start"][1], row[0]) for row in rows.values()]
-    labels = {"xlabel": "rise of the loss on retained prose", "ylabel": "loss on held-out capitals"}
-    sweep.draw(ours, dict(zip(weights, others, strict=True)), rise, **labels).savefig(output)
-    print("saved", output)
+    by_weight = {}
+    for weight in weights:
+        print(f"weight {weight:g}", flush=True)
+        base = trainer.model.unload()  # drops the last run's adapters
+        make_trainer = partial(PenalizedTrainer, retained=retained, weight=weight)
+        trainer = fine_tune(base, train_text, steps, make_trainer)
+        by_weight[weight] = evaluate(trainer.model, texts)
+
+    print_table(start, constrained, by_weight)
+    save_picture(start, constrained, by_weight, rise, output)
 
 
 if __name__ == "__main__":
@@ -134,4 +191,5 @@ if __name__ == "__main__":
     parser.add_argument("--rise", type=float, default=0.05, help="allowed in the retained loss")
     parser.add_argument("--weights", type=float, nargs="*", default=[0, 0.1, 1], help="to compare")
     parser.add_argument("--output", default="lora.png")
-    main(**vars(parser.parse_args()))
+    args = parser.parse_args()
+    main(args.model, args.steps, args.rise, args.weights, args.output)

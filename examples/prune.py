@@ -4,6 +4,7 @@ Needs the extras `vision` and `examples`.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import timm
@@ -13,95 +14,88 @@ from torch.nn import functional as F
 from tqdm import tqdm
 
 import torch_fl
-from helpers import fashion, sweep
+from helpers import channel_gates, fashion, sweep
 
-MODEL, SIDE, BATCH = "hf-hub:timm/resnet18.a1_in1k", 32, 32
-
-
-class Gates(nn.Module):
-    """A switch on each inner channel of a block: exactly 0 or 1, with a sigmoid's gradient."""
-
-    def __init__(self, block: nn.Module) -> None:
-        super().__init__()
-        ranks = block.bn1.weight.detach().abs().argsort().argsort()
-        self.scores = nn.Parameter(1 + ranks / len(ranks))  # the weakest are first to close
-        self.cost = block.conv1.weight[0].numel() + 2 + block.conv2.weight[:, 0].numel()
-
-    def switches(self) -> Tensor:
-        soft = self.scores.sigmoid()
-        return (self.scores > 0) + (soft - soft.detach())
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x.relu() * self.switches()[:, None, None]
-
-
-def blocks(model: nn.Module) -> list[nn.Module]:
-    return [module for module in model.modules() if hasattr(module, "conv2")]
-
-
-def count(model: nn.Module) -> int:
-    return sum(p.numel() for p in model.parameters())
+MODEL = "hf-hub:timm/resnet18.a1_in1k"
+IMAGE_SIDE = 32
+PIXEL_MEAN = 0.29
+PIXEL_DEVIATION = 0.35
+BATCH_SIZE = 32
 
 
 def prepared(images: Tensor) -> Tensor:
-    return F.interpolate((images - 0.29) / 0.35, SIDE, mode="bilinear")
+    """Return the images standardized and resized, as the model takes them."""
+    standardized = (images - PIXEL_MEAN) / PIXEL_DEVIATION
+    return F.interpolate(standardized, IMAGE_SIDE, mode="bilinear")
 
 
-def train(data: tuple[Tensor, Tensor], steps: int, budget: int, weight: float | None) -> nn.Module:
-    """Under the budget, or else with a fixed weight on the share of parameters that is kept."""
-    torch.manual_seed(0)
+def loss(model: nn.Module, batch: fashion.Batch) -> Tensor:
+    images, labels = batch
+    return F.cross_entropy(model(prepared(images)), labels)
+
+
+def bounds(model: nn.Module, batch: fashion.Batch, size: float) -> dict[str, Tensor]:
+    return {"parameters": channel_gates.kept_size(model) - size}
+
+
+def new_model_and_optimizer() -> tuple[nn.Module, torch.optim.Optimizer]:
+    """Return the pretrained network with gates in its blocks, and SGD for both."""
     model = timm.create_model(MODEL, pretrained=True, in_chans=1, num_classes=10)
-    weights, whole, gates = list(model.parameters()), count(model), []
     for block in (*model.layer3, *model.layer4):  # their gradients would take most of the time
-        block.conv1.requires_grad_(False), block.conv2.requires_grad_(False)
-    for block in blocks(model):
-        block.act1 = Gates(block)
-        gates.append(block.act1)
-    groups = [{"params": weights}, {"params": [each.scores for each in gates], "lr": 1}]
-    optimizer = torch.optim.SGD(groups, lr=0.1, momentum=0.9)
-    lagrangian = torch_fl.Lagrangian(optimizer) if weight is None else None
+        block.conv1.requires_grad_(False)
+        block.conv2.requires_grad_(False)
+
+    network_parameters = list(model.parameters())
+    channel_gates.add_gates(model)
+    scores = [gates.scores for gates in channel_gates.gates_of(model)]
+    groups = [{"params": network_parameters}, {"params": scores, "lr": 1}]
+    return model, torch.optim.SGD(groups, lr=0.1, momentum=0.9)
+
+
+def size_aim(full_size: int, budget: int, share_done: float) -> float:
+    """Return the size to hold. It falls over half the run, so the network can recover meanwhile."""
+    share_of_fall_left = max(1 - 2 * share_done, 0)
+    return budget + (full_size - budget) * share_of_fall_left**2
+
+
+def train(data: fashion.Batch, steps: int, budget: int, weight: float | None) -> nn.Module:
+    """Return a fine-tuned network that still has its gates.
+
+    It trains under the budget, or else with a fixed `weight` on the share of parameters it keeps.
+    """
+    torch.manual_seed(0)
+    model, optimizer = new_model_and_optimizer()
+    is_constrained = weight is None
+    lagrangian = torch_fl.Lagrangian(optimizer) if is_constrained else None
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    bar = tqdm(torch.randint(len(data[0]), (steps, BATCH)), desc=title(weight))
-    for step, rows in enumerate(bar):
+    full_size = channel_gates.full_size(model)
+
+    images, labels = data
+    progress = tqdm(torch.randint(len(images), (steps, BATCH_SIZE)), desc=title(weight))
+    for step, rows in enumerate(progress):
+        batch = (images[rows], labels[rows])
         optimizer.zero_grad()
-        loss = F.cross_entropy(model(prepared(data[0][rows])), data[1][rows])
-        kept = whole - sum(each.cost * (1 - each.switches()).sum() for each in gates)
-        if lagrangian is None:
-            (loss + weight * kept / whole).backward()
+        batch_loss = loss(model, batch)
+        kept_size = channel_gates.kept_size(model)
+        if is_constrained:
+            aim = size_aim(full_size, budget, step / steps)
+            lagrangian(batch_loss, eq=bounds(model, batch, aim)).backward()
         else:
-            # The aim falls over the first half, so the network can recover as it shrinks.
-            aim = budget + (whole - budget) * max(1 - 2 * step / steps, 0) ** 2
-            lagrangian(loss, eq={"parameters": kept - aim}).backward()
+            penalty = weight * kept_size / full_size
+            (batch_loss + penalty).backward()
         optimizer.step()
         scheduler.step()
-        bar.set_postfix(loss=f"{loss.item():.2f}", parameters=f"{kept.item():,.0f}")
-    if lagrangian is not None:
-        print("Before the last switches are settled:", lagrangian.summary(), sep="\n")
-        settle(gates, whole - budget)
-    return cut_out(model.eval())
+        progress.set_postfix(loss=f"{batch_loss.item():.2f}", parameters=f"{kept_size.item():,.0f}")
 
-
-@torch.no_grad()
-def settle(gates: list[Gates], to_remove: int) -> None:
-    """A few switches flicker to the end. Close just enough, so that the budget holds exactly."""
-    scores, order = torch.cat([each.scores for each in gates]).sort()
-    costs = torch.cat([torch.full(each.scores.shape, each.cost) for each in gates])
-    last = scores[(costs[order].cumsum(0) < to_remove).sum().clamp(max=len(scores) - 1)]
-    for each in gates:
-        each.scores -= last
-
-
-def cut_out(model: nn.Module) -> nn.Module:
-    """Remove the closed channels and the gates, which leaves an ordinary, smaller network."""
-    for block in blocks(model):
-        is_open, norm = block.act1.scores > 0, block.bn1
-        if not is_open.any():  # torch has no layer without channels
-            is_open[0], block.conv2.weight.data[:, 0] = True, 0
-        for tensor in (block.conv1.weight, *norm.parameters(), norm.running_mean, norm.running_var):
-            tensor.data = tensor.data[is_open]
-        block.conv2.weight.data, block.act1 = block.conv2.weight.data[:, is_open], nn.ReLU()
-        block.conv1.out_channels = norm.num_features = block.conv2.in_channels = len(norm.weight)
-    return model
+    if is_constrained:
+        print("Before the last switches are settled:")
+        print(lagrangian.summary())
+        # A few switches flicker to the end, so the last step may be on either side of the budget.
+        channel_gates.settle(model, budget)
+        verdict = torch_fl.check(model, [batch], ineq=partial(bounds, size=budget))
+        if not verdict.met:
+            print(verdict)
+    return model.eval()
 
 
 def title(weight: float | None) -> str:
@@ -109,12 +103,13 @@ def title(weight: float | None) -> str:
 
 
 @torch.no_grad()
-def accuracy(model: nn.Module, images: Tensor, labels: Tensor) -> float:
-    guesses = torch.cat([model(prepared(batch)).argmax(1) for batch in images.split(200)])
-    return 100 * (guesses == labels).float().mean().item()
+def accuracy_percent(model: nn.Module, images: Tensor, labels: Tensor) -> float:
+    logits = torch.cat([model(prepared(batch)) for batch in images.split(200)])
+    is_correct = logits.argmax(1) == labels
+    return 100 * is_correct.float().mean().item()
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="that has Fashion-MNIST")
     parser.add_argument("--download", action="store_true")
@@ -124,13 +119,31 @@ if __name__ == "__main__":
     parser.add_argument("--tests", type=int, default=2000, help="how many test images to use")
     parser.add_argument("--output", default="prune.png")
     args = parser.parse_args()
-    data, test = (fashion.load(args.folder, args.download, is_train) for is_train in (True, False))
-    points = {}
-    for weight in (None, *args.weights):
-        model = train(data, args.steps, args.budget, weight)
-        size, score = count(model), accuracy(model, *(column[: args.tests] for column in test))
-        print(f"{title(weight):12} {size:10,} parameters, test accuracy {score:.1f}%", flush=True)
-        points[weight] = size / 1e6, score
-    labels = {"xlabel": "million parameters", "ylabel": "test accuracy, %"}
-    sweep.draw(points.pop(None), points, args.budget / 1e6, **labels).savefig(args.output)
+
+    data = fashion.load(args.folder, args.download, train=True)
+    test_images, test_labels = fashion.load(args.folder, args.download, train=False)
+
+    def run(weight: float | None) -> sweep.Point:
+        gated_model = train(data, args.steps, args.budget, weight)
+        model = channel_gates.cut_out(gated_model)
+        size = channel_gates.count(model)
+        accuracy = accuracy_percent(model, test_images[: args.tests], test_labels[: args.tests])
+        line = f"{title(weight):12} {size:10,} parameters, test accuracy {accuracy:.1f}%"
+        print(line, flush=True)
+        return size / 1e6, accuracy
+
+    constrained = run(weight=None)
+    by_weight = {weight: run(weight) for weight in args.weights}
+    figure = sweep.draw(
+        constrained,
+        by_weight,
+        bound=args.budget / 1e6,
+        xlabel="million parameters",
+        ylabel="test accuracy, %",
+    )
+    figure.savefig(args.output)
     print("saved", args.output)
+
+
+if __name__ == "__main__":
+    main()

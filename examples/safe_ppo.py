@@ -21,20 +21,49 @@ SPEED_LIMITS = {
     "Walker2d-v5": 2.3415,
     "Ant-v5": 2.6222,
 }
-COST_LIMITS = torch.tensor([25.0])  # an episode, for each cost
-EPOCHS, BATCH = 8, 256  # for the critic
+COST_LIMITS = torch.tensor([25.0])  # on each cost's sum over an episode
+CRITIC_EPOCHS = 8
+CRITIC_BATCH_SIZE = 256
 
 
 def is_speeding(task: str, info: dict[str, Any]) -> bool:
+    """Return a step's cost: whether the robot was over the task's speed limit."""
     speed = info["x_velocity"]
     if task == "Ant-v5":  # it can run in any direction
         speed = math.hypot(speed, info["y_velocity"])
     return speed > SPEED_LIMITS[task]
 
 
+def mlp(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Linear(inputs, 64),
+        nn.Tanh(),
+        nn.Linear(64, 64),
+        nn.Tanh(),
+        nn.Linear(64, outputs),
+    )
+
+
+class Policy(nn.Module):
+    """A Gaussian over actions, whose mean depends on the state."""
+
+    def __init__(self, observation_size: int, action_size: int) -> None:
+        super().__init__()
+        self.mean = mlp(observation_size, action_size)
+        self.mean[-1].weight.data *= 0.01  # so that the first actions are small
+        self.log_std = nn.Parameter(torch.full((action_size,), -0.5))
+
+    def forward(self, states: Tensor) -> torch.distributions.Normal:
+        mean = self.mean(states)
+        return torch.distributions.Normal(mean, self.log_std.exp(), validate_args=False)
+
+
 class SafeUpdate:
+    """Improves a policy by one step for each rollout, under `limits` on its episodes' costs."""
+
     def __init__(self, policy: nn.Module, limits: Tensor) -> None:
-        self.policy, self.optimizer = policy, FLTrustRegion(policy.parameters(), limits)
+        self.policy = policy
+        self.optimizer = FLTrustRegion(policy.parameters(), limits)
 
     def __call__(self, rollout: Rollout) -> None:
         self.optimizer.step(
@@ -47,26 +76,21 @@ class SafeUpdate:
         )
 
 
-def mlp(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(
-        nn.Linear(inputs, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, outputs)
-    )
-
-
-class Policy(nn.Module):
-    def __init__(self, observations: int, actions: int) -> None:
-        super().__init__()
-        self.mean = mlp(observations, actions)
-        self.log_std = nn.Parameter(torch.full((actions,), -0.5))
-        self.mean[-1].weight.data *= 0.01
-
-    def forward(self, states: Tensor) -> torch.distributions.Normal:
-        return torch.distributions.Normal(
-            self.mean(states), self.log_std.exp(), validate_args=False
-        )
+def fit_critic(critic: nn.Module, optimizer: torch.optim.Optimizer, rollout: Rollout) -> None:
+    """Move the critic towards the rollout's returns of reward and of cost."""
+    states = rollout.states.flatten(0, 1)
+    targets = rollout.targets.flatten(0, 1)
+    for _ in range(CRITIC_EPOCHS):
+        for rows in torch.randperm(len(states)).split(CRITIC_BATCH_SIZE):
+            optimizer.zero_grad()
+            errors = critic(states[rows]) - targets[rows]
+            errors.square().mean().backward()
+            optimizer.step()
 
 
 class Progress(NamedTuple):
+    """The environment steps so far, and the means over the latest episodes."""
+
     steps: int
     episode_return: float
     episode_cost: float
@@ -75,27 +99,30 @@ class Progress(NamedTuple):
 def train(
     task: str, steps: int, seed: int, make_update: Callable[..., Any] = SafeUpdate
 ) -> Iterator[Progress]:
+    """Train a new policy for about `steps` environment steps, and report after each rollout.
+
+    `make_update` takes the policy and the limits, and returns a function that takes a rollout.
+    """
     torch.manual_seed(seed)
-    collector = Collector(task, seed, lambda info: [is_speeding(task, info)])
-    policy = Policy(collector.observations, collector.actions)
-    critic = mlp(collector.observations, 1 + len(COST_LIMITS))
-    update = make_update(policy, COST_LIMITS)
-    critic_optimizer = torch.optim.Adam(critic.parameters(), 1e-3, fused=True)
-    for done in range(1, max(steps // collector.size, 1) + 1):
+    collector = Collector(task, seed, costs=lambda info: [is_speeding(task, info)])
+    policy = Policy(collector.observation_size, collector.action_size)
+    critic = mlp(collector.observation_size, 1 + len(COST_LIMITS))  # the reward, then each cost
+    update_policy = make_update(policy, COST_LIMITS)
+    critic_optimizer = torch.optim.Adam(critic.parameters(), lr=1e-3, fused=True)
+
+    rollouts = max(steps // collector.size, 1)
+    for rollouts_done in range(1, rollouts + 1):
         rollout = collector.collect(policy, critic)
-        update(rollout)
-        states, targets = rollout.states.flatten(0, 1), rollout.targets.flatten(0, 1)
-        for _ in range(EPOCHS):
-            for rows in torch.randperm(collector.size).split(BATCH):
-                critic_optimizer.zero_grad()
-                (critic(states[rows]) - targets[rows]).square().mean().backward()
-                critic_optimizer.step()
+        update_policy(rollout)
+        fit_critic(critic, critic_optimizer, rollout)
         yield Progress(
-            done * collector.size, rollout.episode_return, float(rollout.episode_costs[0])
+            steps=rollouts_done * collector.size,
+            episode_return=rollout.episode_return,
+            episode_cost=rollout.episode_costs[0].item(),
         )
 
 
-def arguments(description: str) -> argparse.Namespace:
+def parse_arguments(description: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--task", default="Hopper-v5", choices=SPEED_LIMITS)
     parser.add_argument("--steps", type=int, default=300_000)
@@ -103,8 +130,13 @@ def arguments(description: str) -> argparse.Namespace:
     return parser.parse_args()
 
 
-if __name__ == "__main__":
-    args = arguments(__doc__)
+def main() -> None:
+    args = parse_arguments(__doc__)
     torch.set_num_threads(1)
-    for progress in train(args.task, args.steps, args.seed):
-        print("steps {:7}  return {:7.1f}  cost {:6.1f}".format(*progress), flush=True)
+    for steps, episode_return, episode_cost in train(args.task, args.steps, args.seed):
+        line = f"steps {steps:7}  return {episode_return:7.1f}  cost {episode_cost:6.1f}"
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

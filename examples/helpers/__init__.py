@@ -1,1 +1,1 @@
-"""What the examples share: data, and the plumbing of Flower and of RL. None is a command."""
+"""What the examples share: data, pictures, and the plumbing of Flower and RL. None is a command."""

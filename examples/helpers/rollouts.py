@@ -1,4 +1,7 @@
-"""Experience for safe_ppo.py: parallel environments, and advantages for reward and costs."""
+"""Experience for safe_ppo.py: parallel environments, and advantages for reward and costs.
+
+A step's "signals" are its reward, and then each of its costs.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,13 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-ENVIRONMENTS, HORIZON = 4, 1024
-DISCOUNT, TRACE = 0.995, 0.97  # at a discount of 0.99, Hopper gains by leaping and falling
+ENVIRONMENTS = 4
+HORIZON = 1024  # the steps of each environment in one rollout
+DISCOUNT = 0.995  # at 0.99, Hopper gains by leaping and falling
+TRACE = 0.97  # the λ of generalized advantage estimation
 VALUE_UNIT = 30  # the critic's outputs stay near 1
+MIN_EPISODES = 4  # in the means that a rollout reports
 
 
 class Rollout(NamedTuple):
-    """Tensors start with (HORIZON, ENVIRONMENTS)."""
+    """The experience for one update. Its tensors start with (HORIZON, ENVIRONMENTS)."""
 
     states: Tensor
     actions: Tensor
@@ -25,57 +31,125 @@ class Rollout(NamedTuple):
     episode_costs: Tensor
 
 
+class Transition(NamedTuple):
+    """One step of one environment, or many steps as arrays of (HORIZON, ENVIRONMENTS, -1)."""
+
+    observation: np.ndarray
+    action: np.ndarray
+    next_observation: np.ndarray
+    signals: np.ndarray
+    terminated: Any  # the robot fell, so nothing follows
+    done: Any  # the robot fell, or its time ran out
+
+
 class Collector:
+    """Runs a policy in several copies of a task. Episodes go on from one rollout to the next.
+
+    Args:
+        task: a Gymnasium environment's name.
+        seed: for the environments.
+        costs: reads a step's costs from its info.
+    """
+
     size = ENVIRONMENTS * HORIZON
 
     def __init__(self, task: str, seed: int, costs: Callable[[dict[str, Any]], list]) -> None:
-        """`costs` reads a step's costs from its info."""
-        import gymnasium as gym
+        import gymnasium as gym  # here, so that `Rollout` can be imported without it
 
+        self._read_costs = costs
         self._envs = [gym.make(task) for _ in range(ENVIRONMENTS)]
-        (self.observations,) = self._envs[0].observation_space.shape
-        (self.actions,) = self._envs[0].action_space.shape
-        self._statistics = gym.wrappers.utils.RunningMeanStd(shape=(self.observations,))
-        self._raw = [env.reset(seed=1000 * seed + k)[0] for k, env in enumerate(self._envs)]
-        self._costs, self._running, self._episodes = costs, [0.0] * ENVIRONMENTS, []
+        self.observation_size = self._envs[0].observation_space.shape[0]
+        self.action_size = self._envs[0].action_space.shape[0]
+        self._statistics = gym.wrappers.utils.RunningMeanStd(shape=(self.observation_size,))
+
+        self._observations = []
+        for index, env in enumerate(self._envs):
+            observation, _ = env.reset(seed=1000 * seed + index)
+            self._observations.append(observation)
+
+        # The sums of the signals, in the episodes under way and in those that have ended.
+        self._running_totals = [0.0] * ENVIRONMENTS
+        self._finished_totals = []
 
     @torch.no_grad()
     def collect(self, policy: nn.Module, critic: nn.Module) -> Rollout:
-        steps, earlier = [], len(self._episodes)
-        for noise in torch.randn(HORIZON, ENVIRONMENTS, self.actions) * policy.log_std.exp():
-            actions = (policy.mean(self._normalized(np.array(self._raw))) + noise).numpy()
-            steps += [self._step(k, action) for k, action in enumerate(actions)]
-        raw, actions, successors, signals, fell, dones = (
-            np.array(column).reshape(HORIZON, ENVIRONMENTS, -1)
-            for column in zip(*steps, strict=True)
-        )
-        states = self._normalized(raw)
-        values, next_values = (
-            VALUE_UNIT * critic(each).numpy() for each in (states, self._normalized(successors))
-        )
-        advantages = signals + DISCOUNT * ~fell * next_values - values
-        for t in reversed(range(HORIZON - 1)):
-            advantages[t] += DISCOUNT * TRACE * ~dones[t] * advantages[t + 1]
-        self._statistics.update(raw.reshape(self.size, -1))
+        """Take HORIZON steps in each environment, and estimate each step's advantages."""
+        episodes_before = len(self._finished_totals)
+        steps = self._run(policy)
 
-        recent = self._episodes[-max(len(self._episodes) - earlier, 4) :] or self._running
-        total, *costs = np.mean(recent, 0).tolist()
+        states = self._normalized(steps.observation)
+        next_states = self._normalized(steps.next_observation)
+        values = VALUE_UNIT * critic(states).numpy()
+        next_values = VALUE_UNIT * critic(next_states).numpy()
+        advantages = generalized_advantages(steps, values, next_values)
         targets = (advantages + values) / VALUE_UNIT
-        columns = actions, signals[..., 1:], dones[..., 0], advantages, targets
+
+        # Only now, so that the rollout's states are those that the policy saw.
+        self._statistics.update(steps.observation.reshape(self.size, -1))
+
+        new_episodes = len(self._finished_totals) - episodes_before
+        episode_return, *episode_costs = self._mean_totals(max(new_episodes, MIN_EPISODES))
         return Rollout(
-            states, *(torch.tensor(c).float() for c in columns), total, torch.tensor(costs)
+            states=states,
+            actions=torch.tensor(steps.action).float(),
+            costs=torch.tensor(steps.signals[..., 1:]).float(),
+            dones=torch.tensor(steps.done[..., 0]).float(),
+            advantages=torch.tensor(advantages).float(),
+            targets=torch.tensor(targets).float(),
+            episode_return=episode_return,
+            episode_costs=torch.tensor(episode_costs),
         )
 
-    def _step(self, k: int, action: np.ndarray) -> tuple:
-        raw, env = self._raw[k], self._envs[k]
-        successor, reward, fell, timed_out, info = env.step(action.clip(-1, 1))
-        signals = np.array([reward, *self._costs(info)])
-        self._raw[k], self._running[k] = successor, self._running[k] + signals
-        if fell or timed_out:
-            self._episodes.append(self._running[k])
-            self._raw[k], self._running[k] = env.reset()[0], 0 * signals
-        return raw, action, successor, signals, fell, fell or timed_out
+    def _run(self, policy: nn.Module) -> Transition:
+        """Act for HORIZON steps, and return all the transitions as arrays."""
+        noises = torch.randn(HORIZON, ENVIRONMENTS, self.action_size) * policy.log_std.exp()
+        transitions = []
+        for noise in noises:
+            states = self._normalized(np.array(self._observations))
+            actions = policy.mean(states) + noise
+            for index, action in enumerate(actions.numpy()):
+                transitions.append(self._step(index, action))
 
-    def _normalized(self, raw: np.ndarray) -> Tensor:
-        scaled = (raw - self._statistics.mean) / np.sqrt(self._statistics.var + 1e-8)
-        return torch.from_numpy(scaled.clip(-10, 10).astype(np.float32))
+        fields = zip(*transitions, strict=True)
+        arrays = [np.array(field).reshape(HORIZON, ENVIRONMENTS, -1) for field in fields]
+        return Transition(*arrays)
+
+    def _step(self, index: int, action: np.ndarray) -> Transition:
+        """Take a step in one environment, and reset it if its episode ends."""
+        env = self._envs[index]
+        observation = self._observations[index]
+        next_observation, reward, terminated, truncated, info = env.step(action.clip(-1, 1))
+        signals = np.array([reward, *self._read_costs(info)])
+        totals = self._running_totals[index] + signals
+
+        done = terminated or truncated
+        if done:
+            self._finished_totals.append(totals)
+            self._running_totals[index] = np.zeros_like(signals)
+            self._observations[index], _ = env.reset()
+        else:
+            self._running_totals[index] = totals
+            self._observations[index] = next_observation
+        return Transition(observation, action, next_observation, signals, terminated, done)
+
+    def _mean_totals(self, episodes: int) -> list[float]:
+        """Return each signal's mean total in the last episodes. Until one ends, use the running."""
+        totals = self._finished_totals[-episodes:] or self._running_totals
+        return np.mean(totals, axis=0).tolist()
+
+    def _normalized(self, observations: np.ndarray) -> Tensor:
+        deviation = np.sqrt(self._statistics.var + 1e-8)
+        standardized = (observations - self._statistics.mean) / deviation
+        return torch.from_numpy(standardized.clip(-10, 10).astype(np.float32))
+
+
+def generalized_advantages(
+    steps: Transition, values: np.ndarray, next_values: np.ndarray
+) -> np.ndarray:
+    """Return each signal's advantage at each step, from the critic's values before and after it."""
+    has_future = ~steps.terminated
+    episode_continues = ~steps.done
+    advantages = steps.signals + DISCOUNT * has_future * next_values - values
+    for time in reversed(range(HORIZON - 1)):
+        advantages[time] += DISCOUNT * TRACE * episode_continues[time] * advantages[time + 1]
+    return advantages
