@@ -22,7 +22,8 @@ from torch_fl.sklearn import FairClassifier
 
 BOUND = 0.03
 PEERS_BOUNDS = (0.003, 0.01, 0.02, 0.03, 0.05, 0.08, 0.12)
-SEEDS = range(20)  # the defaults were chosen on seeds from 100 on
+# The defaults were chosen on seeds from 100 on. Small test sets are noisy, so they get more splits.
+SEEDS = {name: range(20 if name in ("COMPAS", "Crime") else 10) for name in fair_data.NAMES}
 CONSTRAINTS = ("demographic_parity", "equal_opportunity", "equalized_odds")
 PEERS = ("OxonFair", "error-parity")
 
@@ -142,7 +143,8 @@ def lead(runs: np.ndarray, peer: np.ndarray) -> np.ndarray:
 
 
 def trees() -> str:
-    jobs = list(product(fair_data.NAMES, (True, False), SEEDS))
+    cases = product(fair_data.NAMES, (True, False))
+    jobs = [(name, has_trait, seed) for name, has_trait in cases for seed in SEEDS[name]]
     # error-parity needs each person's group to decide.
     their_jobs = [(*job, peer) for job in jobs for peer in PEERS[: 1 + job[1]]]
     found = common.run_all("trees", ours, jobs)
@@ -151,10 +153,10 @@ def trees() -> str:
     for name, (at, constraint) in product(fair_data.NAMES, enumerate(CONSTRAINTS)):
         row = [name, constraint.replace("_", " ")]
         for has_trait in (True, False):
-            runs = np.array([found[name, has_trait, seed][at] for seed in SEEDS])
+            runs = np.array([found[name, has_trait, seed][at] for seed in SEEDS[name]])
             row.append(f"{runs[:, 1].mean():.2%}, {runs[:, 0].mean():.3f}")
             for peer in PEERS[: 1 + has_trait]:
-                curves = np.array([peers[name, has_trait, seed, peer][at] for seed in SEEDS])
+                curves = np.array([peers[name, has_trait, seed, peer][at] for seed in SEEDS[name]])
                 leads = lead(runs, curves)
                 row.append(f"{leads.mean():+.2f} ± {leads.std(ddof=1) / len(leads) ** 0.5:.2f}")
         rows.append(row)

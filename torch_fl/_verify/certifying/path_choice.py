@@ -20,7 +20,6 @@ from .path_builder import MOST_SETBACK, PathBuilder
 _SHARES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1)  # of a straight path, where the pilot is measured
 # A straight path ends at this share of the weights. At 0 all scores would tie at their threshold.
 _SMALLEST = 0.01
-_SHALLOW = 1.0  # a depth at the end of a path, below which its first test may well fail
 # Small weights may make a constant model, so they may add only this share to the loss.
 _MOST_COST = 0.3
 
@@ -40,7 +39,7 @@ def best_path(
     start = stepped.knots[0]
     if stepped.depth(start) >= 0:
         return stepped
-    if stepped.final_depth() < _SHALLOW:
+    if stepped.final_depth() < 0:
         stepped = _or_by_biases(stepped, training, metric, trained, forecast)
 
     goal = _SMALLEST * start.position if baseline is None else baseline
