@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,16 @@ from problems import generated
 from problems.stress import CASES
 
 from torch_fl._minibatch.driver.driver import Driver
+from torch_fl._minibatch.law.anti_windup import AntiWindupTuning
+from torch_fl._minibatch.law.forecast import ForecastTuning
+from torch_fl._minibatch.law.gradient_limit import GradientLimitTuning
+from torch_fl._minibatch.law.loop_rate import LoopRateTuning
+from torch_fl._minibatch.law.missed_steps import MissedStepsTuning
+from torch_fl._minibatch.law.noise import NoiseTuning
+from torch_fl._minibatch.law.opening import OpeningTuning
+from torch_fl._minibatch.law.probe_scales import ProbeScalesTuning
+from torch_fl._minibatch.law.proportional import ProportionalTuning
+from torch_fl._minibatch.law.reference import ReferenceTuning
 from torch_fl._minibatch.law.tuning import Tuning
 
 FIRST_SEED = 1000  # the defaults were chosen on seeds below 320, and from 2,000 on
@@ -69,35 +78,50 @@ def generated_problems() -> str:
 
 
 NEVER = 1e300
-# Each part, the constants that take it out, and the case of stress.py that needs it most.
-ABLATIONS: dict[str, tuple[dict[str, Any], str]] = {
-    "proportional term": ({"proportional": 0}, "not convex"),
-    "saturation": ({"saturation": 1e9}, "far start"),
-    "own unit": ({"own": 0}, "swing-up"),
-    "coupling": ({"coupled": 0}, "PINN, points"),
-    "leak": ({"leak": 0}, "class loss"),
-    "release": ({"release": 0}, "overshoot"),
-    "load": ({"follow": 0}, "three points"),
-    "surprise": ({"surprise": NEVER}, "awakening"),
-    "shrinkage": (dict.fromkeys(("longest_step", "long_move"), NEVER), "loosened"),
-    "stability limit": ({"stiffest": np.inf}, "exact under SGD"),
-    "pace": ({"slowest": 1, "fastest": (1, 1, 1)}, "PINN, mean square"),
-    "reference": ({"lead": -NEVER}, "far start"),
-    "clarity": ({"significance": 0}, "noisy rows"),
-    "calm": ({"calm": 1}, "radio"),
-    "margin": ({"margin": 0}, "pairwise"),
-    "absence": ({"presence_memory": 1}, "seldom observed"),
-    "noise band": ({"noise_band": 0}, "9,900 pairs"),
-    "ceiling": ({"ceiling": NEVER}, "impossible"),
-    "opening": ({"near": NEVER}, "robust"),
-    "second probe": ({"sightings": 1}, "zero gradient"),
-    "forecast": ({"foresight": 0}, "accumulation"),
+# Each part, a tuning that takes it out, and the case of stress.py that needs it most.
+ABLATIONS: dict[str, tuple[Tuning, str]] = {
+    "proportional term": (Tuning(proportional=ProportionalTuning(is_on=False)), "not convex"),
+    "saturation": (Tuning(proportional=ProportionalTuning(saturation=1e9)), "far start"),
+    "multiplier's unit": (
+        Tuning(proportional=ProportionalTuning(uses_multiplier_unit=False)),
+        "swing-up",
+    ),
+    "coupling": (Tuning(proportional=ProportionalTuning(uses_coupling=False)), "PINN, points"),
+    "leak": (Tuning(anti_windup=AntiWindupTuning(leak=0)), "class loss"),
+    "unwinding": (Tuning(anti_windup=AntiWindupTuning(unwind_share=0)), "overshoot"),
+    "gradient floor": (
+        Tuning(proportional=ProportionalTuning(min_gradient_share=0)),
+        "three points",
+    ),
+    "stale scales": (Tuning(probe_scales=ProbeScalesTuning(stale_jump=NEVER)), "awakening"),
+    "gradient limit": (
+        Tuning(gradient_limit=GradientLimitTuning(max_growth=NEVER, long_step=NEVER)),
+        "loosened",
+    ),
+    "stability limit": (
+        Tuning(gradient_limit=GradientLimitTuning(sgd_curvature_share=np.inf)),
+        "exact under SGD",
+    ),
+    "loop rate": (
+        Tuning(loop_rate=LoopRateTuning(min_rate=1, max_in_warm_up=1, max_in_decay=1)),
+        "PINN, mean square",
+    ),
+    "reference": (Tuning(reference=ReferenceTuning(max_lag_deviations=-NEVER)), "far start"),
+    "signal share": (Tuning(noise=NoiseTuning(significance=0)), "noisy rows"),
+    "gain reduction": (Tuning(noise=NoiseTuning(min_gain_share=1)), "radio"),
+    "margin": (Tuning(noise=NoiseTuning(margin=0)), "pairwise"),
+    "missed steps": (Tuning(missed_steps=MissedStepsTuning(memory=1)), "seldom observed"),
+    "noise band": (Tuning(noise=NoiseTuning(band_deviations=0)), "9,900 pairs"),
+    "ceiling": (Tuning(anti_windup=AntiWindupTuning(max_force=NEVER)), "impossible"),
+    "opening": (Tuning(opening=OpeningTuning(step_length=NEVER)), "robust"),
+    "second probe": (Tuning(probe_scales=ProbeScalesTuning(min_measurements=1)), "zero gradient"),
+    "forecast": (Tuning(forecast=ForecastTuning(is_on=False)), "accumulation"),
 }
 
 
 def measure(part: str, case: str, seed: int) -> float:
     torch.manual_seed(seed)
-    Driver.tuning = Tuning(**ABLATIONS[part][0] if part else {})
+    Driver.tuning = ABLATIONS[part][0] if part else Tuning()
     with warnings.catch_warnings(action="ignore"):
         try:
             return float(CASES[case][0](seed))

@@ -6,7 +6,6 @@ from problems import generated
 from robustness import ABLATIONS
 
 from tests.shared.plants import Batch, on_generated, pulled_to, simulate
-from torch_fl._minibatch.law.tuning import Tuning
 
 
 def saddle(x, rng, chance=1):
@@ -143,20 +142,20 @@ def generated_miss(*which):
 CASES = {
     "proportional term": not_convex,
     "saturation": far_start,
-    "own unit": mean_square,
+    "multiplier's unit": mean_square,
     "coupling": alike_rows,
     "leak": out_of_reach,
-    "release": wound_up,
-    "load": through_a_saddle,
-    "shrinkage": noisy_under_sgd,
+    "unwinding": wound_up,
+    "gradient floor": through_a_saddle,
+    "gradient limit": noisy_under_sgd,
     "stability limit": exact_under_sgd,
-    "pace": generated_miss(27, "short run"),
+    "loop rate": generated_miss(27, "short run"),
     "reference": far_start,
-    "clarity": noisy_rows,
-    "calm": noise_that_follows_x,
-    "surprise": awakening,
+    "signal share": noisy_rows,
+    "gain reduction": noise_that_follows_x,
+    "stale scales": awakening,
     "margin": noisy_caps,
-    "absence": generated_miss(113),
+    "missed steps": generated_miss(113),
     "noise band": noisy_slack,
     "ceiling": impossible,
     "opening": first_step,
@@ -168,5 +167,5 @@ CASES = {
 @pytest.mark.parametrize("part", ABLATIONS)
 def test_the_law_is_worse_without(part):
     with np.errstate(all="ignore"):
-        without = CASES[part](tuning=Tuning(**ABLATIONS[part][0]))
+        without = CASES[part](tuning=ABLATIONS[part][0])
     assert 1.2 * CASES[part]() < np.nan_to_num(without, nan=np.inf)

@@ -31,7 +31,10 @@ from tests.shared.every_optimizer import (
 from tests.shared.support import close, tensor, variable
 from torch_fl import Constraint, FLAdam, Lagrangian
 from torch_fl._minibatch.driver.driver import Driver
-from torch_fl._minibatch.driver.optimizers import Ruler
+from torch_fl._minibatch.driver.step_meter import StepMeter
+from torch_fl._minibatch.law.gradient_limit import GradientLimitTuning
+from torch_fl._minibatch.law.noise import NoiseTuning
+from torch_fl._minibatch.law.proportional import ProportionalTuning
 from torch_fl._minibatch.law.tuning import Tuning
 
 SAVED = Path(__file__).parents[1] / "checkpoints" / "format_4_lagrangian.pt"
@@ -120,11 +123,12 @@ def test_the_scalar_has_the_losss_value_and_the_lagrangians_gradient():
 
 
 @given(st.floats(-3, 3), st.integers(1, 5000), st.sampled_from([1, 3, 50]))
-def test_the_ruler_reads_a_step_of_known_length(power, size, spacing):
+def test_the_meter_reads_a_step_of_known_length(power, size, spacing):
     x = torch.randn(size, dtype=torch.float64, requires_grad=True)
-    ruler = Ruler(Lagrangian(optim.SGD([x], 1))._driver.recorder.space([{"params": [x]}]), [0.1])
+    space = Lagrangian(optim.SGD([x], 1))._driver.recorder.space([{"params": [x]}])
+    meter = StepMeter(space, [0.1])
     x.data[::spacing] += 10**power * torch.randn(size)[::spacing].sign()
-    assert ruler.strides().item() == pytest.approx(10**power / 0.1)
+    assert meter.steps_per_lr().item() == pytest.approx(10**power / 0.1)
 
 
 def test_sgd_is_served_alike_in_any_units():
@@ -394,7 +398,11 @@ def test_another_models_checkpoint_is_refused_with_nothing_changed():
 @pytest.mark.parametrize("version", [3, 4])
 def test_the_saved_checkpoint_and_pickle_load_whole(version, monkeypatch):
     if version == 3:  # its next steps were taken under these constants
-        earlier = Tuning(stiffest=float("inf"), own_deviations=1, calm=1)
+        earlier = Tuning(
+            gradient_limit=GradientLimitTuning(sgd_curvature_share=float("inf")),
+            proportional=ProportionalTuning(multiplier_deviations=1),
+            noise=NoiseTuning(min_gain_share=1),
+        )
         monkeypatch.setattr(Driver, "tuning", earlier)
     saved, run = torch.load(SAVED.with_name(f"format_{version}_lagrangian.pt")), start()
     run[0].load_state_dict(saved["model"]), run[1].load_state_dict(saved["optimizer"])

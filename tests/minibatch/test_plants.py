@@ -16,10 +16,14 @@ from tests.shared.plants import DEFAULTS, Batch, on_generated, pulled_to, simula
 from tests.shared.support import close, variable
 from torch_fl import Lagrangian
 from torch_fl._minibatch import law
-from torch_fl._minibatch.law.gains import conditions, gains, integral_gain, shrinkage
-from torch_fl._minibatch.law.state import State, extended
-from torch_fl._minibatch.law.update import Observation, advance
-from torch_fl._minibatch.law.verdict import noted
+from torch_fl._minibatch.law.gains import conditions, gains
+from torch_fl._minibatch.law.gradient_limit import gradient_divisor
+from torch_fl._minibatch.law.infeasibility import is_infeasible, with_window_advanced
+from torch_fl._minibatch.law.integral import integral_gain
+from torch_fl._minibatch.law.new_constraints import NewConstraint, extended
+from torch_fl._minibatch.law.signals import Observation
+from torch_fl._minibatch.law.state import State
+from torch_fl._minibatch.law.update import advance
 
 both_modes = pytest.mark.parametrize("probes", [True, False])
 
@@ -42,8 +46,8 @@ def test_the_simulation_takes_the_steps_of_the_real_thing(sgd, probes):
 @given(st.floats(0, 0.99), st.floats(1e-4, 0.9), st.floats(1e-3, 1), st.floats(0.01, 1))
 def test_the_linear_loop_is_stable_however_low_the_slope(momentum, stiffness, gain, share):
     """The polynomial of docs/method.md, at the integral gains that the law can take."""
-    now = conditions(State(), 0.01, momentum, DEFAULTS)._replace(pace=2, restraint=1)
-    rate = integral_gain(gain, share, now, DEFAULTS)
+    now = conditions(State(), 0.01, momentum, DEFAULTS)._replace(loop_rate=2, low_momentum_factor=1)
+    rate = integral_gain(gain, share, now, DEFAULTS.integral)
     g, z = stiffness * 2 * (1 + momentum) / (1 - momentum), np.polynomial.Polynomial([0, 1])
     loop = (z - 1) ** 2 * (z - momentum) + (1 - momentum) * g * z * (z - 1 + rate)
     assert np.abs(loop.roots()).max() < 1
@@ -56,10 +60,10 @@ def test_the_law_needs_numpy_alone():
 
 
 def test_a_step_leaves_the_state_that_it_was_given(monkeypatch):
-    def frozen(s, *rest):
-        for own in (*s.entries, *s.cohorts, s.forecast):
-            own.flags.writeable = False
-        return advance(s, *rest)
+    def frozen(state, *rest):
+        for array in (*state.entries, *state.cohorts, state.forecast):
+            array.flags.writeable = False
+        return advance(state, *rest)
 
     plant = pulled_to(1, lambda x: x - 0.1, np.eye(2))
     expected = simulate(plant, [0, 0], 150).end
@@ -121,18 +125,21 @@ def test_an_impossible_constraint_stays_bounded_and_is_reported(kind):
 
 
 @pytest.mark.parametrize(("mean", "is_unmet"), [(0.5, False), (2, True)])
-def test_a_violation_within_the_jitter_is_no_strike_even_at_the_ceiling(mean, is_unmet):
-    s, one = extended(State(), [("h", np.ones(1), True, False)], DEFAULTS), np.ones(1)
-    s = s._replace(entries=s.entries._replace(last=mean * one, mean=mean * one, variance=one))
-    s, now = (
-        s._replace(cohorts=s.cohorts._replace(reach=300 * one)),
-        conditions(s, 0.01, 0.9, DEFAULTS),
+def test_a_violation_within_the_noise_is_no_stall_even_at_the_ceiling(mean, is_unmet):
+    one = np.ones(1)
+    state = extended(State(), [NewConstraint("h", one, is_equality=True)], DEFAULTS)
+    now = conditions(state, 0.01, 0.9, DEFAULTS)
+    state = state._replace(cohorts=state.cohorts._replace(sensitivity=300 * one))
+    entries = state.entries._replace(
+        last_value=mean * one, mean_error=mean * one, noise_variance=one
     )
+    observation = Observation(0, mean * one[None], one > 0, one > 0, 0.1, [], 1, 1)
     for _ in range(400):
-        s = noted(
-            s, Observation(0, mean * one[None], one > 0, one > 0, 0.1, [], 1, 1), now, DEFAULTS
+        entries, cohorts = with_window_advanced(
+            state, entries, observation, now, DEFAULTS.infeasibility
         )
-    assert (s.entries.strikes >= DEFAULTS.patience) == is_unmet
+        state = state._replace(cohorts=cohorts)
+    assert is_infeasible(entries, DEFAULTS.infeasibility) == is_unmet
 
 
 @both_modes
@@ -181,13 +188,18 @@ def test_sgd_settles_on_a_quadratic_and_stays(momentum, share):
 @given(st.floats(0, 0.999), st.floats(1e-3, 0.9999), st.floats(1e-3, 1), st.floats(0.01, 2))
 def test_the_loop_under_sgd_is_stable_wherever_sgd_is(momentum, share, stiffness, error):
     """The polynomial of docs/method.md, where ‖J‖² may be up to twice what the probes say."""
-    t, edge, one = DEFAULTS, 2 * (1 + momentum), np.ones(1)
-    s = extended(State(active=1, peak_pull=1), [("h", one, True, False)], t)
-    s = s._replace(cohorts=s.cohorts._replace(energy=one))
-    now = conditions(s, 1, momentum, t, edge)._replace(pace=2)
-    used = gains(s, now, t)._replace(kp=stiffness * now.stiffest * one)
-    a, g = np.array([share * edge, error * used.kp[0]]) / shrinkage(s, used, 0, now, t)
-    z, rate = np.polynomial.Polynomial([0, 1]), integral_gain(1, 1, now, t)
+    edge = 2 * (1 + momentum)
+    one = np.ones(1)
+    state = State(active_count=1, peak_objective_norm=1)
+    state = extended(state, [NewConstraint("h", one, is_equality=True)], DEFAULTS)
+    state = state._replace(cohorts=state.cohorts._replace(squared_norm=one))
+    now = conditions(state, 1, momentum, DEFAULTS, edge)._replace(loop_rate=2)
+    used = gains(state, now, DEFAULTS)._replace(kp=stiffness * now.max_stiffness * one)
+    divisor = gradient_divisor(state, used, 0, now, DEFAULTS.gradient_limit)
+    a = share * edge / divisor
+    g = error * used.kp[0] / divisor
+    rate = integral_gain(1, 1, now, DEFAULTS.integral)
+    z = np.polynomial.Polynomial([0, 1])
     loop = (z - 1) * ((z - 1) * (z - momentum) + (a + g) * z) + rate * g * z
     assert np.abs(loop.roots()).max() < 1 + 1e-9
 
@@ -213,7 +225,11 @@ def test_each_entry_may_have_its_own_units(probes, seed):
 @pytest.mark.parametrize("at", [0, 50])
 def test_without_probes_a_loss_that_is_once_infinite_does_no_harm(at):
     sound, losses = pulled_to(1, lambda x: x - 0.2, 1), iter(np.insert(np.zeros(600), at, np.inf))
-    plant = lambda x, rng: (own := sound(x, rng))._replace(loss=own.loss + next(losses))
+
+    def plant(x, rng):
+        batch = sound(x, rng)
+        return batch._replace(loss=batch.loss + next(losses))
+
     close(simulate(plant, [0], 600, probes=False, decay=True).end, [0.2], 0.01)
 
 

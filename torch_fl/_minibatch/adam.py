@@ -18,7 +18,7 @@ from torch_fl._core.types import Bounds, Closure
 
 from . import moments
 from .driver.driver import Driver
-from .driver.optimizers import shrink
+from .driver.optimizers import divide_gradient
 
 
 class FLAdam(ConstrainedOptimizer):
@@ -57,14 +57,19 @@ class FLAdam(ConstrainedOptimizer):
         differentiable: bool = False,
         **options: Unpack[Options],
     ) -> None:
-        defaults: dict[str, Any] = {"lr": lr, "betas": betas, "eps": eps}
-        defaults |= {"weight_decay": weight_decay, "gain": gain}
+        defaults: dict[str, Any] = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "gain": gain,
+        }
         defaults |= if_given(
             probes=None if probes == "auto" else probes,
             bounds=bounds,
             amsgrad=amsgrad or None,
             maximize=maximize or None,
-            decoupled_weight_decay=decoupled_weight_decay and None,
+            decoupled_weight_decay=None if decoupled_weight_decay else decoupled_weight_decay,
             foreach=foreach,
             fused=fused,
             capturable=capturable or None,
@@ -90,36 +95,52 @@ class FLAdam(ConstrainedOptimizer):
             eq: to be 0, in the same forms.
             scaler: the `GradScaler`, if there is one.
         """
-        driver, groups = self._run, self.param_groups
+        driver = self._run
+        groups = self.param_groups
         is_strict = self._setting("nonfinite") == "raise"
         is_scaled = scaler is not None and scaler.is_enabled()
-        scale = scaler.get_scale() if scaler is not None else 1.0
+        loss_scale = scaler.get_scale() if scaler is not None else 1.0
         with torch.enable_grad():
-            scalar, given = driver.call(groups, groups[0], loss, ineq, eq, False, scale)
-            # A NaN could not be taken out of earlier gradients again.
-            if is_strict and any_gradient(groups) and (fault := given.fault()):
-                raise fault
-            (scalar if scaler is None else scaler.scale(scalar)).backward()
-        calls, reading = driver.read(groups)
-        fault = calls.fault(reading, True)
-        if is_strict and (fault or (reading.has_overflowed and not is_scaled)):
+            scalar, evaluation = driver.call(
+                groups, groups[0], loss, ineq, eq, is_averaged=False, loss_scale=loss_scale
+            )
+            if is_strict and any_gradient(groups):
+                # A NaN could not be taken out of the earlier gradients again.
+                fault = evaluation.fault()
+                if fault:
+                    raise fault
+            if scaler is not None:
+                scalar = scaler.scale(scalar)
+            scalar.backward()
+        self._check_finite(evaluation.names, is_strict, is_scaled)
+
+    def _check_finite(self, names: list[str], is_strict: bool, is_scaled: bool) -> None:
+        """After a backward pass with a NaN or inf, raise or mark the step to be skipped."""
+        step, readout = self._run.read(self.param_groups)
+        fault = step.fault(readout, with_the_loss=True)
+        has_overflowed = readout.has_probe_overflowed
+        if is_strict and (fault or (has_overflowed and not is_scaled)):
             self.zero_grad()
-            raise fault or gradient_fault(given.names)
-        calls.is_spoilt |= bool(fault or reading.has_overflowed)
-        for grad in calls.space.gradients() if reading.has_overflowed and is_scaled else ():
-            local(grad).mul_(math.nan)  # a GradScaler looks only here
-        if calls.is_spoilt or (is_scaled and not math.isfinite(reading.gradient_norm)):
-            driver.last = Report(Status.SKIPPED)  # a scaler that finds it does not call `step`
+            raise fault or gradient_fault(names)
+        if fault or has_overflowed:
+            step.is_spoilt = True
+        if has_overflowed and is_scaled:
+            for grad in step.space.gradients():
+                local(grad).mul_(math.nan)  # a GradScaler looks only here
+        if step.is_spoilt or (is_scaled and not math.isfinite(readout.grad_norm)):
+            self._run.last = Report(Status.SKIPPED)  # a scaler that finds it does not call `step`
 
     @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step. A closure zeroes the gradients, calls `backward` and returns the loss."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        driver, groups = self._run, self.param_groups
+        driver = self._run
+        groups = self.param_groups
         if driver.before_update(groups, groups[0]):
-            shrink(self, driver.divisor)
-            with torch.no_grad():  # with no ruler, as Adam's stride is known to be 1
+            divide_gradient(self, driver.divisor)
+            # This step is not measured, as Adam is known to move a parameter by about lr.
+            with torch.no_grad():
                 for group in groups:
                     moments.step(group, self.state, may_fuse=bool(driver.history.present))
                 self._keep_in_bounds(groups)
@@ -134,6 +155,8 @@ class FLAdam(ConstrainedOptimizer):
             settings.pop("refresh_every", None)
 
     def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
-        if not all({"betas", "amsgrad"} <= group.keys() for group in state_dict["param_groups"]):
+        saved_groups = state_dict["param_groups"]
+        is_from_adam = all({"betas", "amsgrad"} <= group.keys() for group in saved_groups)
+        if not is_from_adam:
             return super()._adopted(state_dict)
         return moments.adopted(state_dict, self.param_groups)

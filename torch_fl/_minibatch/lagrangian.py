@@ -45,12 +45,16 @@ class Lagrangian:
         probes: bool | Literal["auto"] = "auto",
     ) -> None:
         several = optimizer if isinstance(optimizer, (list, tuple)) else [optimizer]
-        self._optimizers = optimizers = [*map(unwrapped, several)]
+        optimizers = [unwrapped(wrapper) for wrapper in several]
+        self._optimizers = optimizers
         self._options = {"gain": gain, "nonfinite": nonfinite, "probes": probes}
         settings.check_values(self._options, self._options)
-        self._listener, self._adam = None, None
-        if len(optimizers) == 1 and isinstance(optimizers[0], FLAdam):  # its own `step` drives
-            self._adam, self._driver = optimizers[0], optimizers[0]._run
+        self._listener: Listener | None = None
+        self._adam: FLAdam | None = None
+        if len(optimizers) == 1 and isinstance(optimizers[0], FLAdam):
+            # It has a driver of its own, which its `step` runs.
+            self._adam = optimizers[0]
+            self._driver = self._adam._run
         else:
             self._listener = Listener(self, optimizers, self._options, process_group)
             self._driver = self._listener.driver
@@ -68,16 +72,21 @@ class Lagrangian:
                 dict from names to these.
             eq: to be 0, in the same forms.
         """
-        if not torch.is_grad_enabled() or (pipeline := pipeline_caller()) and pipeline.is_dry_run:
+        if not torch.is_grad_enabled():
+            return loss
+        pipeline = pipeline_caller()
+        if pipeline and pipeline.is_dry_run:
             return loss
         if self._listener and not self._listener.hooks:
             raise RuntimeError(
                 "A newer Lagrangian has taken this one's optimizer. Use one for all constraints."
             )
         groups = self._groups()
-        options, probes = groups[0] if self._adam else self._options, self._options["probes"]
-        options = options if probes == "auto" else options | {"probes": probes}
-        return self._driver.call(groups, options, loss, ineq, eq, is_averaged=True)[0]
+        options = groups[0] if self._adam else self._options
+        if self._options["probes"] != "auto":  # it overrides an FLAdam's setting
+            options = options | {"probes": self._options["probes"]}
+        scalar, _ = self._driver.call(groups, options, loss, ineq, eq, is_averaged=True)
+        return scalar
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
@@ -89,14 +98,15 @@ class Lagrangian:
         return self._driver.report()
 
     def summary(self) -> Summary:
-        """Where each constraint stands at today's parameters, and whether it is met."""
+        """Tell where each constraint stands at today's parameters, and whether it is met."""
         return self._driver.summary(self._groups())
 
     def state_dict(self) -> dict[str, Any]:
-        """Needed only if the optimizer's own `state_dict`, which carries this, skips its hooks."""
+        """Return the law's state. The optimizer's `state_dict` has it too, if that runs hooks."""
         return checkpoint.entries(self._adam or self, self._groups(), self._driver.saved())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Carry on from what `state_dict` returned."""
         if not state_dict.get(checkpoint.HISTORY):
             raise ValueError("This state_dict was not saved by a Lagrangian.")
         saved = checkpoint.read(self._adam or self, self._groups(), state_dict)
@@ -104,16 +114,20 @@ class Lagrangian:
 
     def _groups(self) -> list[dict[str, Any]]:
         if self._listener:
-            self._listener.adopt()
+            self._listener.adopt_loaded_state()
         return [group for optimizer in self._optimizers for group in optimizer.param_groups]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only public classes and plain data. A copy of an optimizer has lost its hooks."""
-        if (group := self._driver.recorder.replicas.group) not in (None, False):
+        """Return only public classes and plain data. A copy of an optimizer loses its hooks."""
+        group = self._driver.recorder.replicas.group
+        if group not in (None, False):
             raise TypeError("A process group cannot be pickled. Save optimizer.state_dict().")
-        options = self._options | {"process_group": group}
-        saved = {"state_dict": self.state_dict(), "report": self._driver.report()}
-        return {"optimizers": self._optimizers, "options": options} | saved
+        return {
+            "optimizers": self._optimizers,
+            "options": self._options | {"process_group": group},
+            "state_dict": self.state_dict(),
+            "report": self._driver.report(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Lagrangian.__init__(self, state["optimizers"], **state["options"])
@@ -122,6 +136,7 @@ class Lagrangian:
 
 
 def unwrapped(optimizer: Any) -> Any:
-    while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
-        optimizer = inner
+    """Return the torch optimizer inside any wrappers, such as Accelerate's or Lightning's."""
+    while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
+        optimizer = optimizer.optimizer
     return optimizer

@@ -1,1 +1,1 @@
-"""Between torch and the law: calls, probes, hooks and the stacks that they run on."""
+"""Connects torch to the law. `driver.py` has the path of one step, and is the place to start."""

@@ -1,4 +1,9 @@
-"""The one path through the law: a call, its backward pass, and the step."""
+"""The one path through the law. Each step has three stages:
+
+1. `call` checks the loss and the constraints, takes any probes, and returns a scalar.
+2. That scalar's backward pass gives the constraints their weights.
+3. `before_update` reads the step's numbers and advances the law, just before the optimizer steps.
+"""
 
 import math
 from collections.abc import Mapping
@@ -22,34 +27,60 @@ from torch_fl._core.optimizer.wrappers import reaching_all_of_ddp
 from torch_fl._core.parameters.replicas import ProcessGroup
 from torch_fl._core.parameters.space import Groups, Space, any_gradient
 
-from .. import saved_law as formats
-from ..law import scales
-from ..law.gains import Conditions, conditions, gains, shrinkage, strain
-from ..law.state import State, extended
+from .. import saved_law
+from ..law.anti_windup import force_scale, windup_force
+from ..law.gains import conditions, gains
+from ..law.gradient_limit import gradient_divisor
+from ..law.infeasibility import is_infeasible
+from ..law.new_constraints import NewConstraint, extended
+from ..law.opening import opening_weights
+from ..law.probe_scales import with_probes
+from ..law.signals import Conditions, Observation
+from ..law.state import Indices, State
+from ..law.step_size import with_optimizer_step
 from ..law.tuning import Tuning
 from ..law.update import advance
-from . import measures, stacks
-from .calls import Call, Calls, Reading
+from . import optimizers, stacks
+from .micro_batch import MicroBatch
 from .misuse import Misuse, warn_of_skip
-from .optimizers import density_of, edge_of, memory_of, momentum_of, rates_of, sign_of
+from .pending import PendingStep
 from .prober import Prober
-from .scalar import Scalar, cotangents, weights
+from .readout import StepReadout
+from .scalar import Scalar, input_gradients
+from .weights import constraint_weights
 
 Settings = Mapping[str, Any]  # gain, probes, nonfinite and memory_limit
 
-_RESTLESS = 16  # steps; parameters that change this soon after a change would never be measured
+# Trainable parameters that change so often, each time within so many steps, are never measured.
+_MAX_QUICK_RESTARTS = 2
+_QUICK_RESTART_STEPS = 16
+_OVERFLOW_BACKOFF = 16  # the factor by which the probes' scale falls after one has overflowed
 
 
 class Driver(Run):
-    is_noisy, tuning = True, Tuning()
+    """Runs the law for `Lagrangian` and `FLAdam`.
+
+    `history.method` holds what a checkpoint saves:
+
+        law             the `State` after the last step
+        measured_steps  that step's moves, which are still on the device
+        boosts          see `PendingStep.next_boosts`
+        probe_scale     the factor on the probes' seeds
+        headroom        the share of the loss scale at which probes do not overflow
+        density         the share of the rows that a step of SparseAdam moves
+    """
+
+    is_noisy = True
+    tuning = Tuning()
     _remedy = "loosen each by as much as it is outside, or let one give way with soft=True."
 
     def __init__(self, process_group: ProcessGroup) -> None:
         super().__init__(process_group)
-        self.prober, self.misuse = Prober(self.recorder), Misuse()
+        self.prober = Prober(self.recorder)
+        self.misuse = Misuse()
         self.groups: Groups = []  # at the last call
         self.divisor = 1.0  # of the gradient, for the step that `before_update` has allowed
-        self._restarts = 0
+        self._quick_restarts = 0
         self.resume(self.history)
 
     def resume(self, history: History) -> None:
@@ -57,187 +88,365 @@ class Driver(Run):
         self.law: State = history.method.get("law") or State()  # with the coming step's new names
         self.is_hidden = False  # whether the optimizer's tensors tell nothing of the gradient
         self._space: Any = None
-        self._places: dict[Layout, Any] = {}
+        self._places: dict[Layout, slice | Indices] = {}
 
     def forget(self) -> None:
-        self.calls: Calls | None = None
+        self.pending: PendingStep | None = None
+
+    # Stage 1: the call.
 
     def call(
-        self, groups: Groups, settings: Settings, loss: Tensor, ineq: Constraints, eq: Constraints,
-        is_averaged: bool, scale: float | None = None,
-    ) -> tuple[Tensor, Evaluation]:  # fmt: skip
-        """The scalar to backpropagate, and the checked arguments. `scale` is the caller's."""
-        self.groups, self.prober.mode = groups, settings.get("probes", "auto")
+        self,
+        groups: Groups,
+        settings: Settings,
+        loss: Tensor,
+        ineq: Constraints,
+        eq: Constraints,
+        is_averaged: bool,
+        loss_scale: float | None = None,
+    ) -> tuple[Tensor, Evaluation]:
+        """Return the scalar to backpropagate, and the checked arguments.
+
+        Args:
+            is_averaged: whether a step's calls are averaged, or else summed.
+            loss_scale: what the scalar will be multiplied by, if that is known.
+        """
+        self.groups = groups
+        self.prober.mode = settings.get("probes", "auto")
         if self._space is None:
-            self.recorder.replicas.leave_the_pipeline_out()
-            if reason := stacks.why_hidden(groups, loss):
-                self.law = self.prober.stopped(self.law, reason)
-                self._space, self.is_hidden = stacks.stand_in(loss), True
-        space, history = self.space(groups), self.history
-        given = self.recorder.check(loss, ineq, eq, space, history, False, self.is_hidden)
+            self._inspect_the_stack(groups, loss)
+        space = self.space(groups)
+        evaluation = self.recorder.check(loss, ineq, eq, space, self.history, False, self.is_hidden)
         if self.prober.mode is True and not self.law.is_probing:  # it was saved without probes
-            self.law, self._places = State(), {}
-        if new := [own for own in given.kinds if own[0] not in self.law.slots]:
-            known = [(n, history.multipliers(n, math.prod(shape)), a, b) for n, shape, a, b in new]
-            self.law, self._places = extended(self.law, known, self.tuning), {}
-        sign, boosts = sign_of(groups) if self.law.slots else 1, history.method.get("boosts", {})
-        factors = [sign * boosts.get(name, 1) for name in given.names]
-        scale = scale or history.method.get("probe_scale", 1.0)
-        call = Call(given, self._placed(given.layout), is_averaged, factors, scale)
-        if self.law.is_probing and given.names:
-            self.law = self.prober.probe(self.law, call, self.calls, space, self.tuning)
-        self.misuse.unused += is_averaged
-        weigh = partial(self._backward, call, groups)
-        return Scalar.apply(weigh, given.loss, *given.all_sources), given
+            self._set_layout(State())
+        self._add_new_constraints(evaluation)
+
+        sign = optimizers.sign_of(groups) if self.law.slots else 1
+        boosts = self.history.method.get("boosts", {})
+        micro_batch = MicroBatch(
+            evaluation=evaluation,
+            places=self._places_of(evaluation.layout),
+            is_averaged=is_averaged,
+            factors=[sign * boosts.get(name, 1) for name in evaluation.names],
+            probe_scale=loss_scale or self.history.method.get("probe_scale", 1.0),
+        )
+        if self.law.is_probing and evaluation.names:
+            self.law = self.prober.probe(self.law, micro_batch, self.pending, space, self.tuning)
+        if is_averaged:  # FLAdam backpropagates its own calls
+            self.misuse.unused_scalars += 1
+        on_backward = partial(self._on_backward, micro_batch, groups)
+        return Scalar.apply(on_backward, evaluation.loss, *evaluation.all_sources), evaluation
+
+    def _inspect_the_stack(self, groups: Groups, loss: Tensor) -> None:
+        """On the first call, find out whether the training stack hides the gradient."""
+        self.recorder.replicas.leave_the_pipeline_out()
+        reason = stacks.why_hidden(groups, loss)
+        if reason:
+            self.law = self.prober.stopped(self.law, reason)
+            self._space = stacks.stand_in(loss)
+            self.is_hidden = True
+
+    def _add_new_constraints(self, evaluation: Evaluation) -> None:
+        new_constraints = []
+        for name, shape, is_equality, is_indexed in evaluation.kinds:
+            if name not in self.law.slots:
+                multiplier = self.history.multipliers(name, math.prod(shape))
+                new_constraints.append(NewConstraint(name, multiplier, is_equality, is_indexed))
+        if new_constraints:
+            self._set_layout(extended(self.law, new_constraints, self.tuning))
+
+    # Stage 2: the backward pass.
 
     @internals.never_compiled
-    def _backward(self, call: Call, groups: Groups, scale: Tensor) -> list[Tensor]:
-        if call.weights is None:
-            self._drop_if_cleared()
-            calls = self.calls or Calls(self._space, self.recorder.replicas)
-            calls.add(call)
-            self.calls, calls.now = calls, calls.now or self._conditions(groups)
-            if calls.gains is None or len(calls.gains.kp) < len(self.law.cohort) or calls.soft:
-                calls.gains = gains(self.law, calls.now, self.tuning, calls.is_soft(self.law))
-            call.weights = weights(call, calls, self.law, self.tuning)
-            if call.is_averaged:  # FLAdam's own calls need to hear nothing
-                self.misuse.note_backward(calls)
-        if self.calls is not None:  # or else it is a second pass through an earlier step's scalar
-            self.calls.is_in_a_pass, then = True, self.calls.note_gradients
-            if self.recorder.replicas.count > 1 or self._space.sharded:
-                stack, given = ExitStack(), call.evaluation
-                if given.is_read and given.lacks_some() and not self.is_hidden:
-                    stack.enter_context(reaching_all_of_ddp(self.recorder.ddps))
-                internals.after_backward(stack.close)
-                then = partial(internals.after_backward, then)  # behind DDP's and FSDP2's own
-            internals.after_backward(then)
-        return cotangents(call, scale)
+    def _on_backward(
+        self, micro_batch: MicroBatch, groups: Groups, loss_scale: Tensor
+    ) -> list[Tensor]:
+        """Return the scalar's gradients for the loss and for each constraint."""
+        if micro_batch.weights is None:  # or else this is a second pass through the same scalar
+            self._weigh(micro_batch, groups)
+        if self.pending is not None:  # or else that scalar is from an earlier step
+            self._await_gradients(self.pending, micro_batch.evaluation)
+        return input_gradients(micro_batch, loss_scale)
+
+    def _weigh(self, micro_batch: MicroBatch, groups: Groups) -> None:
+        """Add a micro-batch to the pending step, and set its weights."""
+        self._drop_if_abandoned()
+        step = self.pending or PendingStep(self._space, self.recorder.replicas)
+        step.add(micro_batch)
+        self.pending = step
+        if step.conditions is None:
+            step.conditions = self._conditions(groups)
+        # This micro-batch may have brought new constraints, or soft ones.
+        if step.gains is None or len(step.gains.kp) < self.law.entry_count or step.soft:
+            step.gains = gains(self.law, step.conditions, self.tuning, step.is_soft(self.law))
+        micro_batch.weights = constraint_weights(micro_batch, step, self.law, self.tuning)
+        micro_batch.evaluation.drop_graph()
+        if micro_batch.is_averaged:  # FLAdam takes its own steps, so it needs to hear none
+            self.misuse.note_backward(step)
+
+    def _await_gradients(self, step: PendingStep, evaluation: Evaluation) -> None:
+        """Have the step note `.grad` once this backward pass has ended."""
+        step.is_in_backward = True
+        if self.recorder.replicas.count == 1 and not self._space.sharded:
+            internals.after_backward(step.note_gradients)
+            return
+        during_the_pass = ExitStack()
+        if evaluation.is_read and evaluation.lacks_some() and not self.is_hidden:
+            during_the_pass.enter_context(reaching_all_of_ddp(self.recorder.ddps))
+        internals.after_backward(during_the_pass.close)
+        # Queued twice, it comes behind the callbacks in which DDP and FSDP2 finish `.grad`.
+        internals.after_backward(partial(internals.after_backward, step.note_gradients))
+
+    def _drop_if_abandoned(self) -> None:
+        """Forget the pending step if its gradients were cleared with no step taken."""
+        step = self.pending
+        if step is None or not step.is_abandoned():
+            return
+        self.pending = None
+        self.last = Report(Status.SKIPPED)
+        if step.is_in_backward:  # it was interrupted, so its numbers are incomplete
+            return
+        readout = step.read(self.law.entry_count, None)
+        warn_of_skip(step.fault(readout, with_the_loss=False))
+        if step.is_averaged and math.isfinite(readout.lagrangian_norm):  # no scaler has skipped it
+            self.misuse.check_steps_are_heard(step)
+
+    # Stage 3: the step.
 
     def before_update(self, groups: Groups, settings: Settings, is_scaled: bool = False) -> bool:
-        """Move the multipliers, and say whether to step. If `is_scaled`, overflows are expected."""
-        space = self.calls.space if self.calls else self.space(groups)
-        replicas, self.divisor = self.recorder.replicas, 1.0
-        has_gradients = any_gradient(groups)
-        self.misuse.note_step(has_gradients or self.calls is not None)
-        if self.calls is not None and self.law.slots and not self.is_hidden:
-            replicas.reconcile(space)
-        if not (has_gradients or replicas.count > 1 if self.is_hidden else space.gradients()):
-            self.calls, self.last = None, Report(Status.SKIPPED)
+        """Advance the law, set `divisor`, and return whether the optimizer may step.
+
+        Args:
+            is_scaled: whether a gradient scaler is at work, so that overflows are expected.
+        """
+        self.divisor = 1.0
+        if not self._has_gradients(groups):
+            self.pending = None
+            self.last = Report(Status.SKIPPED)
             warn_of_no_gradients()
             return False
-        (calls, reading), self.calls = self.read(groups), None
-        is_finite = math.isfinite(reading.gradient_norm)
-        if (fault := calls.fault(reading, not is_finite)) or not is_finite or calls.is_spoilt:
-            self.last = Report(Status.SKIPPED)
-            if is_scaled and not is_finite:
-                warn_of_skip(calls.fault(reading, False))
-            elif settings["nonfinite"] == "raise" and not calls.is_spoilt:
-                raise fault or gradient_fault(calls.names)
-            return False
-        self._advance(calls, reading, groups, float(settings["gain"]))
-        return True
 
-    def _advance(self, calls: Calls, reading: Reading, groups: Groups, gain: float) -> None:
-        space, t, s = calls.space, self.tuning, self.law
-        rates, method = rates_of(groups), self.history.method | {"strides": None}
-        now = calls.now if calls.now and calls.now.lr == max(rates) else self._conditions(groups)
-        load = self.recorder.replicas.mean(reading.load, space.device) if s.is_probing else math.nan
-        sizes = np.array(space.whole_sizes)
-        s = before = scales.with_strides(s, reading.strides, sizes, load, now.momentum, t)
-        if now.decay and (calls.layout.size or reading.samples):
-            o = calls.observation(s, reading, gain, load, memory_of(groups))
-            used = calls.gains
-            if len(used.kp) != len(s.cohort):
-                used = gains(s, now, t, o.is_soft)
-            s, moves = advance(s, used, o, now, t)
-            self.divisor = max(shrinkage(s, used, load, now, t) * reading.unclipped, 1)
-            if reading.probes and s.is_probing:
-                shares = np.array(rates)[space.group_numbers] / max(rates)
-                calls.rows.turn_gradient(measures.opening(before, reading.probes, o, sizes, t))
-                o = o._replace(load=load * calls.constrained_share)
-                s = measures.absorbed(s, before, reading.probes, o, shares, sizes, t)
-            for name, (ids, multipliers) in moves.items():
-                s.samplers[name].multiplier[ids] = multipliers
-            if density := density_of(groups):
-                method["density"] = density
-            method |= calls.for_the_next_step(method, reading)
-        self.law, self.history.method = s, method | {"law": s}
-        self._record(calls, reading, now.decay)
+        step, readout = self.read(groups)
+        self.pending = None
+        is_finite = math.isfinite(readout.grad_norm)
+        fault = step.fault(readout, with_the_loss=not is_finite)
+        if is_finite and not fault and not step.is_spoilt:
+            self._advance(step, readout, groups, float(settings["gain"]))
+            return True
 
-    def _record(self, calls: Calls, reading: Reading, decay: float) -> None:
-        """What the report and the summary tell of this step."""
-        history, watch, s = self.history, self.history.watch, self.law
-        history.trainable = history.trainable if self.is_hidden else calls.space.trainable
-        for part in reading.samples:
-            record = history.kept(part.name, (part.size,), part.equality)
-            record["multiplier"] = s.samplers[part.name].multiplier
-        at, e = self._placed(calls.layout), s.entries
-        norm = reading.load if calls.is_averaged else reading.gradient_norm
-        is_unmet = e.strikes >= self.tuning.patience
-        if calls.soft or watch.soft:
-            watch.soft = [n for n in watch.soft if n not in calls.names] + list(calls.soft)
-        is_soft = calls.is_soft(s)
+        self.last = Report(Status.SKIPPED)
+        if is_scaled and not is_finite:
+            warn_of_skip(step.fault(readout, with_the_loss=False))
+        elif settings["nonfinite"] == "raise" and not step.is_spoilt:
+            raise fault or gradient_fault(step.names)
+        return False
+
+    def read(self, groups: Groups) -> tuple[PendingStep, StepReadout]:
+        """Return the pending step, which may have no micro-batches, and its numbers."""
+        step = self.pending or PendingStep(self.space(groups), self.recorder.replicas)
+        measured_steps = self.history.method.get("measured_steps")
+        return step, step.read(self.law.entry_count, measured_steps)
+
+    def _has_gradients(self, groups: Groups) -> bool:
+        """Return whether there is a gradient to step on, once the processes agree on it."""
+        space = self.pending.space if self.pending else self.space(groups)
+        replicas = self.recorder.replicas
+        has_any = any_gradient(groups)
+        self.misuse.note_step(has_any or self.pending is not None)
+        if self.is_hidden:
+            return has_any or replicas.count > 1  # another process may hold them all
+        if self.pending is not None and self.law.slots:
+            replicas.reconcile(space)
+        return bool(space.gradients())
+
+    def _advance(
+        self, step: PendingStep, readout: StepReadout, groups: Groups, gain: float
+    ) -> None:
+        """Move the law on by one step, and record it."""
+        now = step.conditions
+        if now is None or now.lr != max(optimizers.rates_of(groups)):
+            now = self._conditions(groups)
+        gradient_norm = math.nan
+        if self.law.is_probing:
+            gradient_norm = self.recorder.replicas.mean(readout.lagrangian_norm, step.space.device)
+        state = with_optimizer_step(
+            self.law,
+            readout.measured_steps,
+            np.array(step.space.whole_sizes),
+            gradient_norm,
+            now.momentum,
+            self.tuning.step_size,
+        )
+
+        method = self.history.method | {"measured_steps": None}
+        has_constraints = step.layout.size or readout.samples
+        if has_constraints and now.lr_decay:  # at lr = 0 nothing moves, so λ would only wind up
+            memory = optimizers.memory_of(groups)
+            observation = step.observation(state, readout, gain, gradient_norm, memory)
+            state = self._advanced_law(state, step, readout, observation, now, groups)
+            method |= _for_the_next_step(method, step, readout, groups)
+        self.law = state
+        self.history.method = method | {"law": state}
+        self._record(step, readout, now.lr_decay)
+
+    def _advanced_law(
+        self,
+        before: State,
+        step: PendingStep,
+        readout: StepReadout,
+        observation: Observation,
+        now: Conditions,
+        groups: Groups,
+    ) -> State:
+        """Return the law's next state. Set `divisor`, and on the first steps turn `.grad`."""
+        tuning = self.tuning
+        used = step.gains
+        if len(used.kp) != before.entry_count:  # a call with new constraints was not backpropagated
+            used = gains(before, now, tuning, observation.is_soft)
+        state, sample_multipliers = advance(before, used, observation, now, tuning)
+
+        gradient_norm = observation.gradient_norm
+        divisor = gradient_divisor(state, used, gradient_norm, now, tuning.gradient_limit)
+        self.divisor = max(divisor * readout.unclipped_share, 1)  # clipping has done part of it
+
+        probe_norms = readout.probe_norms
+        if probe_norms and state.is_probing:
+            sizes = np.array(step.space.whole_sizes)
+            saturation = tuning.proportional.saturation
+            step.probe_gradients.add_to_grad(
+                opening_weights(before, probe_norms, observation, sizes, saturation, tuning.opening)
+            )
+            rates = optimizers.rates_of(groups)
+            relative_lrs = np.array(rates)[step.space.group_numbers] / max(rates)
+            # Only the micro-batches with constraints were probed.
+            probed = observation._replace(gradient_norm=gradient_norm * step.constrained_share)
+            state = with_probes(
+                state, before, probe_norms, probed, relative_lrs, sizes, tuning.probe_scales
+            )
+
+        # Last, as this also changes `before`, from which the probes took their seeds.
+        for name, (ids, multipliers) in sample_multipliers.items():
+            state.samplers[name].multiplier[ids] = multipliers
+        return state
+
+    def _record(self, step: PendingStep, readout: StepReadout, lr_decay: float) -> None:
+        """Keep what the report and the summary tell of this step."""
+        history = self.history
+        watch = history.watch
+        state = self.law
+        if not self.is_hidden:
+            history.trainable = step.space.trainable
+        for samples in readout.samples:
+            record = history.kept(samples.name, (samples.size,), samples.equality)
+            record["multiplier"] = state.samplers[samples.name].multiplier
+        if step.soft or watch.soft:
+            watch.soft = [name for name in watch.soft if name not in step.names] + list(step.soft)
+
+        is_unmet = is_infeasible(state.entries, self.tuning.infeasibility)
+        is_soft = step.is_soft(state)
         if is_soft is not None:
             is_unmet &= ~is_soft
-        outcome = Outcome(e.multiplier[at], math.nan if self.is_hidden else norm, is_unmet[at])
-        values = reading.loss, reading.running[-1, at], reading.seen[at]
-        watch.note_pace(decay)
-        self.commit(calls.space.eps, calls.layout, *values, outcome, reading.samples)
-        self.judge_the_end(s.time, decay)
+        stationarity = readout.lagrangian_norm if step.is_averaged else readout.grad_norm
+        if self.is_hidden:
+            stationarity = math.nan
+        places = self._places_of(step.layout)
+        outcome = Outcome(state.entries.multiplier[places], stationarity, is_unmet[places])
+
+        watch.note_pace(lr_decay)
+        self.commit(
+            step.space.eps,
+            step.layout,
+            readout.loss,
+            readout.running_values[-1, places],
+            readout.is_seen[places],
+            outcome,
+            readout.samples,
+        )
+        self.judge_the_end(state.time, lr_decay)
+
+    # What all stages share.
 
     def space(self, groups: Groups) -> Space:
-        """If the trainable parameters have changed, the law starts anew from its multipliers."""
-        if not self.is_hidden and (space := self.recorder.space(groups)) is not self._space:
-            self._space, history = space, self.history
-            if history.trainable not in ([], space.trainable) and self.law.is_probing:
-                self._restarts = self._restarts + 1 if self.law.steps < _RESTLESS else 0
-                self.law, self._places, history.method = State(), {}, {}
-                if self._restarts > 2:
-                    reason = "the trainable parameters keep changing"
-                    self.law = self.prober.stopped(State(), reason)
-        return self._space
+        """Return the trainable parameters. If they have changed, the law keeps only its λ."""
+        if self.is_hidden:
+            return self._space
+        space = self.recorder.space(groups)
+        if space is not self._space:
+            self._space = space
+            if self.history.trainable not in ([], space.trainable) and self.law.is_probing:
+                self._restart()
+        return space
 
-    def read(self, groups: Groups) -> tuple[Calls, Reading]:
-        calls = self.calls or Calls(self.space(groups), self.recorder.replicas)
-        return calls, calls.read(len(self.law.cohort), self.history.method.get("strides"))
+    def _restart(self) -> None:
+        is_quick = self.law.optimizer_steps < _QUICK_RESTART_STEPS
+        self._quick_restarts = self._quick_restarts + 1 if is_quick else 0
+        self._set_layout(State())
+        self.history.method = {}
+        if self._quick_restarts > _MAX_QUICK_RESTARTS:
+            self.law = self.prober.stopped(self.law, "the trainable parameters keep changing")
 
-    def report(self) -> Report:
-        if self.recorder.replicas.count == 1 and not internals.is_in_backward():
-            self._drop_if_cleared()  # other processes might not ask
-        return super().report()
+    def _set_layout(self, state: State) -> None:
+        """Take a state whose entries lie in other places than before."""
+        self.law = state
+        self._places = {}
 
-    def saved(self) -> dict[str, Any]:
-        return formats.saved(self.history)
-
-    def revived(self, saved: dict[str, Any]) -> History:
-        return formats.revived(saved, self.tuning)
-
-    def _placed(self, layout: Layout) -> Any:
-        """Where its entries are among the law's."""
+    def _places_of(self, layout: Layout) -> slice | Indices:
+        """Return where a layout's entries are among the law's. A slice means all, in order."""
         if layout not in self._places:
-            every, slots = np.arange(len(self.law.cohort)), self.law.slots
-            places = np.concatenate([every[:0], *(every[slots[n].entries] for n in layout.names)])
-            self._places[layout] = slice(None) if np.array_equal(places, every) else places
+            all_places = np.arange(self.law.entry_count)
+            by_name = [all_places[self.law.slots[name].entries] for name in layout.names]
+            places = np.concatenate(by_name) if by_name else all_places[:0]
+            self._places[layout] = slice(None) if np.array_equal(places, all_places) else places
         return self._places[layout]
 
     def _conditions(self, groups: Groups) -> Conditions:
-        lr, density = max(rates_of(groups)), self.history.method.get("density", 1.0)
-        momentum = momentum_of(groups, density)
-        return conditions(self.law, lr, momentum, self.tuning, min(map(edge_of, groups)))
+        lr = max(optimizers.rates_of(groups))
+        momentum = optimizers.momentum_of(groups, self.history.method.get("density", 1.0))
+        sgd_edge = min(map(optimizers.sgd_edge_of, groups))
+        return conditions(self.law, lr, momentum, self.tuning, sgd_edge)
+
+    # Reports and checkpoints.
+
+    def report(self) -> Report:
+        # Among several processes, the others might not ask.
+        if self.recorder.replicas.count == 1 and not internals.is_in_backward():
+            self._drop_if_abandoned()
+        return super().report()
+
+    def saved(self) -> dict[str, Any]:
+        return saved_law.saved(self.history)
+
+    def revived(self, saved: dict[str, Any]) -> History:
+        return saved_law.revived(saved, self.tuning)
 
     def _scales(self, name: str) -> Scales:
-        if name not in (s := self.law).slots:
+        state = self.law
+        if name not in state.slots:
             return Scales()
-        at = s.slots[name].cohorts if name in s.samplers else s.cohort[s.slots[name].entries]
-        length, step = np.sqrt(s.cohorts.energy[at]), s.cohorts.reach[at] * s.peak_lr * s.stride
-        force = np.abs(self.history.constraints[name]["multiplier"]) * length
-        is_known = (s.cohorts.inverse[at] > 0) * s.is_probing
-        return Scales(step, length * is_known, force / strain(s, self.tuning))
+        slot = state.slots[name]
+        cohorts = slot.cohorts if name in state.samplers else state.cohort_of[slot.entries]
+        change_per_step = state.cohorts.sensitivity[cohorts] * state.peak_lr * state.step_per_lr
+        row_norm = np.sqrt(state.cohorts.squared_norm[cohorts])
+        is_measured = (state.cohorts.inverse_norm[cohorts] > 0) * state.is_probing
+        force = np.abs(self.history.constraints[name]["multiplier"]) * row_norm
+        tuning = self.tuning.anti_windup
+        large_force = windup_force(state, force_scale(state, tuning), tuning)
+        return Scales(change_per_step, row_norm * is_measured, force / large_force)
 
-    def _drop_if_cleared(self) -> None:
-        if (calls := self.calls) is not None and calls.are_cleared():
-            self.calls, self.last = None, Report(Status.SKIPPED)
-            if not calls.is_in_a_pass:  # or else it was interrupted
-                warn_of_skip(calls.fault(reading := calls.read(len(self.law.cohort), None), False))
-                if calls.is_averaged and math.isfinite(reading.load):  # no scaler has skipped it
-                    self.misuse.check_steps_are_heard(calls)
+
+def _for_the_next_step(
+    method: dict[str, Any], step: PendingStep, readout: StepReadout, groups: Groups
+) -> dict[str, Any]:
+    """Return the items of `history.method` that the next step takes from this one."""
+    items: dict[str, Any] = {}
+    density = optimizers.density_of(groups)
+    if density:
+        items["density"] = density
+    headroom = method.get("headroom", 1.0)
+    if readout.has_probe_overflowed:
+        headroom /= _OVERFLOW_BACKOFF
+    power_of_two = 2 ** math.floor(math.log2(max(readout.loss_scale, 1)))  # it adds no rounding
+    items["boosts"] = step.next_boosts(method.get("boosts", {}))
+    items["probe_scale"] = power_of_two * headroom
+    items["headroom"] = headroom
+    return items

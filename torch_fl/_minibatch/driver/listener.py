@@ -11,37 +11,43 @@ from torch_fl._core.optimizer.base import ConstrainedOptimizer
 from torch_fl._core.optimizer.history import History
 from torch_fl._core.optimizer.wrappers import refuse_opacus
 from torch_fl._core.parameters.replicas import ProcessGroup
+from torch_fl._core.parameters.space import Groups
 from torch_fl._core.saving import checkpoint
 from torch_fl._core.torch_internals import never_compiled
 
+from ..law.probe_schedule import is_step_size_due
 from .driver import Driver, Settings
-from .optimizers import Ruler, rates_of, shrink
-from .schedule import is_stride_due
+from .optimizers import divide_gradient, rates_of
+from .step_meter import StepMeter
 
+_MIN_MEASURED_LR = 0.1  # of its peak; at a lower lr, a parameter's move is mostly rounding
+
+# Each optimizer's one listener.
 _LISTENERS: "weakref.WeakKeyDictionary[Optimizer, weakref.ref[Listener]]"
 _LISTENERS = weakref.WeakKeyDictionary()
 
 
 class Listener:
-    """The state rides in the first optimizer's `state_dict`, under the name of its `owner`."""
+    """Hooks a `Driver` to the steps and the checkpoints of one or more optimizers.
+
+    The law's state is saved in the first optimizer's `state_dict`, under the name of `owner`.
+    """
 
     def __init__(
         self, owner: Any, optimizers: list[Optimizer], settings: Settings, group: ProcessGroup
     ) -> None:
         _check(optimizers)
         self.driver = Driver(group)
-        self.hooks: list[Any] = []
-        self._owner, self._optimizers, self._settings = owner, optimizers, settings
-        self._verdicts: dict[Optimizer, bool] = {}  # whether each of those yet to step may do so
-        self._ruler: Ruler | None = None
-        self.adopt()
+        self.hooks: list[Any] = []  # empty once a newer listener has taken over
+        self._owner = owner
+        self._optimizers = optimizers
+        self._settings = settings
+        self._may_step: dict[Optimizer, bool] = {}  # for each that has yet to take this step
+        self._meter: StepMeter | None = None
+
+        self.adopt_loaded_state()
         for optimizer in optimizers:
-            if optimizer in _LISTENERS and (older := _LISTENERS[optimizer]()) is not None:
-                while older.hooks:
-                    older.hooks.pop().remove()
-            _LISTENERS[optimizer] = weakref.ref(self)
-            self.hooks.append(optimizer.register_step_pre_hook(self._before_step))
-            self.hooks.append(optimizer.register_step_post_hook(self._after_step))
+            self._listen_to(optimizer)
         first = optimizers[0]
         checkpoint.reserve(first.param_groups[0])
         self.hooks.append(first.register_state_dict_post_hook(self._on_saving, prepend=True))
@@ -50,85 +56,118 @@ class Listener:
         self.driver.ends_with(owner)
 
     @property
-    def groups(self) -> list[dict[str, Any]]:
+    def groups(self) -> Groups:
+        """The parameter groups of all the optimizers."""
         return [group for optimizer in self._optimizers for group in optimizer.param_groups]
 
-    def adopt(self) -> None:
+    def adopt_loaded_state(self) -> None:
         """Take the state that loading left in the first group, even if no hook told of it."""
-        if (first := self._optimizers[0].param_groups[0]).get(checkpoint.HISTORY):
-            self.driver.resume(self._history(first))
-            checkpoint.reserve(first)
+        first_group = self._optimizers[0].param_groups[0]
+        if first_group.get(checkpoint.HISTORY):
+            self.driver.resume(self._history(first_group))
+            checkpoint.reserve(first_group)
+
+    def _listen_to(self, optimizer: Optimizer) -> None:
+        """Hook into an optimizer's steps, and unhook any older listener."""
+        older = _LISTENERS[optimizer]() if optimizer in _LISTENERS else None
+        while older is not None and older.hooks:
+            older.hooks.pop().remove()
+        _LISTENERS[optimizer] = weakref.ref(self)
+        self.hooks.append(optimizer.register_step_pre_hook(self._before_step))
+        self.hooks.append(optimizer.register_step_post_hook(self._after_step))
 
     def _before_step(self, optimizer: Optimizer, args: tuple, kwargs: dict[str, Any]) -> Any:
+        """Prepare the update now, or return arguments whose closure does so once it has run."""
         closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
         if not callable(closure):
             return self._before_update(optimizer)
-        evaluations = 0
+        has_run = False
 
-        def evaluate() -> Any:
-            nonlocal evaluations
-            if (evaluations := evaluations + 1) > 1:
+        def closure_then_update() -> Any:
+            nonlocal has_run
+            if has_run:
                 raise _refusal(optimizer)
+            has_run = True
             loss = closure()
             self._before_update(optimizer)
             return loss
 
         if "closure" in kwargs:
-            return args, kwargs | {"closure": evaluate}
-        return (args[0], evaluate, *args[2:]), kwargs
+            return args, kwargs | {"closure": closure_then_update}
+        return (args[0], closure_then_update, *args[2:]), kwargs
 
     @never_compiled
     def _before_update(self, optimizer: Optimizer) -> None:
-        """The first optimizer to step after a backward pass moves the multipliers for all."""
-        if (driver := self.driver).calls or driver.misuse.unused:
-            # ZeRO-2 steps its groups one by one, and hides the others meanwhile.
-            groups, self._verdicts = driver.groups if driver.is_hidden else self.groups, {}
-            may_step = driver.before_update(groups, self._settings, self._is_scaled(optimizer))
-            self._verdicts = dict.fromkeys(self._optimizers, may_step)
-            is_due, self._ruler = may_step and is_stride_due(driver.law, driver.tuning), None
-            # At a low rate a move is mostly rounding.
-            if is_due and max(rates := rates_of(groups)) > 0.1 * driver.law.peak_lr:
-                self._ruler = Ruler(driver.space(groups), rates)
-        if optimizer in self._verdicts:
-            shrink(optimizer, driver.divisor)
-        take = self._verdicts.get if driver.is_hidden else self._verdicts.pop
-        if not take(optimizer, True):
+        """Divide the optimizer's gradient as the law asks, or clear it to skip the step."""
+        driver = self.driver
+        if driver.pending or driver.misuse.unused_scalars:
+            self._advance_the_law(optimizer)
+        if optimizer not in self._may_step:
+            return
+        divide_gradient(optimizer, driver.divisor)
+        may_step = self._may_step[optimizer]
+        if not driver.is_hidden:  # ZeRO-2 steps one optimizer once for each of its groups
+            del self._may_step[optimizer]
+        if not may_step:
             optimizer.zero_grad()  # torch's optimizers leave out what has no gradient
 
+    def _advance_the_law(self, optimizer: Optimizer) -> None:
+        """Advance it for all the optimizers, when the first of them steps."""
+        driver = self.driver
+        # While ZeRO-2 steps one group it hides the others, so those of the last call are used.
+        groups = driver.groups if driver.is_hidden else self.groups
+        self._may_step = {}  # in case `before_update` raises
+        may_step = driver.before_update(groups, self._settings, self._is_scaled(optimizer))
+        self._may_step = dict.fromkeys(self._optimizers, may_step)
+
+        self._meter = None
+        if may_step and is_step_size_due(driver.law, driver.tuning.probe_schedule):
+            rates = rates_of(groups)
+            if max(rates) > _MIN_MEASURED_LR * driver.law.peak_lr:
+                self._meter = StepMeter(driver.space(groups), rates)
+
     def _after_step(self, *_: Any) -> None:
-        if self._ruler is not None:
-            self.driver.history.method["strides"] = self._ruler.strides()
-        self._ruler = self._ruler if self._verdicts else None
+        if self._meter is not None:
+            self.driver.history.method["measured_steps"] = self._meter.steps_per_lr()
+        if not self._may_step:  # all have stepped
+            self._meter = None
 
     def _is_scaled(self, optimizer: Optimizer) -> bool:
-        """Whether a scaler has let this optimizer step, though there may be an overflow."""
+        """Return whether a scaler has let this optimizer step, though there may be an overflow."""
         if getattr(optimizer, "found_inf", None) is not None:  # a fused step skips by itself
             return True
-        if len(self._optimizers) == 1 or (calls := self.driver.calls) is None:
+        if len(self._optimizers) == 1 or self.driver.pending is None:
             return False
-        reading = self.driver.read(self.groups)[1]
-        if reading.scale <= 1 or math.isfinite(reading.gradient_norm):
+        # A scaler judges each optimizer by its own gradients, and the overflow may be another's.
+        step, readout = self.driver.read(self.groups)
+        if readout.loss_scale <= 1 or math.isfinite(readout.grad_norm):
             return False
-        own = [p.grad for g in optimizer.param_groups for p in g["params"] if p.grad is not None]
-        return math.isfinite(calls.space.norm(own))
+        grads = [parameter.grad for parameter in _params(optimizer) if parameter.grad is not None]
+        return math.isfinite(step.space.norm(grads))
 
     def _on_saving(self, _: Optimizer, state_dict: dict[str, Any]) -> None:
         state_dict["param_groups"][0] |= self._owner.state_dict()
 
     def _before_loading(self, _: Optimizer, state_dict: dict[str, Any]) -> None:
-        if (first := state_dict["param_groups"][0]).get(checkpoint.HISTORY):
-            self._history(first)  # so that a refusal comes before anything is loaded
+        first_group = state_dict["param_groups"][0]
+        if first_group.get(checkpoint.HISTORY):
+            self._history(first_group)  # so that a refusal comes before anything is loaded
 
     def _on_loading(self, optimizer: Optimizer) -> None:
         self.driver.resume(History())
-        self.adopt()
+        self.adopt_loaded_state()
         checkpoint.reserve(optimizer.param_groups[0])
 
-    def _history(self, saved: dict[str, Any]) -> History:
-        return self.driver.revived(checkpoint.read(self._owner, self.groups, saved))
+    def _history(self, saved_group: dict[str, Any]) -> History:
+        return self.driver.revived(checkpoint.read(self._owner, self.groups, saved_group))
+
+
+def _params(optimizer: Optimizer) -> list[Any]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
 def _check(optimizers: list[Any]) -> None:
+    """Raise unless the law can listen to these optimizers."""
     for optimizer in optimizers or [None]:
         name = type(optimizer).__name__
         refuse_opacus([optimizer])
@@ -139,12 +178,20 @@ def _check(optimizers: list[Any]) -> None:
                 f"{name} keeps multipliers of its own. Pass the constraints to its backward, or "
                 "give Lagrangian one of torch's optimizers."
             )
-        arguments = [*inspect.signature(type(optimizer).step).parameters.values()][1:]
-        if any(a.default is a.empty and a.kind is a.POSITIONAL_OR_KEYWORD for a in arguments):
+        if _needs_a_closure(optimizer):
             raise _refusal(optimizer)
-    params = [p for each in optimizers for group in each.param_groups for p in group["params"]]
+    params = [parameter for optimizer in optimizers for parameter in _params(optimizer)]
     if len(optimizers) > 1 and len(set(params)) < len(params):
         raise ValueError("Some parameters are in two of these optimizers. Give each to one.")
+
+
+def _needs_a_closure(optimizer: Optimizer) -> bool:
+    """Return whether its `step` has a required argument beside `self`, as that of LBFGS has."""
+    arguments = list(inspect.signature(type(optimizer).step).parameters.values())[1:]
+    return any(
+        argument.default is argument.empty and argument.kind is argument.POSITIONAL_OR_KEYWORD
+        for argument in arguments
+    )
 
 
 def _refusal(optimizer: Optimizer) -> TypeError:

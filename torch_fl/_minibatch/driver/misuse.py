@@ -1,4 +1,4 @@
-"""Notices loops in which the constraints would have no effect."""
+"""Notices training loops in which the constraints would have no effect."""
 
 import numpy as np
 import torch
@@ -6,26 +6,30 @@ import torch
 from torch_fl._core.types import Array, NonFiniteError, to_host
 from torch_fl._core.warnings import warn
 
-from .calls import Calls
+from .pending import PendingStep
 
-_LONG = 64  # calls in a step, at which to make sure that the steps are heard
+_CHECK_EVERY = 64  # micro-batches in one step; so many suggest that its end was missed
 
 
 class Misuse:
-    def __init__(self) -> None:
-        self.unused = 0  # scalars since the last step that were not backpropagated
-        self._whereabouts: Array | None = None  # the parameters' norms, at some time since then
+    """Raises if a scalar is never backpropagated, or if steps bypass the optimizer's hooks."""
 
-    def note_backward(self, calls: Calls) -> None:
-        self.unused = max(self.unused - 1, 0)
-        if len(calls.calls) % _LONG == 0:
-            self.check_steps_are_heard(calls)
+    def __init__(self) -> None:
+        self.unused_scalars = 0  # since the last step, that were not backpropagated
+        self._parameter_norms: Array | None = None  # at some time since the last step
+
+    def note_backward(self, step: PendingStep) -> None:
+        """Count a scalar as used."""
+        self.unused_scalars = max(self.unused_scalars - 1, 0)
+        if len(step.micro_batches) % _CHECK_EVERY == 0:
+            self.check_steps_are_heard(step)
 
     def note_step(self, has_gradients: bool) -> None:
-        unused = self.unused
-        self.unused = 0
-        self._whereabouts = None
-        if unused and has_gradients:
+        """Start anew, and raise if this step's gradient leaves out some call's constraints."""
+        unused_scalars = self.unused_scalars
+        self.unused_scalars = 0
+        self._parameter_norms = None
+        if unused_scalars and has_gradients:
             raise RuntimeError(
                 "The scalar from a call of the Lagrangian was never backpropagated, so its "
                 "constraints have no effect. Call backward on it, and not on the loss. Validate "
@@ -33,10 +37,11 @@ class Misuse:
             )
 
     @torch.no_grad()
-    def check_steps_are_heard(self, calls: Calls) -> None:
-        before = self._whereabouts
-        self._whereabouts = to_host(calls.space.norms(calls.space.params))
-        if before is not None and not np.allclose(before, self._whereabouts, 1e-7, 0):
+    def check_steps_are_heard(self, step: PendingStep) -> None:
+        """Raise if the parameters have moved since the last check, with no step in between."""
+        before = self._parameter_norms
+        self._parameter_norms = to_host(step.space.norms(step.space.params))
+        if before is not None and not np.allclose(before, self._parameter_norms, rtol=1e-7, atol=0):
             raise RuntimeError(
                 "The parameters move, but no step of this optimizer is heard, so the multipliers "
                 "never change. Pass Lagrangian the torch optimizer that takes the steps, and call "
@@ -45,6 +50,6 @@ class Misuse:
 
 
 def warn_of_skip(fault: NonFiniteError | None) -> None:
-    """A scaler would take a constraint's NaN for an overflow, and skip it on every step."""
+    """Warn of a constraint's NaN, which a scaler would take for an overflow on every step."""
     if fault is not None:
         warn(f"A step was skipped: {fault}")

@@ -1,45 +1,53 @@
-"""What the law must know of an optimizer: its rates, its momentum, and how far it moves."""
+"""Reads what the law must know of an optimizer from its parameter groups."""
 
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim import ASGD, SGD, Adadelta, Adagrad, Adam, Adamax, NAdam, Optimizer, RAdam, RMSprop
 
-from torch_fl._core.parameters.space import Groups, Space, reals
-from torch_fl._core.torch_internals import never_compiled
+from torch_fl._core.parameters.space import Groups
 
-_SAMPLE = 1024  # elements of each tensor, or up to twice as many
+# These add their weight decay to the gradient, unless told to decouple it.
 _COUPLED = (SGD, ASGD, Adam, Adamax, NAdam, RAdam, RMSprop, Adagrad, Adadelta)
+_MAX_MOMENTUM = 0.999
 
 
 def rates_of(groups: Groups) -> list[float]:
-    """An optimizer that sets its own rate shows that in its stride."""
-    return [1.0 if (lr := group.get("lr")) is None else float(lr) for group in groups]
+    """Return each group's lr. It is 1 if the optimizer sets its own, as its steps are measured."""
+    return [1.0 if group.get("lr") is None else float(group["lr"]) for group in groups]
 
 
 def sign_of(groups: Groups) -> int:
-    """Of the constraints' part in `.grad`, which is negated as a whole under `maximize`."""
-    ways = {bool(group.get("maximize")) for group in groups}
-    if len(ways) > 1:
+    """Return the sign of the constraints' part in `.grad`, which `maximize` negates as a whole."""
+    directions = {bool(group.get("maximize")) for group in groups}
+    if len(directions) > 1:
         raise ValueError(
             "Under constraints, maximize must be the same in all parameter groups, as they "
             "share one Lagrangian. Give the other player an optimizer of its own."
         )
-    return -1 if ways.pop() else 1
+    return -1 if directions.pop() else 1
 
 
 def momentum_of(groups: Groups, density: float = 1) -> float:
-    """A row that moves on few steps keeps its momentum for so many more."""
-    beta = max(map(_momentum, groups))
-    return min(beta if density == 1 else 1 - (1 - beta) * density, 0.999)
+    """Return the largest momentum β of any group.
+
+    Args:
+        density: the share of the rows that a step moves. The others keep their momentum meanwhile.
+    """
+    momentum = max(map(_group_momentum, groups))
+    if density != 1:
+        momentum = 1 - (1 - momentum) * density
+    return min(momentum, _MAX_MOMENTUM)
 
 
 def density_of(groups: Groups) -> float | None:
-    """Under SparseAdam, the share of the rows that a step moves."""
+    """Return the share of the rows that a step of SparseAdam moves, or else None."""
     shares = []
     for group in groups:
-        for grad in (p.grad for p in group["params"] if p.grad is not None):
+        for parameter in group["params"]:
+            grad = parameter.grad
+            if grad is None:
+                continue
             if not (grad.is_sparse and "betas" in group):
                 return None
             shares.append(grad.coalesce().values().numel() / grad.numel())
@@ -47,58 +55,54 @@ def density_of(groups: Groups) -> float | None:
 
 
 def memory_of(groups: Groups) -> float:
-    """In steps, of the gradient's size."""
-    return 1 / (1 - float(groups[0].get("betas", (0.999,))[-1]))
+    """Return the steps for which the optimizer remembers a gradient's size."""
+    betas = groups[0].get("betas", (0.999,))
+    return 1 / (1 - float(betas[-1]))
 
 
-def _momentum(group: dict[str, Any]) -> float:
-    """Under the names that torch's schedulers know it by."""
-    betas = [float(beta or 0) for beta in group.get("betas") or [group.get("momentum")]]
-    if group.get("eps") or len(betas) == 1 or betas[-1] > 0.995:
+def _group_momentum(group: dict[str, Any]) -> float:
+    """Return a group's momentum, found under the names that torch's schedulers know it by."""
+    given = group.get("betas") or [group.get("momentum")]
+    betas = [float(beta or 0) for beta in given]
+    has_second_moment = group.get("eps") or betas[-1] > 0.995
+    if has_second_moment or len(betas) == 1:
         return betas[0]
-    # With no eps, nothing is divided by a second moment: each beta is a momentum, as in Lion.
+    # Then each beta is a momentum, as in Lion. This one has the mean of their memories.
     return 1 - len(betas) / sum(1 / (1 - beta) for beta in betas)
 
 
-def edge_of(group: dict[str, Any]) -> float:
-    """The lr times curvature at which torch's SGD diverges, or 0 for any other optimizer."""
+def sgd_edge_of(group: dict[str, Any]) -> float:
+    """Return the lr times curvature at which torch's SGD diverges, or 0 for any other optimizer."""
     if "dampening" not in group:
         return 0
-    beta = float(group.get("momentum", 0))
-    passed = 1 + 2 * beta if group.get("nesterov") else 1 - group["dampening"] * (beta > 0)
-    return 2 * (1 + beta) / max(passed, 1e-3)
+    momentum = float(group.get("momentum", 0))
+    if group.get("nesterov"):
+        gradient_factor = 1 + 2 * momentum
+    else:
+        gradient_factor = 1 - group["dampening"] if momentum > 0 else 1
+    return 2 * (1 + momentum) / max(gradient_factor, 1e-3)
 
 
 @torch.no_grad()
-def shrink(optimizer: Optimizer, divisor: float) -> None:
+def divide_gradient(optimizer: Optimizer, divisor: float) -> None:
     """Divide the gradient, and with it any weight decay that the optimizer is about to add."""
-    for group in optimizer.param_groups if divisor > 1 else ():
-        is_coupled = isinstance(optimizer, _COUPLED) and not group.get("decoupled_weight_decay")
-        decay = group.get("weight_decay", 0) * is_coupled * (-1 if group.get("maximize") else 1)
-        scale = getattr(optimizer, "grad_scale", None)  # which a fused step has yet to undo
-        for p in (p for p in group["params"] if p.grad is not None):
-            p.grad.div_(divisor)
+    if not divisor > 1:
+        return
+    loss_scale = getattr(optimizer, "grad_scale", None)  # which a fused step has yet to undo
+    for group in optimizer.param_groups:
+        decay = _coupled_decay(optimizer, group)
+        for parameter in group["params"]:
+            if parameter.grad is None:
+                continue
+            parameter.grad.div_(divisor)
             if decay:
-                p.grad.add_(p if scale is None else p * scale, alpha=decay / divisor - decay)
+                scaled = parameter if loss_scale is None else parameter * loss_scale
+                parameter.grad.add_(scaled, alpha=decay / divisor - decay)
 
 
-class Ruler:
-    """Measures one step, on a sample of the parameters."""
-
-    def __init__(self, space: Space, rates: list[float]) -> None:
-        self._space, self._rates = space, [rates[number] for number in space.group_numbers]
-        self._before = self._sample()
-
-    @never_compiled
-    def strides(self) -> Tensor:
-        """Σ Δ² / Σ |Δ| of each tensor, over its lr: elements count by how far they moved."""
-        moves = (self._sample() - self._before).abs()
-        sums = self._space.summed(torch.stack([moves.square().sum(1), moves.sum(1)]))
-        return sums[0] / (sums[1] * sums.new_tensor(self._rates))
-
-    @torch.no_grad()
-    def _sample(self) -> Tensor:
-        flat = (reals(p).reshape(-1) for p in self._space.params)
-        parts = [p if (n := p.numel()) < 2 * _SAMPLE else p[:: n // _SAMPLE | 1] for p in flat]
-        parts = [part.to(self._space.no_rows) for part in parts]
-        return torch.nn.utils.rnn.pad_sequence(parts, batch_first=True)
+def _coupled_decay(optimizer: Optimizer, group: dict[str, Any]) -> float:
+    """Return the multiple of each parameter that the optimizer will in effect add to `.grad`."""
+    if not isinstance(optimizer, _COUPLED) or group.get("decoupled_weight_decay"):
+        return 0
+    decay = group.get("weight_decay", 0)
+    return -decay if group.get("maximize") else decay

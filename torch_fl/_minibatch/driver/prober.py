@@ -1,7 +1,6 @@
 """Takes the extra backward passes that are due, or finds that a run must do without them."""
 
 import logging
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,85 +10,117 @@ from torch import Tensor
 from torch_fl._core.optimizer.recorder import Recorder
 from torch_fl._core.parameters.space import Space
 
-from ..law.inference import without_probes
+from ..law.probe_schedule import due_probes
+from ..law.probes import OBJECTIVE, Probe, sample_seeds, seeds
 from ..law.state import State
 from ..law.tuning import Tuning
-from . import schedule, stacks
-from .calls import Call, Calls
-from .schedule import OBJECTIVE, Probe
+from ..law.value_scales import without_probes
+from . import stacks
+from .micro_batch import MicroBatch
+from .pending import PendingStep
 
 _PASS_ELEMENTS = 2**16  # a batch of probes this small costs little more than one
 
 
 class Prober:
+    """Probes a micro-batch's graph. `mode` is the user's `probes` setting."""
+
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self.mode: bool | Literal["auto"] = "auto"
 
     def probe(
         self,
-        s: State,
-        call: Call,
-        calls: Calls | None,
+        state: State,
+        micro_batch: MicroBatch,
+        step: PendingStep | None,
         space: Space,
-        t: Tuning,
+        tuning: Tuning,
     ) -> State:
-        """Gives `call` its rows. The state changes only if there can be no probes."""
+        """Set the micro-batch's `probe_gradients`. The state changes only if there can be none."""
         if self.mode is False:
-            return without_probes(s)
-        evaluation = call.evaluation
-        room = max(_PASS_ELEMENTS // max(space.whole_size, evaluation.layout.size), 1)
-        due = schedule.due(s, evaluation.names, room, t)
-        if not (due := [probe for probe in due if calls is None or calls.rows.wants(probe)]):
-            return s
+            return without_probes(state)
+        evaluation = micro_batch.evaluation
+        capacity = max(_PASS_ELEMENTS // max(space.whole_size, evaluation.layout.size), 1)
+        min_measurements = tuning.probe_scales.min_measurements
+        due = due_probes(state, evaluation.names, capacity, min_measurements, tuning.probe_schedule)
+        if step is not None:
+            due = [probe for probe in due if step.probe_gradients.wants(probe)]
+        if not due:
+            return state
         if self.mode is True:
-            call.rows = self._rows(s, due, call, space)
-            return s
-        reason = stacks.why_unrepeatable([evaluation.loss, *evaluation.all_sources])
-        any_has = partial(self._recorder.replicas.any, device=space.device)
-        if not any_has(bool(reason)):
-            try:
-                rows = self._rows(s, due, call, space)
-            except (ValueError, RuntimeError) as error:
-                reason = f"an extra backward pass failed with {error!r}"
-            if not any_has(bool(reason)):
-                call.rows = rows
-                return s
-        return self.stopped(s, reason or "another process's graph allows one pass only")
+            micro_batch.probe_gradients = self._gradients(state, due, micro_batch, space)
+            return state
+        obstacle = self._probe_if_safe(state, due, micro_batch, space)
+        return self.stopped(state, obstacle) if obstacle else state
 
-    def stopped(self, s: State, reason: str) -> State:
+    def stopped(self, state: State, reason: str) -> State:
+        """Return the state without probes, and log why. Raise if the user insists on them."""
         if self.mode is True:
             raise ValueError(f"probes=True cannot work, as {reason}. Pass probes=False.")
-        if self.mode == "auto" and s.is_probing:
+        if self.mode == "auto" and state.is_probing:
             logging.getLogger("torch_fl").warning(
                 "torch_fl: %s, so this run takes no extra backward passes, and the multipliers' "
                 "scales come from the values alone. Lagrangian(probes=False) says so beforehand.",
                 reason,
             )
-        return without_probes(s)
+        return without_probes(state)
 
-    def _rows(
-        self, s: State, due: list[Probe], call: Call, space: Space
-    ) -> dict[Probe, list[Tensor]]:
-        evaluation, share = call.evaluation, call.evaluation.share_on_device
-        table = np.array([schedule.seeds(s, probe)[call.places] for probe in due])
-        tables = [np.array([[probe.what == OBJECTIVE] for probe in due])]
-        tables += [table[:, at] for at in evaluation.layout.entries]
-        for part in evaluation.samples:
-            tables.append(np.array([schedule.sample_seeds(s, p, part) * part.share for p in due]))
-        sources, factors = [evaluation.loss, *evaluation.all_sources], [1, *call.factors]
-
-        def seeds(k: int, span: slice) -> Tensor | None:
-            if not (tables[k][span].any() or space.sharded):  # shards take every pass together
+    def _probe_if_safe(
+        self, state: State, due: list[Probe], micro_batch: MicroBatch, space: Space
+    ) -> str | None:
+        """Take the probes if all processes can, or else return what stands in the way."""
+        evaluation = micro_batch.evaluation
+        replicas = self._recorder.replicas
+        obstacle = stacks.why_unrepeatable([evaluation.loss, *evaluation.all_sources])
+        if not replicas.any(bool(obstacle), device=space.device):
+            try:
+                gradients = self._gradients(state, due, micro_batch, space)
+            except (ValueError, RuntimeError) as error:
+                obstacle = f"an extra backward pass failed with {error!r}"
+            if not replicas.any(bool(obstacle), device=space.device):
+                micro_batch.probe_gradients = gradients
                 return None
-            matrix = torch.from_numpy(tables[k][span] * (factors[k] * call.probe_scale))
-            if share is None or not 0 < k <= len(evaluation.sources):
+        return obstacle or "another process's graph allows one pass only"
+
+    def _gradients(
+        self, state: State, due: list[Probe], micro_batch: MicroBatch, space: Space
+    ) -> dict[Probe, list[Tensor]]:
+        evaluation = micro_batch.evaluation
+        outputs = [evaluation.loss, *evaluation.all_sources]
+        factors = [1, *micro_batch.factors]
+        tables = _seed_tables(state, due, micro_batch)
+
+        def cotangent(number: int, span: slice) -> Tensor | None:
+            """Return one output's seeds for a span of the probes, or None to leave it out."""
+            table = tables[number][span]
+            if not (table.any() or space.sharded):  # shards take every pass together
+                return None
+            matrix = torch.from_numpy(table * (factors[number] * micro_batch.probe_scale))
+            share = evaluation.share_on_device
+            has_entries = 0 < number <= len(evaluation.sources)  # neither the loss nor indexed
+            if share is None or not has_entries:
                 return matrix
-            at = evaluation.layout.entries[k - 1]
-            return matrix.to(share.device, sources[k].dtype) * share[at]
+            entries = evaluation.layout.entries[number - 1]
+            return matrix.to(share.device, outputs[number].dtype) * share[entries]
+
+        def cotangents(span: slice) -> list[Tensor | None]:
+            return [cotangent(number, span) for number in range(len(outputs))]
 
         with torch.autocast(space.device.type, enabled=False):
-            rows = self._recorder.differentiator.gradients(
-                sources, len(due), lambda span: [seeds(k, span) for k in range(len(tables))], space
+            gradients = self._recorder.differentiator.gradients(
+                outputs, len(due), cotangents, space
             )
-        return dict(zip(due, rows, strict=True))
+        return dict(zip(due, gradients, strict=True))
+
+
+def _seed_tables(state: State, due: list[Probe], micro_batch: MicroBatch) -> list[np.ndarray]:
+    """Return the seeds of the loss and then of each constraint, with a row for each probe."""
+    evaluation = micro_batch.evaluation
+    tables = [np.array([[probe.target == OBJECTIVE] for probe in due])]
+    entry_seeds = np.array([seeds(state, probe)[micro_batch.places] for probe in due])
+    tables += [entry_seeds[:, entries] for entries in evaluation.layout.entries]
+    for samples in evaluation.samples:
+        rows = [sample_seeds(state, probe, samples) * samples.share for probe in due]
+        tables.append(np.array(rows))
+    return tables

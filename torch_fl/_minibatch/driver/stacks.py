@@ -12,12 +12,13 @@ from torch_fl._core.parameters.space import Groups, Space
 
 
 def why_hidden(groups: Groups, loss: Tensor) -> str | None:
-    """Some stacks give the optimizer other tensors than the graph's, or only some of them."""
+    """Return why the optimizer's tensors do not show the loss's gradient, or None if they do."""
     if not (isinstance(loss, Tensor) and loss.requires_grad):  # it is refused soon
         return None
-    params = [p for group in groups for p in group["params"]]
-    shards = [p for p in params if internals.is_sharded(p)]
-    if (comm := sys.modules.get("deepspeed.comm")) and comm.is_initialized():
+    params = [parameter for group in groups for parameter in group["params"]]
+    shards = [parameter for parameter in params if internals.is_sharded(parameter)]
+    deepspeed = sys.modules.get("deepspeed.comm")
+    if deepspeed and deepspeed.is_initialized():
         return "DeepSpeed runs the backward pass"
     if any(map(internals.is_flattened, params)):
         return "FSDP1 frees the parameters after a backward pass"
@@ -25,18 +26,22 @@ def why_hidden(groups: Groups, loss: Tensor) -> str | None:
         return "a pipeline's other stages take no part in an extra pass"
     if shards and not set(params) <= set(internals.fsdp_shards()):
         return "the parameters are split by tensor parallelism"
-    if not shards and any(p.requires_grad for p in params) and not reaches(loss, params):
+    is_any_trainable = any(parameter.requires_grad for parameter in params)
+    if not shards and is_any_trainable and not reaches(loss, params):
         return "the graph does not reach the optimizer's parameters"
     return None
 
 
 def stand_in(loss: Tensor) -> Space:
-    """For parameters that are hidden."""
+    """Return a space of one dummy parameter, to take the place of parameters that are hidden."""
     return Space([{"params": [torch.zeros(1, device=loss.device, requires_grad=True)]}])
 
 
 def why_unrepeatable(outputs: Sequence[Tensor]) -> str | None:
-    """Other people's backward code may use up its state, or wait for other processes."""
+    """Return why the outputs' graph may allow only one backward pass, or None if it allows more.
+
+    Other people's backward code may use up its state, or wait for other processes.
+    """
     is_alone = not (torch.distributed.is_available() and torch.distributed.is_initialized())
     for node in nodes(outputs):
         if internals.is_python_function(node):

@@ -1,185 +1,104 @@
-"""From a state to the weights of one step's backward pass: w = λ + kp (h − setpoint)."""
+"""The first half of a step: from the state to the weights w = λ + kp (h − setpoint).
+
+The gains come from earlier steps alone. If they shared a batch with h, the weights would be biased.
+"""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from .state import EMPTY, TINY, Array, Entries, Indices, Mask, State
+from . import anti_windup, gradient_limit, noise, proportional
+from .loop_rate import loop_rate, lr_decay
+from .missed_steps import steps_per_observation
+from .signals import Conditions, Gains
+from .state import EMPTY, Mask, State
 from .tuning import Tuning
 
-
-class Conditions(NamedTuple):
-    """What all constraints share in one step."""
-
-    lr: float
-    move: float  # of a parameter, in a step at the peak lr
-    decay: float  # of lr, from that peak
-    pace: float  # higher in a short run
-    coupling: float
-    active: int
-    momentum: float
-    restraint: float  # with little momentum, kp is this many times lower, and ki as much higher
-    pull: float  # the objective's
-    ceiling: float  # of any entry's force
-    strain: float  # an unusual force
-    soft: float  # the ceiling of those that give way
-    leak: float
-    margin: float
-    heavy: float  # a ‖∇L‖ that f alone does not explain
-    allowed: float  # the largest ‖∇L‖ that the optimizer gets to see for long
-    stiffest: float  # kp ‖J‖², where the metric is known to be lr
+_NO_GAINS = Gains(*[EMPTY] * len(Gains._fields))
 
 
-class Gains(NamedTuple):
-    multiplier: Any
-    kp: Any
-    limit: Any  # of the proportional term
-    windup: Any  # and of what the integral takes in
-    band: Any  # the part of it that noise explains
-    setpoint: Any
-    floor: Any  # of the weight: 0 for an inequality
-    ceiling: Any = np.inf
+def conditions(
+    state: State, lr: float, momentum: float, tuning: Tuning, sgd_edge: float = 0
+) -> Conditions:
+    """Return the numbers that all constraints share in the coming step.
 
-    def weights(self, values: Any, xp: Any = np) -> Any:
-        """`xp` is the module of these arrays. Noise can take at most λ, so it may add no more."""
-        push = self.kp * (values - self.setpoint)
-        push = xp.minimum(xp.maximum(self.multiplier, push - self.band), push)
-        push = xp.minimum(xp.maximum(push, -self.limit), self.limit)
-        return xp.maximum(xp.minimum(self.multiplier + push, self.ceiling), self.floor)
+    Args:
+        lr: the optimizer's largest learning rate.
+        momentum: its β.
+        sgd_edge: the lr times curvature at which SGD diverges, or 0 for another optimizer.
+    """
+    peak_lr = max(state.peak_lr, lr, 1e-30)
+    decay = lr_decay(lr, peak_lr)
+    rate = loop_rate(state, lr, decay, tuning.loop_rate)
+    step_length = peak_lr * state.step_per_lr
+    active_count = max(state.active_count, 1)
+    coupling = proportional.coupling(state, active_count, tuning.proportional)
 
+    # Limits on forces and on ‖∇L‖ are multiples of the objective's largest gradient.
+    force_scale = anti_windup.force_scale(state, tuning.anti_windup)
+    large_norm = tuning.anti_windup.large_gradient * force_scale
+    max_norm = force_scale * gradient_limit.max_growth(
+        state, step_length, decay, tuning.gradient_limit
+    )
 
-def conditions(s: State, lr: float, momentum: float, t: Tuning, edge: float = 0) -> Conditions:
-    """SGD is stable while lr times the curvature is under `edge`. For others it is not known."""
-    time, peak, active = s.time + 1, max(s.peak_lr, lr, 1e-30), max(s.active, 1)
-    decay = lr / peak if lr < (1 - 1e-6) * peak else 1.0  # less than that may be rounding
-    # A decaying rate tells roughly how long the run will be. Otherwise its age is all we know.
-    length = time / math.sqrt(1 - decay or 1)
-    fastest = t.fastest[2 if decay < 1 else 0 if lr > (1 + 1e-6) * s.peak_lr else 1]
-    pace, move = min(max(t.short_run / length, t.slowest), fastest), peak * s.stride
-    scale, rms = _scale(s, t), math.sqrt(s.load_square)
-    overload = max(s.load / max(t.heavy_load * scale, t.sudden_load * rms), 1)
-    longest = min(max(t.long_move / move, 1), t.longest_step) / (decay + TINY) ** t.easing
-    allowed = scale * (longest if s.has_grown else t.longest_step)
-    coupling = min(max(s.coupling, 1), max(active, t.stale_coupling)) if s.coupling else active
-    metric = lr * coupling / max(s.load / allowed, 1) if edge and s.is_probing else 0
     return Conditions(
-        *(lr, move, decay, pace, coupling**t.coupled, active, momentum),
-        restraint=max(t.low_momentum * pace / t.steps * (1 - momentum) / (1 + momentum), 1),
-        pull=s.pull if s.has_grown else max(s.pull, t.follow * rms),
-        ceiling=(t.ceiling if s.is_probing else t.value_ceiling) * scale,
-        strain=strain(s, t),
-        soft=(t.strain if s.is_probing else t.value_soft) * scale,
-        leak=min(t.leak * decay**2 * math.log(overload), 0.5),
-        margin=t.margin * (1 - decay) * (1 + t.margin_growth * math.log(active)) / math.sqrt(time),
-        heavy=t.heavy_load * scale,
-        allowed=allowed,
-        stiffest=t.stiffest * edge / metric if metric else math.inf,
+        lr=lr,
+        lr_decay=decay,
+        momentum=momentum,
+        step_length=step_length,
+        loop_rate=rate,
+        active_count=active_count,
+        coupling=coupling if tuning.proportional.uses_coupling else 1.0,
+        low_momentum_factor=proportional.low_momentum_factor(momentum, rate, tuning.proportional),
+        objective_norm=proportional.objective_norm(state, tuning.proportional),
+        margin=noise.margin(state, decay, active_count, tuning.noise),
+        max_force=anti_windup.max_force(state, force_scale, tuning.anti_windup),
+        max_soft_force=anti_windup.max_soft_force(state, force_scale, tuning.anti_windup),
+        windup_force=anti_windup.windup_force(state, force_scale, tuning.anti_windup),
+        leak=anti_windup.leak(state, decay, large_norm, tuning.anti_windup),
+        large_gradient_norm=large_norm,
+        max_gradient_norm=max_norm,
+        max_stiffness=gradient_limit.max_stiffness(
+            state, lr * coupling, max_norm, sgd_edge, tuning.gradient_limit
+        ),
     )
 
 
-def _scale(s: State, t: Tuning) -> float:
-    return s.peak_pull if s.peak_pull > t.flat else 1.0
+def gains(state: State, now: Conditions, tuning: Tuning, is_soft: Mask | None = None) -> Gains:
+    """Return each entry's controller for the coming step. `is_soft` marks those that may yield."""
+    if not state.entry_count:
+        return _NO_GAINS
+    entries = state.entries
+    is_inequality = ~state.is_equality
+    sensitivity = state.cohorts.sensitivity[state.cohort_of]
+    inverse_norm = state.cohorts.inverse_norm[state.cohort_of]
+    deviation = np.sqrt(entries.noise_variance)
+    interval = steps_per_observation(entries, tuning.missed_steps)
 
+    # The proportional gain is a typical weight over a typical error. There are two such weights.
+    objective_unit = state.cohorts.unit[state.cohort_of] * (now.objective_norm * interval)
+    multiplier_unit = proportional.multiplier_unit(state, inverse_norm, tuning.proportional)
+    inflated_deviation = deviation / noise.gain_reduction(state, is_inequality, now, tuning.noise)
+    kp, limit = proportional.gain_and_limit(
+        objective_unit, multiplier_unit, sensitivity, inflated_deviation, now, tuning.proportional
+    )
+    if now.max_stiffness < math.inf:
+        kp = np.minimum(kp, now.max_stiffness * inverse_norm**2)
 
-def strain(s: State, t: Tuning) -> float:
-    return t.strain * (1 if s.is_probing else t.value_ceiling / t.ceiling) * _scale(s, t)
+    # As lr decays, an inequality aims inside its bound, so that noise does not leave it outside.
+    setpoint = entries.setpoint
+    if now.margin:
+        setpoint = setpoint - now.margin * (deviation * is_inequality) * np.sqrt(interval)
 
-
-def is_active(s: State) -> Mask:
-    return (np.maximum(s.entries.multiplier, s.entries.last) > 0) | s.equality
-
-
-def shrinkage(s: State, used: Gains, load: float, now: Conditions, t: Tuning) -> float:
-    """What the gradient is divided by, once this step's ‖∇L‖ is in the state."""
-    is_light = max(s.load, load) <= now.allowed and now.stiffest == math.inf
-    if is_light or not (s.is_probing and s.active and s.peak_pull):
-        return 1.0
-    allowed, energy = now.allowed, s.cohorts.energy[s.cohort]
-    if not s.has_grown and (s.entries.multiplier**2 * energy) @ (s.equality - 0.5) > 0:
-        allowed = max(allowed, s.load)  # equalities need their swings, to leave a saddle
-    sudden = t.load_jump * load / max(allowed, now.heavy)
-    divisor = max(s.load / allowed, sudden, 1)
-    if now.stiffest == math.inf:
-        return divisor
-    # The proportional term adds to the curvature, which f alone may have taken to the edge.
-    added = (used.kp * energy * is_active(s)).max(initial=0) / now.stiffest
-    return divisor * (1 + 2 * t.stiffest * min(float(added), 1))
-
-
-def integral_gain(gain: Any, share: Any, now: Conditions, t: Tuning) -> Any:
-    """As a share of kp."""
-    most = min(t.most_integral * now.restraint, t.damping * (1 - now.momentum))
-    return np.minimum(now.restraint * t.integral * math.sqrt(now.pace) * gain * share, most)
-
-
-def absence(s: State, t: Tuning) -> Array:
-    """Steps for each observation. An entry makes up for those that missed it."""
-    return 1 / np.maximum(1 - s.entries.missed, 1 / t.presence_memory)
-
-
-def clarity(e: Entries, t: Tuning) -> Array:
-    """From 0 to 1: how far each entry's recent mean stands clear of its noise."""
-    signal = e.mean**2
-    return signal / (signal + e.variance * t.significance + TINY)
-
-
-def gains(s: State, now: Conditions, t: Tuning, is_soft: Mask | None = None) -> Gains:
-    if not len(s.cohort):
-        return Gains(*[EMPTY] * len(Gains._fields))
-    e, c, at, gap = s.entries, s.cohorts, s.cohort, absence(s, t)
-    noise, inverse, is_inequality = np.sqrt(e.variance), c.inverse[at], ~s.equality
-    own = np.maximum(np.abs(e.multiplier), s.force * inverse) * (t.own * (inverse > 0))
-    # Weights that follow a batch's noise penalize its variance. Equalities need their stiffness.
-    calming = (1 - t.calm) * min(s.time / t.short_run, 1) * (1 - (1 - now.decay) ** t.rousing)
-    blur = noise / (1 - calming * is_inequality * (1 - clarity(e, t)))
-    kp, limit = _proportional(c.reach[at], c.unit[at] * (now.pull * gap), own, blur, now, t)
-    if now.stiffest < math.inf:
-        kp = np.minimum(kp, now.stiffest * inverse**2)
-    band = s.band * noise * kp
-    noise *= is_inequality
-    setpoint = e.setpoint - now.margin * noise * np.sqrt(gap) if now.margin else e.setpoint
-    ceiling = np.where(inverse > 0, now.ceiling * inverse, np.abs(e.multiplier))
-    if is_soft is not None:
-        ceiling = np.where(is_soft & (inverse > 0), _soft_ceiling(e, now.soft * inverse), ceiling)
-    limits = limit * t.proportional, limit + t.spike * band, t.noise_band * band * is_inequality
-    return Gains(e.multiplier, kp, *limits, setpoint, np.where(s.equality, -ceiling, 0), ceiling)
-
-
-def _soft_ceiling(e: Entries, low: Array) -> Array:
-    """A lower ceiling, which no longer rises once force has stopped helping."""
-    return np.where(e.strikes > 0, np.minimum(low, np.abs(e.multiplier)), low)
-
-
-def sample_gains(
-    s: State, name: str, ids: Indices, equality: bool, now: Conditions, t: Tuning
-) -> tuple[Gains, Any]:
-    """Also which entries have not given way. Values differ by sample, so there is no noise band."""
-    sampler, at = s.samplers[name], s.slots[name].cohorts.start
-    size = np.abs(multiplier := sampler.multiplier[ids])
-    holds, unit = size <= sampler.threshold, t.sample_force * float(s.cohorts.unit[at]) * now.pull
-    own = size * holds * (t.sample_own if unit else 0)
-    kp, limit = _proportional(float(s.cohorts.reach[at]), unit, own, sampler.spread, now, t)
-    return Gains(multiplier, kp, limit, limit, 0, 0, -np.inf if equality else 0), holds
-
-
-def _proportional(
-    reach: Any, unit: Any, own: Any, noise: Any, now: Conditions, t: Tuning
-) -> tuple[Any, Any]:
-    """kp and its limit, from the two units of force: the objective's, and the multipliers' own."""
-    step = now.move * now.coupling / now.pace * now.restraint
-    blur = noise * (math.sqrt(now.coupling) * now.restraint) + TINY
-    kp = unit / (reach * (t.steps * step * (now.decay + t.least_decay)) + t.deviations * blur)
-    own_step = t.own_steps * step * (now.decay + t.own_least_decay)
-    kp += own / (reach * own_step + t.own_deviations * blur)
-    return kp, t.saturation * (unit / (now.active * now.coupling) ** t.crowding + own)
-
-
-def forecast(s: State, call: int, is_averaged: bool, t: Tuning) -> Array | None:
-    """Under accumulation, the step's whole value is about a + b (the value so far − c)."""
-    values, products, squares = s.forecast
-    if call + 1 >= len(values) or values.shape[1] != len(s.cohort) or not t.foresight:
-        return None
-    slope = products[call] / np.where(squares[call] > 0, squares[call], np.inf)
-    most = 1 if is_averaged else len(values) / (call + 1)
-    return np.array([values[-1], slope.clip(0, most), values[call]])
+    weight_noise = state.band_widening * deviation * kp
+    ceiling = anti_windup.weight_ceiling(entries, inverse_norm, is_soft, now)
+    return Gains(
+        multiplier=entries.multiplier,
+        kp=kp,
+        proportional_limit=limit if tuning.proportional.is_on else 0 * limit,
+        integral_limit=limit + tuning.integral.spike_deviations * weight_noise,
+        noise_band=tuning.noise.band_deviations * weight_noise * is_inequality,
+        setpoint=setpoint,
+        floor=np.where(state.is_equality, -ceiling, 0),
+        ceiling=ceiling,
+    )
