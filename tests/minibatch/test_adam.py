@@ -11,6 +11,8 @@ from tests.shared.every_optimizer import batch, fresh, network, problem, train, 
 from tests.shared.support import close, run, variable
 from torch_fl import Constraint, FLAdam
 
+TASKS = tasks.TASKS | workloads.WORKLOADS | hard_tasks.HARD
+
 
 @pytest.mark.parametrize(
     "options",
@@ -48,7 +50,7 @@ def test_the_units_of_the_loss_and_the_constraints_do_not_matter(loss_scale, sca
         loss, c = problem(model, *batch())
         optimizer.backward(loss * loss_scale, ineq=c["ineq"]["limits"] * scale, eq=c["eq"])
         optimizer.step()
-    close(weights(model), train(*fresh("FLAdam"), 100), 1e-3)
+    close(weights(model), train(*fresh("FLAdam"), 100), 1e-5)
 
 
 def test_an_impossible_constraint_is_reported_once():
@@ -63,7 +65,7 @@ def test_how_often_extra_passes_are_taken(monkeypatch):
     calls, grad = [], torch.autograd.grad
     monkeypatch.setattr(torch.autograd, "grad", lambda *a, **k: calls.append(1) or grad(*a, **k))
     train(*fresh("FLAdam"), 200)
-    assert 8 <= len(calls) < 25
+    assert 8 <= len(calls) < 15
 
 
 def test_a_higher_gain_removes_a_violation_sooner():
@@ -92,18 +94,33 @@ def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
             optimizer.backward(loss, eq=Constraint(logits.sigmoid().mean() - 0.1, measured=hard))
             optimizer.step(), scheduler.step()
         rates[measured] = (model(x) > 0).float().mean().item()
-    assert abs(rates[True] - 0.1) < 0.005 and abs(rates[False] - 0.1) > 0.02
+    assert abs(rates[True] - 0.1) < 0.003 and abs(rates[False] - 0.1) > 0.05
 
 
 @pytest.mark.parametrize(
-    ("name", "score"),
-    [("parity", 0.318), ("class loss", 0.395), ("weight norm", 0.395), ("PINN, mean square", 0.2)]
-    + [("swing-up", 6.8), ("robust", 1.12), ("tail risk", 0.57), ("unlearning", 4.3)],
+    ("name", "score", "violation"),
+    [
+        ("parity", 0.314, 0.1),
+        ("class loss", 0.385, 0.2),
+        ("weight norm", 0.393, 0.01),
+        ("PINN, mean square", 0.2, 0.01),  # scores scatter from 0.01 to 0.13; see the next test
+        ("swing-up", 6.8, 0.01),
+        ("robust", 1.07, 0.05),
+        ("tail risk", 0.55, 0.2),
+        ("unlearning", 4.0, 0.2),
+    ],
 )
-def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score):
-    task = (tasks.TASKS | workloads.WORKLOADS | hard_tasks.HARD)[name]
-    result = trainers.train(task, trainers.ours, seed=1)
-    assert result.violations[-1] <= 0.2 and result.scores[-1] < score
+def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score, violation):
+    result = trainers.train(TASKS[name], trainers.ours, seed=1)
+    assert result.violations[-1] <= violation
+    assert result.scores[-1] < score
+
+
+def test_a_pinn_reaches_the_tuned_peers_residual():
+    """The peer's median is 0.019. Single runs scatter widely, so this ends at the first near it."""
+    task = TASKS["PINN, mean square"]
+    scores = (trainers.train(task, trainers.ours, seed=seed).scores[-1] for seed in range(6))
+    assert any(score < 0.03 for score in scores)
 
 
 def test_a_covariance_whose_noise_grows_with_it_does_not_run_away():
@@ -113,15 +130,15 @@ def test_a_covariance_whose_noise_grows_with_it_does_not_run_away():
 
 def test_a_long_step_on_an_unbounded_lagrangian_does_not_run_away():
     result = trainers.train(replace(tasks.TASKS["loss gap"], lr=1e-2), trainers.ours, seed=3)
-    assert max(result.violations) < 20 and result.scores[-1] < 0.35
+    assert max(result.violations) < 3 and result.scores[-1] < 0.32
 
 
 def test_a_warm_up_far_from_the_bounds_is_not_taken_for_a_short_run():
     task = replace(tasks.TASKS["class loss"], lr=1e-3, schedule="warm-up")
-    assert trainers.train(task, trainers.ours, seed=0).scores[-1] < 0.5
+    assert trainers.train(task, trainers.ours, seed=0).scores[-1] < 0.47
 
 
 def test_a_small_learning_rate_does_not_wind_the_multipliers_up():
     task = replace(tasks.TASKS["parity"], batch_size=64, lr=1e-4, schedule="warm-up")
     result = trainers.train(task, trainers.ours, seed=0)
-    assert result.violations[-1] <= 0.3 and result.scores[-1] < 0.48
+    assert result.violations[-1] <= 0.3 and result.scores[-1] < 0.4

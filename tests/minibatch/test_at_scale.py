@@ -40,7 +40,7 @@ def test_a_bound_for_each_sample_agrees_with_slsqp():
     rows = (y[:, None] * x).numpy()
     margins = {"type": "ineq", "fun": lambda w: rows @ w - 1}
     best = minimize(lambda w: w @ w, [1, 0, 0, 0, 0], constraints=margins)
-    close(w, best.x, 0.08)
+    close(w, best.x, 0.06)
     assert multipliers.shape == (200,) and not multipliers[rows @ best.x > 1.5].any()
 
 
@@ -137,7 +137,7 @@ def test_the_state_holds_no_rows():
     optimizer = FLAdam([x], memory_limit=1e6)
     run(optimizer, lambda: (x + 1).square().sum(), ineq=lambda: 0.01 - x[:2000], steps=200)
     assert bytes_in(optimizer.state_dict()) < 2 * x.nbytes + 25 * 8 * 2000
-    assert (x[:2000] - 0.01).abs().max() < 0.005
+    assert (x[:2000] - 0.01).abs().max() < 5e-4
 
 
 class Reads(TorchFunctionMode):

@@ -29,7 +29,7 @@ def pulled_three_ways(x, limit, **options):
 @pytest.mark.parametrize("probes", [True, False])
 def test_a_soft_bound_comes_as_close_as_the_hard_one_allows(probes):
     summary = pulled_three_ways(x := variable([0, 0, 0]), 0.5, probes=probes).summary()
-    close(x[[0, 2]], [1, 2], 0.01), close(x[1] ** 2, 0, 0.02)
+    close(x[[0, 2]], [1, 2], 1e-4), close(x[1] ** 2, 0, 0.005)
     assert "gave way" in str(summary) and "broken" in str(summary)
     assert "may conflict" not in str(summary)
     assert not summary.met and summary.violation == 0 and 1e10 < summary.score() < 2e10
@@ -38,7 +38,7 @@ def test_a_soft_bound_comes_as_close_as_the_hard_one_allows(probes):
 @pytest.mark.parametrize("probes", [True, False])
 def test_a_soft_bound_that_can_be_met_is(probes):
     pulled_three_ways(x := variable([0, 0, 0]), 1.25, probes=probes)
-    close(x, [1, 0.5, 2], 0.02)
+    close(x, [1, 0.5, 2], 0.005)
 
 
 def test_a_checkpoint_knows_which_bounds_are_soft():
@@ -52,7 +52,7 @@ def test_soft_bounds_for_each_sample_give_way_too():
     x, ids = variable([0.0]), torch.arange(2)
     bounds = lambda: [1 - x, Constraint(x - tensor([0, 5]), index=ids, size=2, soft=True)]
     cosine(FLAdam([x], 0.02), 1000, lambda: ((x - 2).square().sum(), {"ineq": bounds()}))
-    close(x, [1], 0.01)
+    close(x, [1], 1e-4)
 
 
 def test_every_kind_of_bound_passes_soft_on():
@@ -140,7 +140,7 @@ def test_a_guess_that_is_too_tight_is_named_with_its_rivals_or_gives_way():
         wrecked, values, lagrangian = autoencoder(soft=False, decays=True)
     for text in (str(caught[0].message), str(lagrangian.summary())):
         told = float(re.search(r"centre is outside by ([\d.]+\d)", text)[1])
-        assert told == pytest.approx(values["centre"], rel=0.2)
+        assert told == pytest.approx(values["centre"], rel=0.05)
         assert re.search("noise (pulls|is outside)", text) and "weights pulls" not in text
     loss, gentle, _ = autoencoder(soft=True, decays=True)
     assert gentle["size"] < 0.01 and gentle["weights"] < 0.3 and gentle["noise"] < 1e-4

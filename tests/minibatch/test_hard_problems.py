@@ -17,7 +17,7 @@ def test_a_network_of_least_norm_through_three_points(lr):
     errors = lambda: model(x)[:, 0] - torch.tensor([0, 1, 0])
     norm = lambda: sum(p.square().sum() for p in model.parameters())
     cosine(FLAdam(model.parameters(), lr), 2000, lambda: (norm(), {"eq": errors()}))
-    assert errors().abs().max() < 0.01 and norm() < 25
+    assert errors().abs().max() < 1e-3 and norm() < 25
 
 
 def test_a_mean_square_held_at_zero():
@@ -31,7 +31,7 @@ def test_a_mean_square_held_at_zero():
         return (bend + math.pi**2 * solution).square().mean(), {"eq": u[[0, -1]].square().mean()}
 
     cosine(FLAdam(model.parameters(), 3e-3), 1500, evaluate)
-    assert (model(grid) - solution).abs().max() < 0.01
+    assert (model(grid) - solution).abs().max() < 0.003
 
 
 def test_a_floor_on_precision():
@@ -54,7 +54,7 @@ def test_a_long_plateau_at_a_low_rate_is_not_infeasible():
     errors = lambda: model(x)[:, 0] - torch.tensor([0, 1, 0])
     norm = lambda: sum(p.square().sum() for p in model.parameters())
     run(FLAdam(model.parameters(), 2e-4), norm, eq=errors, steps=3000)
-    assert errors().abs().max() < 0.1
+    assert errors().abs().max() < 0.01
 
 
 def test_rounding_in_a_constant_rate_is_no_decay():
@@ -78,7 +78,7 @@ def test_a_violated_bound_pulls_from_the_first_step():
 def test_an_objective_that_touches_little_of_a_large_tensor():
     x = torch.zeros(20_000, requires_grad=True)
     cosine(FLAdam([x], 0.01), 1000, lambda: ((x[0] - 1) ** 2, {"ineq": x[0] - 0.2}))
-    close(x[0], 0.2, 1e-3)
+    close(x[0], 0.2, 1e-6)
 
 
 @pytest.mark.parametrize("alike", [True, False])
@@ -109,7 +109,7 @@ def test_under_maximize_the_constraints_still_hold():
     x = variable([0, 0])
     optimizer = FLAdam([x], 0.02, maximize=True)
     cosine(optimizer, 600, lambda: (x.sum(), {"ineq": x @ x - 2}))
-    close(x, [1, 1], 1e-3), close(optimizer.multipliers["ineq"], 0.5, 0.01)
+    close(x, [1, 1], 1e-8), close(optimizer.multipliers["ineq"], 0.5, 1e-5)
 
 
 def test_bounds_hold_at_every_step_beside_a_constraint():
@@ -117,4 +117,4 @@ def test_bounds_hold_at_every_step_beside_a_constraint():
     optimizer = FLAdam([x], 0.02, bounds=(0, None))
     optimizer.register_step_post_hook(lambda *_: close(x.min().clamp(max=0), 0, 0))
     cosine(optimizer, 800, lambda: ((x - target).square().sum(), {"eq": x.sum() - 1}))
-    close(x, [0.8, 0.2, 0], 1e-3)
+    close(x, [0.8, 0.2, 0], 1e-8)

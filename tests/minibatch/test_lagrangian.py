@@ -84,8 +84,8 @@ def test_it_ends_at_the_kkt_point(name):
         ineq = {"ball": x.square().sum() - 3, "far": x[0] - 50}
         lagrangian(loss, ineq=ineq, eq=x[2] - 1).backward()
         optimizer.step(), schedule.step()
-    close(x, [1, 1, 1], 0.02)
-    close(torch.stack(list(lagrangian.multipliers.values())), [0.5, 0, -2], 0.15)
+    close(x, [1, 1, 1], 1e-3)
+    close(torch.stack(list(lagrangian.multipliers.values())), [0.5, 0, -2], 0.08)
     assert lagrangian.report().status == "ok"
 
 
@@ -164,7 +164,7 @@ def test_a_constraint_that_one_micro_batch_gives_has_its_true_multiplier(indexed
             cap = Constraint(x - 1, **{"index": [0, 1], "size": 2} if indexed else {})
             (lagrangian((x - 2).square().sum(), ineq=None if part else cap) / 4).backward()
         optimizer.step(), schedule.step()
-    close(x, [1, 1], 0.01), close(lagrangian.multipliers["ineq"], [2, 2], 0.1)
+    close(x, [1, 1], 1e-8), close(lagrangian.multipliers["ineq"], [2, 2], 1e-6)
 
 
 def test_unobserved_calls_do_not_count_in_the_average():
@@ -230,7 +230,7 @@ def test_probes_that_overflow_in_half_precision_are_scaled_down():
     large = lambda f, ineq, eq: lagrangian(f, eq=1e5 * eq)
     large.report = lagrangian.report
     scaled_loop(model, [optimizer], large, torch.amp.GradScaler("cpu", 256.0), 150 * [0])
-    assert lagrangian.report().violation < 0.02 * 1e5
+    assert lagrangian.report().violation < 0.005 * 1e5
 
 
 def test_a_nan_that_a_scaler_would_hide_draws_a_warning():

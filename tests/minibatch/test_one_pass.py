@@ -60,7 +60,7 @@ def test_without_probes_it_ends_at_the_kkt_point(name):
     loss = lambda: sign * 0.5 * (x - tensor([2, 2, 0])).square().sum()
     ineq = lambda: {"ball": 1e4 * (x.square().sum() - 3), "far": x[0] - 50}
     decaying(optimizer, lambda _: lagrangian(loss(), ineq=ineq(), eq=x[2] - 1), 1000)
-    close(x, [1, 1, 1], 0.03)
+    close(x, [1, 1, 1], 0.005)
 
 
 def wrapped(how):
@@ -175,7 +175,7 @@ def test_fabric_in_mixed_precision():
         fabric.backward(lagrangian(loss, **constraints))
         optimizer.step()
         violations.append(lagrangian.report().violation)
-    assert violations[0] > 0.2 and sum(violations[-50:]) / 50 < 0.04
+    assert violations[0] > 0.2 and sum(violations[-50:]) / 50 < 0.03
 
 
 @pytest.mark.parametrize("make", [partial(optim.Adam, lr=0.02), partial(optim.SGD, lr=0.02)])
@@ -190,7 +190,7 @@ def test_the_scalar_may_be_part_of_a_loss_or_a_reward(way, probes, make):
         "negated": lambda _: -lagrangian(-loss(), ineq=cap()),
     }
     decaying(optimizer, ways[way], 1000)
-    close(w, [0.5] * 4, 0.01)
+    close(w, [0.5] * 4, 1e-6)
 
 
 def test_blocks_that_take_turns():
@@ -202,7 +202,7 @@ def test_blocks_that_take_turns():
         return lagrangian(((a - 1) ** 2 + (b - 1) ** 2).sum(), ineq=a + b - 1)
 
     decaying(optimizer, scalar, 1000)
-    close(torch.cat(blocks), [0.5, 0.5], 0.03)
+    close(torch.cat(blocks), [0.5, 0.5], 0.005)
 
 
 def test_an_interrupted_pass_does_not_count():
@@ -229,7 +229,7 @@ def test_an_embedding_may_grow():
         return lagrangian((rows - 1).square().mean(), ineq=rows.mean() - 0.5)
 
     decaying(optimizer, scalar)
-    close(table.weight.mean(), 0.5, 0.01)
+    close(table.weight.mean(), 0.5, 1e-4)
 
 
 def test_opacus_optimizer_is_refused_by_name():

@@ -89,12 +89,12 @@ def noisy_values(kind, steps, chance=1.0, **options):
 @pytest.mark.parametrize("kind", MEANS)
 def test_the_long_run_mean_of_an_active_constraint_is_zero(kind, equality):
     values = noisy_values(kind, 4000, equality=equality)
-    assert abs(values[1000:].mean()) < 0.02  # 0.3 / √3000 is 0.0055
+    assert abs(values[1000:].mean()) < 0.012  # 0.3 / √3000 is 0.0055
 
 
 @pytest.mark.parametrize("options", [{"chance": 0.3}, {"weight_decay": 0.5}, {"probes": False}])
 def test_it_is_also_zero_with(options):
-    assert abs(noisy_values("mean", 3000, equality=True, **options)[1000:].mean()) < 0.04
+    assert abs(noisy_values("mean", 3000, equality=True, **options)[1000:].mean()) < 0.02
 
 
 def test_rare_large_values_bias_the_mean_only_a_little():
@@ -149,27 +149,27 @@ def test_a_start_with_no_gradient_far_outside_the_bound(weight, probes):
         share = weight * rng.random()
         return Batch(share * x @ x, 2 * share * x, x.mean() - 3, 1 / 3)
 
-    close(simulate(plant, [0] * 3, 2000, equality=True, probes=probes).end, [3] * 3, 0.05)
+    close(simulate(plant, [0] * 3, 2000, equality=True, probes=probes).end, [3] * 3, 0.03)
 
 
 @pytest.mark.parametrize("count", [1, 5])
 def test_slow_steady_progress_is_not_infeasible_and_does_not_overshoot(count):
     course = simulate(pulled_to(0, lambda x: 1 - x, -np.eye(count)), [0] * count, 4500, 1e-3)
-    close(course.end, [1] * count, 0.01)
-    assert course.path.max() < 1.05 and not course.has_been_infeasible
+    close(course.end, [1] * count, 1e-6)
+    assert course.path.max() < 1.02 and not course.has_been_infeasible
 
 
 def test_multipliers_that_wound_up_are_released_when_the_constraint_gives():
     sides = iter([2] * 2000 + [-2] * 15)
     plant = pulled_to(1, lambda x: np.sin(x) + next(sides), np.cos)
     course = simulate(plant, [0], 2015, equality=True)
-    assert course.has_been_infeasible and course.multipliers[-1] < 0.2 * course.multipliers[1999]
+    assert course.has_been_infeasible and course.multipliers[-1] < 0.01 * course.multipliers[1999]
 
 
 def test_ill_conditioned_linear_equalities():
     rows = np.array([[1, -0.2, 0], [1, 0, 0.1], [1, 0.2, 0]])
     plant = pulled_to(0, lambda x: rows @ x - [0, 0.1, 0], rows)
-    close(simulate(plant, [0] * 3, 2000, equality=True, decay=True).end, [0, 0, 1], 1e-3)
+    close(simulate(plant, [0] * 3, 2000, equality=True, decay=True).end, [0, 0, 1], 1e-7)
 
 
 @settings(max_examples=12)
@@ -206,7 +206,7 @@ def test_the_loop_under_sgd_is_stable_wherever_sgd_is(momentum, share, stiffness
 
 def test_a_first_gradient_that_is_only_rounding():
     plant = pulled_to([1, 2], lambda x: x.sum() ** 2, lambda x: 2 * x.sum())
-    close(simulate(plant, [1e-9] * 2, 1000, equality=True, decay=True).end, [-0.5, 0.5], 0.05)
+    close(simulate(plant, [1e-9] * 2, 1000, equality=True, decay=True).end, [-0.5, 0.5], 0.002)
 
 
 @both_modes
@@ -230,14 +230,14 @@ def test_without_probes_a_loss_that_is_once_infinite_does_no_harm(at):
         batch = sound(x, rng)
         return batch._replace(loss=batch.loss + next(losses))
 
-    close(simulate(plant, [0], 600, probes=False, decay=True).end, [0.2], 0.01)
+    close(simulate(plant, [0], 600, probes=False, decay=True).end, [0.2], 1e-7)
 
 
 def test_without_probes_a_warm_up_does_not_weaken_the_law():
     """Noise changes a value by as much at any rate, which says nothing of a larger step."""
     plant = lambda x, rng: pulled_to(1, x.mean() - 0.2 + 0.1 * rng.normal(), 0.25)(x, rng)
     course = simulate(plant, [0] * 4, 600, 0.02, probes=False, warm_up=200)
-    assert abs(course.path[300:].mean() - 0.2) < 0.03
+    assert abs(course.path[300:].mean() - 0.2) < 0.02
 
 
 QUICK = [p for p in map(generated.generate, range(260)) if p.steps < 500]
@@ -250,6 +250,6 @@ def test_a_sample_of_the_generated_problems(family):
     assert problems
     for problem in problems:
         course = on_generated(problem)
-        assert problem.miss(course.end) < 1.5 and not course.has_been_infeasible
+        assert problem.miss(course.end) < 1 and not course.has_been_infeasible
         near = max(np.linalg.norm(problem.start), problem.length * np.sqrt(len(course.end)))
         assert np.linalg.norm(on_generated(problem, probes=False).end) < 10 * near

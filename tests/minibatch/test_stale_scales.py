@@ -47,7 +47,7 @@ def test_a_gradient_that_wakes_up(size):
     w = torch.zeros(size, requires_grad=True)
     rate = lambda: torch.sigmoid(10 * (w.mean() - 3))
     train(optim.Adam([w], 0.02), 800, lambda _: ((w - 6).square().mean(), {"ineq": rate() - 0.3}))
-    close(rate(), 0.3, 0.01)
+    close(rate(), 0.3, 1e-4)
 
 
 @pytest.mark.parametrize("where", [0, 1])
@@ -61,7 +61,7 @@ def test_a_spike_in_the_loss_or_the_constraint(where, at):
         return both[0], {"ineq": both[1] + 0.02 * torch.randn(())}
 
     train(optim.Adam([w], 0.02), 600, evaluate)
-    close(w.mean(), 0.5, 0.08)
+    close(w.mean(), 0.5, 0.02)
 
 
 def test_sparse_adam_whose_rows_move_on_few_steps():
@@ -81,7 +81,7 @@ def test_a_bound_that_was_impossible_and_is_loosened(clip):
     w = variable([0] * 4)
     evaluate = lambda k: ((w - 1).square().sum(), {"ineq": w @ w - (-0.1 if k < 1000 else 1)})
     train(optim.Adam([w], 0.02), 2000, evaluate, lambda: nn.utils.clip_grad_norm_([w], clip))
-    close(w, [0.5] * 4, 0.02)
+    close(w, [0.5] * 4, 0.005)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_weight_decay_counts_in_full_beside_a_weak_loss(make):
     sign = -1 if optimizer.defaults["maximize"] else 1
     loss = lambda: sign * 0.01 * (w - tensor([1, -1])).square().sum()
     train(optimizer, 1500, lambda _: (loss(), {"ineq": 2 - w.mean()}))
-    close(w, [13 / 6, 11 / 6], 0.01)
+    close(w, [13 / 6, 11 / 6], 1e-3)
 
 
 def test_a_loss_that_is_added_later_counts_in_full():
@@ -108,7 +108,7 @@ def test_a_loss_that_is_added_later_counts_in_full():
         own = lagrangian(0.01 * (w - tensor([1, -1])).square().sum(), ineq=2 - w.mean())
         (own + 0.05 * w @ w).backward()
         optimizer.step()
-    close(w, [13 / 6, 11 / 6], 0.01)
+    close(w, [13 / 6, 11 / 6], 1e-8)
 
 
 @pytest.mark.parametrize("form", [list, torch.clone])
@@ -124,7 +124,7 @@ def test_many_names_in_units_of_their_own():
     excess = lambda: w.view(10, 2, -1).mean(2) - 0.5
     bounds = lambda: {"ineq": list(units[:, None] * excess())}
     train(optim.Adam([w], 0.02), 250, lambda _: ((w - 1).square().mean(), bounds()))
-    close(excess(), torch.zeros(10, 2), 0.02)
+    close(excess(), torch.zeros(10, 2), 1e-3)
 
 
 def test_a_rate_of_margins_in_any_unit():
@@ -140,5 +140,5 @@ def test_a_rate_of_margins_in_any_unit():
             }
 
         lagrangian = train(optim.Adam([half], 0.005), 700, evaluate)
-        close(half, [noise.quantile(0.9)], 0.08)
-        assert lagrangian.multipliers["ineq"] < 20
+        close(half, [noise.quantile(0.9)], 0.05)
+        assert lagrangian.multipliers["ineq"] < 10
