@@ -1,4 +1,4 @@
-"""How fast the controller works: a short run has few steps in which to reach its bounds."""
+"""How fast the controller works. A short run must hurry, and a long one would ring at that gain."""
 
 import math
 from dataclasses import dataclass

@@ -57,7 +57,7 @@ def due_probes(
         return []
 
     cohort_probes = []
-    cohort_numbers = []
+    cohort_numbers: list[int] = []
     new_constraints = {}  # the number of cohorts of each that has no gains yet
     for name in names:
         span = state.slots[name].cohorts
