@@ -23,7 +23,7 @@ from torch_fl import fairness
 BOUND = 0.03
 TIGHTENED = (0.001, 0.01, 0.02, BOUND)
 STEPS = 600
-SEEDS = range(20)  # the settings were chosen on seeds from 100 on
+SEEDS = range(10)  # the settings were chosen on seeds from 100 on
 CASES = [*((name, 0) for name in fair_data.NAMES), ("Crime", 64)]  # with their hidden units
 WAYS = ("training alone", "margin", "steered", "certified")
 

@@ -61,7 +61,9 @@ class Lagrangian:
 
     @never_compiled
     def __call__(self, loss: Tensor, *, ineq: Constraints = None, eq: Constraints = None) -> Tensor:
-        """A scalar with the value of `loss` and the gradient of `loss + λ·h`.
+        """A scalar with the value of `loss` and the gradient of `loss + w·h`.
+
+        The weight w is the multiplier λ, plus a term in proportion to the violation h.
 
         Scale or divide it as you would the loss. Several calls before a step are micro-batches,
         over which each constraint is averaged. Under `no_grad` it is `loss`, and leaves no trace.
@@ -90,7 +92,7 @@ class Lagrangian:
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
-        """The last step's λ, by name and in each constraint's shape, for `loss + λ·h`."""
+        """The multipliers λ after the last step, by name and in each constraint's shape, for `loss + λ·h`."""
         return self._driver.multipliers(self._groups())
 
     def report(self) -> Report:

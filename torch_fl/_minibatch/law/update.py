@@ -98,6 +98,7 @@ def _next_entries(
     values = observation.values
     is_seen = observation.is_seen
     age = state.cohorts.age[state.cohort_of]
+    # `gains` has lowered an inequality's setpoint by this margin for its noise.
     margin = state.entries.setpoint - used.setpoint
     final_error = values + margin  # from where the value should end
     entries = reference.started(state.entries, values, state.is_equality)

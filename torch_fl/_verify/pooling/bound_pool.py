@@ -200,7 +200,7 @@ class BoundPool:
         picks = sparse.eye_array(cells + 1, cells, format="csr")  # the last row picks nothing
         terms = sparse.eye_array(group_count, group_count + 1, format="csr")
         match self._statement:
-            case None:
+            case None:  # floors and ceilings
                 table = sparse.diags_array(self._sign) @ picks[self._plus % cells]
             case Ratio(at_least=factor):
                 table = factor * picks[self._plus] - picks[self._minus]
