@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The tests. They use every core, unless you pass -n 0. Arguments go to pytest. With none, it leaves
-# out those that start an example, pip, a process group or a C++ compiler, which -m slow runs.
+# out those that take over two seconds or start another process, which -m slow runs.
 # With --full first, they run in a second environment that has a newer torch, torchvision, Flower,
 # MuJoCo and Stable-Baselines3.
 set -euo pipefail

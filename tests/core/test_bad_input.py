@@ -43,6 +43,7 @@ BAD = {
 
 @every
 @pytest.mark.parametrize("case", BAD)
+@pytest.mark.slow
 def test_a_bad_constraint_is_named_and_changes_nothing(name, case):
     model, optimizer = fresh(name)
     before, state = train(model, optimizer, 3), copy.deepcopy(optimizer.state_dict())

@@ -40,6 +40,7 @@ def through_a_file(state):
 
 @every
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.slow
 def test_a_reloaded_run_continues_bit_for_bit(name, dtype):
     model, optimizer = fresh(name, network(dtype))
     train(model, optimizer, 12)

@@ -14,6 +14,7 @@ from tests.shared.support import close, cosine, run, tensor, variable
 from torch_fl import Constraint, FLAdam, FLGaussNewton, Lagrangian, check, enforce, fairness
 
 
+@pytest.mark.slow
 def test_at_a_constant_rate_the_best_score_is_inside_and_the_error_covers_the_truth():
     train, test = adult.load()
     sex = train.group % 2
@@ -36,6 +37,7 @@ def test_at_a_constant_rate_the_best_score_is_inside_and_the_error_covers_the_tr
 
 
 @pytest.mark.parametrize("task", ["loss gap", "class loss"])
+@pytest.mark.slow
 def test_at_a_constant_rate_a_benchmark_task_is_never_met_while_it_is_outside(task):
     work = TASKS[task]()
     optimizer, outside = FLAdam(work.groups), 0
@@ -74,6 +76,7 @@ def test_a_seldom_bound_stays_in_the_summary_and_a_dropped_one_goes():
 
 @pytest.mark.parametrize("outlier, age", [(100, 300), (100, 3), (-100, 3), (-100, 60)])
 @pytest.mark.parametrize("lr", [1e-3, 1e-12])
+@pytest.mark.slow
 def test_an_outlier_excuses_nothing(outlier, age, lr):
     optimizer = FLAdam([x := variable([0.0])], lr)
     for step in range(400, 0, -1):
@@ -109,6 +112,7 @@ def test_rounding_in_large_units_is_no_violation():
     assert optimizer.summary().violation == 0 and "healthy" in str(optimizer.summary())
 
 
+@pytest.mark.slow
 def test_check_shows_what_dropout_hides_from_training_and_enforce_mends_it():
     x = torch.randn(4000, 8)
     model = nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Dropout(0.5), nn.Linear(16, 1))

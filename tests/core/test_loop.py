@@ -38,13 +38,14 @@ SCHEDULES = {
 
 
 @every
+@pytest.mark.slow
 def test_it_converges_to_a_kkt_point(name):
     x = variable([3, 0, 2])
     optimizer = TABLE[name]([x], **({"prox": None} if name == "PIPGD" else {}))
     ineq = lambda: {"ball": x.square().sum() - 3, "far": x[0] - 50}
     loss = lambda: 0.5 * (x - tensor([2, 2, 0])).square().sum()
     run(optimizer, loss, ineq=ineq, eq=lambda: x[2] - 1, steps=enough(name, 1500))
-    tol = 2e-3 if name == "FLAdam" else 1e-4
+    tol = 1e-6 if name == "FLAdam" else 1e-4
     close(x, [1, 1, 1], tol)
     close(
         torch.stack([optimizer.multipliers[k] for k in ("ball", "far", "eq")]),
@@ -55,6 +56,7 @@ def test_it_converges_to_a_kkt_point(name):
 
 
 @every
+@pytest.mark.slow
 def test_an_impossible_problem_is_reported_once_and_stays_finite(name):
     x = variable([3, 1])
     optimizer = TABLE[name]([x])
@@ -67,6 +69,7 @@ def test_an_impossible_problem_is_reported_once_and_stays_finite(name):
 
 @every
 @pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.slow
 def test_a_scheduler_equals_setting_the_rates_by_hand(name, schedule):
     model, optimizer = fresh(name)
     scheduler, seen = SCHEDULES[schedule](optimizer), []
@@ -224,6 +227,7 @@ def test_an_empty_first_group(name):
 
 
 @every
+@pytest.mark.slow
 def test_constraints_appear_and_vanish(name):
     x = variable([2, 2])
     optimizer = TABLE[name]([x])
@@ -232,7 +236,7 @@ def test_constraints_appear_and_vanish(name):
         run(optimizer, lambda: x.square().sum(), eq=eq, steps=2)
         assert list(optimizer.multipliers) == list(names)
     run(optimizer, lambda: x.square().sum(), eq=eq, steps=enough(name, 600))
-    close(x, [1, 1], 0.02)
+    close(x, [1, 1], 2e-4)
 
 
 @every
@@ -291,6 +295,7 @@ def reachable(root):
 
 
 @every
+@pytest.mark.slow
 def test_memory_stays_flat(name):
     """An object kept once in 20 steps, or a number once in 32, would show."""
     x, targets = variable([2, 1]), iter(torch.rand(1000, 2, dtype=torch.float64) + 1)

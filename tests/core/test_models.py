@@ -115,6 +115,7 @@ NO_HESSIAN = {"attention", "numpy", "reentrant", "replayed"}
 
 @every
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_same_weights_as_the_plain_model(name, kind, monkeypatch):
     if name == "FLNewton" and kind in NO_HESSIAN:
         with pytest.raises(ValueError, match="second derivatives.*FLQuasiNewton"):

@@ -75,6 +75,7 @@ def assert_no_trace(make, name, owned):
 @every
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("owned", ["all", "outside", "inside"])
+@pytest.mark.slow
 def test_the_table_of_models(name, kind, owned):
     if name == "FLNewton" and kind in NO_HESSIAN:
         return  # refused, as test_models.py shows

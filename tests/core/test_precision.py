@@ -45,6 +45,7 @@ def scaled_step(model, optimizer, scaler, boost=1.0):
 @every
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("whole_step", [False, True])
+@pytest.mark.slow
 def test_autocast_gives_the_same_model_within_noise(name, dtype, whole_step):
     (model, optimizer), steps = fresh(name, Autocast(dtype)), 25 if "Newton" in name else 6
     with torch.autocast("cpu", dtype, enabled=whole_step):

@@ -128,6 +128,7 @@ WAYS = {
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("fullgraph", [False, True])
 @pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.slow
 def test_compiled_statistics_in_a_checkpoint_move_as_under_adam(name, way, fullgraph, reentrant):
     torch.compiler.reset()
     model, optimizer = probing(name, Normed())

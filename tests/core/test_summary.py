@@ -39,6 +39,7 @@ def noisy_steps(lr, steps, is_decaying):
 
 @pytest.mark.parametrize("lr", [0.003, 0.03])
 @pytest.mark.parametrize("is_decaying", [False, True])
+@pytest.mark.slow
 def test_the_truth_is_within_three_errors_which_are_well_under_the_noise(lr, is_decaying):
     found = [(truth, own["ineq"]) for truth, own in noisy_steps(lr, 1000, is_decaying)]
     covered = torch.cat([(truth - own.mean).abs() <= 3 * own.error for truth, own in found])
@@ -74,6 +75,7 @@ def test_a_rare_spike_is_not_taken_for_a_violation():
 
 
 @every
+@pytest.mark.slow
 def test_on_every_optimizer_it_tells_an_unmet_bound_from_a_met_one(name):
     x = variable([3, 2])
     optimizer = TABLE[name]([x], **({"prox": None} if name == "PIPGD" else {}))
@@ -86,7 +88,8 @@ def test_on_every_optimizer_it_tells_an_unmet_bound_from_a_met_one(name):
     summary = optimizer.summary()
     assert not summary.met and 1e10 < summary.score(7) < summary.score(8) < 2e10
     assert summary.violation == 0 and "healthy" in str(summary) and "enforce" in str(summary)
-    close(summary["caps"].mean, [[0, -51]], 0.02), close(summary["eq"].multiplier, 3, 0.1)
+    close(summary["caps"].mean, [[0, -51]], 1e-4)
+    close(summary["eq"].multiplier, 3, 1e-3)
 
 
 @every
@@ -193,6 +196,7 @@ def distortion(bits):
     return (4**-bits).mean()
 
 
+@pytest.mark.slow
 def test_a_plateau_scheduler_on_the_score_lets_the_loss_rise():
     ends = {}
     for watched in ("objective", "score"):

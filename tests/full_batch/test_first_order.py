@@ -175,6 +175,7 @@ DEGENERATE_ROWS = {
 @both_methods
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-6), (torch.float64, 1e-14)])
 @pytest.mark.parametrize("name", DEGENERATE_ROWS)
+@pytest.mark.slow
 def test_degenerate_rows_lead_to_the_solution(method, name, dtype, tolerance):
     x = torch.tensor([3.0, -1.0], dtype=dtype, requires_grad=True)
     optimizer = method([x], lr=0.2)
@@ -200,6 +201,7 @@ def test_equalities_that_are_dependent_up_to_rounding_are_no_contradiction(dtype
 
 
 @both_methods
+@pytest.mark.slow
 def test_contradictory_constraints_give_the_least_violation_and_one_warning(method):
     x = variable([5, 5])
     optimizer = method([x], lr=0.1)
@@ -226,6 +228,7 @@ CURVED_CONTRADICTIONS = {
 @both_methods
 @pytest.mark.parametrize("gain", [1.0, 0.2])
 @pytest.mark.parametrize("name", CURVED_CONTRADICTIONS)
+@pytest.mark.slow
 def test_curved_contradictions_settle_near_the_least_violation(method, name, gain):
     x = variable([0.7, 1.3])
     optimizer = method([x], lr=0.01, gain=gain)

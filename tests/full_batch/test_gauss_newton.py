@@ -49,6 +49,7 @@ def decay(x):
 
 
 @pytest.mark.parametrize("number", HOCK_SCHITTKOWSKI)
+@pytest.mark.slow
 def test_it_reaches_the_published_optimum_and_meets_the_constraints_to_rounding(number):
     x, report = solved(number)
     problem = HOCK_SCHITTKOWSKI[number]
@@ -60,7 +61,7 @@ def test_it_reaches_the_published_optimum_and_meets_the_constraints_to_rounding(
 @pytest.mark.parametrize("number", [14, 18, 79])
 def test_float32_gets_as_far_as_it_can(number):
     x, report = solved(number, 40, dtype=torch.float32)
-    close(x, solved(number, 40)[0], 5e-3)
+    close(x, solved(number, 40)[0], 5e-4)
     assert report.violation < 1e-4 and report.status == "ok"
 
 
@@ -143,6 +144,7 @@ def test_a_constrained_curve_fit_and_its_multipliers_agree_with_slsqp():
 
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.integers(1, 12), st.integers(1, 8))
+@pytest.mark.slow
 def test_a_linear_fit_in_a_box_agrees_with_scipy(seed, rows, columns):
     rng = np.random.default_rng(seed)
     a, b = rng.normal(size=(rows, columns)), 3 * rng.normal(size=rows)

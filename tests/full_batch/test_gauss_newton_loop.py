@@ -85,6 +85,7 @@ def assert_refused_with_nothing_changed(change, message):
 
 
 @pytest.mark.parametrize("case", BAD)
+@pytest.mark.slow
 def test_a_bad_constraint_is_named_and_changes_nothing(case):
     make, message = BAD[case]
     make = cusp if case == "NaN gradient" else make

@@ -42,6 +42,7 @@ def test_a_fit_and_its_covariance_are_scipys_in_any_units(powers):
 
 @pytest.mark.parametrize("number", HOCK_SCHITTKOWSKI)
 @pytest.mark.filterwarnings("ignore:The data do not determine")
+@pytest.mark.slow
 def test_published_constrained_optima(number):
     problem = HOCK_SCHITTKOWSKI[number]
     joined = lambda function: function and (lambda x: torch.stack(function(*x)))
@@ -90,6 +91,7 @@ def test_robust_losses_are_scipys(loss):
         {"loss": "huber", "f_scale": 0.01},
     ],
 )
+@pytest.mark.slow
 def test_the_errors_match_a_simulation(options):
     truth = tensor([2, 1.3, 0.5])
     noise = 0.01 * torch.randn(120, 40).double()
@@ -162,6 +164,7 @@ def growth(x):
         (lambda x: x.sqrt() - TIMES[1:3], [5, 5], {"bounds": (0, None)}),  # no gradient at 0
     ],
 )
+@pytest.mark.slow
 def test_poor_starts(residuals, start, options):
     result = least_squares(residuals, start, **options)
     assert result.success and result.fun < 1e-14
@@ -178,6 +181,7 @@ def test_poor_starts(residuals, start, options):
         (lambda x: decay(x.round()), {}, "stalled"),
     ],
 )
+@pytest.mark.slow
 def test_other_endings_are_no_success(residuals, options, status):
     result = least_squares(residuals, [1, 1, 1], **options)
     assert result.status == status and not result.success and result.covariance.isnan().all()

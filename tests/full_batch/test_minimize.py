@@ -21,6 +21,7 @@ def rosenbrock(x):
 
 
 @pytest.mark.parametrize("method", _METHODS)
+@pytest.mark.slow
 def test_every_method_with_no_step_size_and_bounds_that_always_hold(method):
     seen, lower, upper = [], tensor([-np.inf, 0, -1]), tensor([np.inf, 0.5, 3])
 
@@ -46,6 +47,7 @@ def test_every_method_with_no_step_size_and_bounds_that_always_hold(method):
 
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([{}, {"history": 5}]), st.booleans())
+@pytest.mark.slow
 def test_random_convex_problems_agree_with_slsqp(seed, options, boxed):
     rng = np.random.default_rng(seed)
     a, b, c, d = (tensor(rng.normal(size=size)) for size in ((12, 8), 12, (3, 8), (2, 8)))
@@ -71,6 +73,7 @@ def test_random_convex_problems_agree_with_slsqp(seed, options, boxed):
 @pytest.mark.parametrize(
     "name", ["BT7", "BT11", "HS6", "HS15", "HS33", "HS61", "HS71", "HS106", "HS116"]
 )
+@pytest.mark.slow
 def test_classic_problems_through_numpy_functions(name):
     ours, ipopt = (
         classic_problems.solve(name, s) for s in (classic_problems.ours, classic_problems.ipopt)
@@ -81,6 +84,7 @@ def test_classic_problems_through_numpy_functions(name):
 
 @searching
 @pytest.mark.parametrize("case", ["case9", "case39"])
+@pytest.mark.slow
 def test_power_flow_agrees_with_runopf(method, case):
     result = power_flow.PowerFlow(case).solve(method)
     assert result.success and result.violation < 1e-6
@@ -88,6 +92,7 @@ def test_power_flow_agrees_with_runopf(method, case):
 
 
 @pytest.mark.parametrize("bounds", [None, (0, 0.6)])
+@pytest.mark.slow
 def test_many_variables_need_no_square_matrix(bounds):
     target = torch.rand(10, 20_000, dtype=torch.float64)
     scale = 1 + torch.rand_like(target)
@@ -130,6 +135,7 @@ INFEASIBLE = {
 
 @searching
 @pytest.mark.parametrize("case", INFEASIBLE)
+@pytest.mark.slow
 def test_infeasible(method, case):
     result = minimize(
         lambda x: (x - 1).square().sum(), [0.3, 0.8], method=method, **INFEASIBLE[case]

@@ -31,6 +31,7 @@ def bowl(x):
 @searching
 @settings(max_examples=20)
 @given(units, units, units, st.lists(units, min_size=4, max_size=4))
+@pytest.mark.slow
 def test_hs71_in_any_units(method, objective, equality, inequality, lengths):
     lengths = tensor(lengths)
 
@@ -81,6 +82,7 @@ def test_every_method_in_extreme_units(method):
 
 @settings(max_examples=15)
 @given(units, units, units)
+@pytest.mark.slow
 def test_failures_keep_their_verdict_in_any_units(objective, constraint, length):
     start, fun = [0.3 * length, 0.8 * length], lambda y: objective * bowl(y / length)
     apart = lambda y: constraint * torch.stack([y[0] / length, 1 - y[0] / length])
@@ -90,6 +92,7 @@ def test_failures_keep_their_verdict_in_any_units(objective, constraint, length)
 
 
 @pytest.mark.parametrize("name", ["BT1", "HS6", "HS56", "HS100", "HS109", "HS114", "HS118"])
+@pytest.mark.slow
 def test_rescaled_classic_problems_agree_with_ipopt(name):
     ours = classic_problems.solve(name, partial(classic_problems.ours, rescaled="all"))
     ipopt = classic_problems.solve(name, classic_problems.ipopt)
@@ -251,6 +254,7 @@ def test_a_model_and_a_non_leaf_tensor_are_left_alone(method):
     target.sum().backward()  # its graph is still whole
 
 
+@pytest.mark.slow
 def test_bfgs_is_taught_the_curvature_of_a_large_grid():
     result = power_flow.PowerFlow("case118").solve("fl-quasi-newton")
     assert result.success and result.nit < 100
@@ -258,6 +262,7 @@ def test_bfgs_is_taught_the_curvature_of_a_large_grid():
 
 
 @pytest.mark.parametrize("case", ["float32", "Unix times", "a bent valley", "a ratio"])
+@pytest.mark.slow
 def test_a_narrow_valley_is_followed_to_its_end(case):
     residuals, start, answer, error = HARD[case]
     result = minimize(lambda x: residuals(x).square().mean(), start)

@@ -62,6 +62,7 @@ def slsqp_solution(problem):
 
 @settings(max_examples=10)
 @given(seeds)
+@pytest.mark.slow
 def test_at_small_steps_violations_decay_and_the_merit_never_rises(seed):
     problem = replace(ellipsoids(seed), x0=tensor([1, -1, 1, 1]))
     gain = 5e-3
@@ -129,6 +130,7 @@ def test_newton_refuses_a_large_model():
         FLNewton(torch.nn.Linear(300, 300).parameters())
 
 
+@pytest.mark.slow
 def test_the_integral_makes_up_for_the_diagonal_inverse():
     problem = problems.random_qp(1)
     without_integral = problem.gaps(1500, FLPI, lr=0.005, gain=0.1, integral_gain=0.0)
@@ -139,6 +141,7 @@ def test_the_integral_makes_up_for_the_diagonal_inverse():
 
 
 @every_inverse
+@pytest.mark.slow
 def test_fl_pi_finds_the_optimum_with_a_repeated_row(inverse):
     problem = ellipsoids(0)
     repeated = replace(problem, ineq=lambda x: problem.ineq(x)[[0, 1, 2, 2]])
@@ -179,6 +182,7 @@ def test_only_the_exact_inverse_builds_the_gram_matrix(inverse):
 
 @settings(max_examples=8)
 @given(seeds, st.sampled_from([0.05, 2.0]), st.sampled_from([1, 50]))
+@pytest.mark.slow
 def test_the_safe_flow_stays_feasible_descends_and_converges(seed, lr, alpha):
     problem = ellipsoids(seed)
     steps = problem.steps(SafeGradientFlow, lr=lr, alpha=alpha)
@@ -254,6 +258,7 @@ def test_backward_passes_do_not_grow_with_the_constraints(method, passes):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_lasso_agrees_with_cvxpy_and_has_exact_zeros(seed):
     problem, solution = problems.lasso(seed)
     x, _ = after_steps(2000, problem, PIPGD, lr=0.1, gamma=0.2, kp=1, ki=1, prox=prox.L1(1))
@@ -291,6 +296,7 @@ def test_pi_pgd_with_inequalities_and_a_prox_for_each_group():
     close(optimizer.multipliers["ineq"], [1, 0], 1e-13)
 
 
+@pytest.mark.slow
 def test_entropic_transport_agrees_with_sinkhorn():
     cost = torch.rand(12, 12, dtype=torch.float64)
     plan, sinkhorn_plan = problems.transport(cost, epsilon=0.06, steps=1200)

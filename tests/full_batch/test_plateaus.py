@@ -47,6 +47,7 @@ ESCAPED = {
 
 @both
 @pytest.mark.parametrize("case", ESCAPED)
+@pytest.mark.slow
 def test_a_start_on_a_plateau_is_left(solve, case):
     model, truth, start = ESCAPED[case]
     result = solve(misfit(model, truth), start)
@@ -59,6 +60,7 @@ def test_a_start_on_a_plateau_is_left(solve, case):
     ("model", "start"),
     [(gaussian, [1, 20, 3]), (lorentzian, [1, 20, 1]), (lorentzian, [1, 300, 0.1])],
 )
+@pytest.mark.slow
 def test_a_peak_that_flattens_into_a_constant_is_no_success(solve, model, start):
     result = solve(misfit(model, [2, 5, 0.5]), start, max_iter=150)
     assert not result.success or result.fun <= NOISE.square().sum() / 2

@@ -45,7 +45,7 @@ def test_least_squares(case):
     result = least_squares(residuals, start)
     assert result.success
     close(result.x, x, 1e-5)
-    close(result.standard_errors / tensor(errors), [1] * len(x), 1e-3)
+    close(result.standard_errors / tensor(errors), [1] * len(x), 1e-5)
 
 
 @pytest.mark.parametrize("method", ["fl-quasi-newton", "fl-newton"])

@@ -40,6 +40,7 @@ NEW, NEW_Y, NEW_GROUPS, MERIT = curved(20_000, 1)
 
 
 @pytest.mark.parametrize("columns", [4, 3])
+@pytest.mark.slow
 def test_trees_end_near_the_best_thresholds_on_the_true_merit(columns):
     model = Fair(estimator=Trees()).fit(X[:, :columns], Y, sensitive_features=GROUPS)
     ranks = pd.Series(MERIT).groupby(NEW_GROUPS).rank(pct=True).to_numpy()
@@ -50,6 +51,7 @@ def test_trees_end_near_the_best_thresholds_on_the_true_merit(columns):
     assert model.verdict_.met and "had not seen it" in str(model.verdict_)
 
 
+@pytest.mark.slow
 def test_a_forest_that_memorizes_has_equal_odds_on_new_rows():
     forest = RandomForestClassifier(20)
     model = Fair("equalized_odds", 0.02, estimator=forest).fit(X, Y, sensitive_features=GROUPS)
@@ -69,6 +71,7 @@ def test_a_forest_that_memorizes_has_equal_odds_on_new_rows():
         (FrozenEstimator(LogisticRegression().fit(NEW, NEW_Y)), np.asarray),
     ],
 )
+@pytest.mark.slow
 def test_other_classifiers_and_forms_of_input(estimator, form):
     model = Fair(estimator=estimator).fit(form(X), Y, sensitive_features=GROUPS)
     assert gap(model, form(NEW), NEW_GROUPS) < 0.09 and model.score(form(NEW), NEW_Y) > 0.64
@@ -134,6 +137,7 @@ def test_weights_reach_the_estimator_or_are_refused():
 
 
 @pytest.mark.parametrize("estimator", [SGDClassifier(), Perceptron()])
+@pytest.mark.slow
 def test_a_classifier_that_leans_another_way_in_each_fit(estimator):
     x, new = (np.c_[np.abs(rows[:, 0]), rows[:, 1:]] for rows in (X, NEW))
     for seed in range(4):

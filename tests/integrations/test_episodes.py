@@ -57,6 +57,7 @@ def test_many_short_episodes_and_a_few_long_ones(horizon, environments):
     st.tuples(*[st.integers(-3, 3)] * 3),
     st.sampled_from([(20, 32), (400, 2)]),
 )
+@pytest.mark.slow
 def test_any_lengths_and_costs_of_either_sign_give_the_expected_sum(lengths, prices, shape):
     chances = 2.0 ** -np.arange(len(lengths))
     chances /= chances.sum()

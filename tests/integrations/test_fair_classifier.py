@@ -57,6 +57,7 @@ def gap(model, x=X, groups=SEX, **options):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("estimator", [None, LogisticRegression()])
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator):
     # Repeated rows fall into other folds than weighted ones.
     folds = {f"check_sample_weight_equivalence_on_{form}_data": "folds" for form in FORMS}
@@ -71,9 +72,9 @@ def test_with_no_bound_or_a_loose_one_it_is_logistic_regression_on_standard_feat
     free = FairClassifier(None, C=0.1, class_weight=prices).fit(x, Y)
     loose = FairClassifier(bound=0.9, C=0.1, class_weight=prices)
     for model in (free, loose.fit(x, Y, sensitive_features=SEX)):
-        close(model.coef_, expected.coef_, 1e-3)
-        close(model.intercept_, expected.intercept_, 1e-3)
-        close(model.predict_proba(x), expected.predict_proba(x), 1e-3)
+        close(model.coef_, expected.coef_, 1e-5)
+        close(model.intercept_, expected.intercept_, 1e-5)
+        close(model.predict_proba(x), expected.predict_proba(x), 1e-5)
     assert free.verdict_ is None and loose.verdict_.met
     assert not hasattr(Quick(None, hidden_layer_sizes=2).fit(X, Y), "coef_")
 

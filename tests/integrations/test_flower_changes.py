@@ -93,7 +93,7 @@ def test_a_client_that_returns_under_a_new_id_carries_on():
     run(strategy, schedule)
     assert strategy.multipliers["3"] > 1
     seen, _ = run(strategy, 30 * [[0, 1, 2, 8]])
-    close(seen[-1]["w"], [0.5 - 0.1 / 1.5], 0.02)
+    close(seen[-1]["w"], [0.5 - 0.1 / 1.5], 3e-3)
 
 
 @settings(max_examples=25)

@@ -72,6 +72,7 @@ def test_a_limit_on_the_kl_needs_no_beta_and_leaves_the_configuration_alone(tmp_
 
 
 @pytest.mark.parametrize("name", ["price", "KL", "entropy"])
+@pytest.mark.slow
 def test_it_ends_at_the_limit_with_nearly_the_best_reward(name, tmp_path):
     task, options = TASKS[name], {"per_device_train_batch_size": 64, "learning_rate": 0.005}
     means = policies.measured(trained(tmp_path, task, max_steps=120, **options).model, task, 42)
@@ -84,6 +85,7 @@ LOSSES = ["grpo", "bnpo", "dr_grpo", "dapo", "luspo", "cispo", "sapo", "vespo"]
 
 
 @pytest.mark.parametrize("loss_type", LOSSES)
+@pytest.mark.slow
 def test_a_limit_turns_each_loss_against_the_reward(loss_type, tmp_path):
     options = {"loss_type": loss_type, "max_steps": 16, "per_device_train_batch_size": 64}
     options |= {"num_iterations": 1 + (loss_type == "dapo"), "learning_rate": 0.02}

@@ -39,6 +39,7 @@ def exact(policy):
 
 
 @pytest.mark.parametrize("units", [(1, 1, 1, 1), (1e4, 1e-4, 1, 1e5)])
+@pytest.mark.slow
 def test_three_costs_end_at_the_linear_programs_answer(units):
     signals, units = SIGNALS.flatten(0, 1), torch.tensor(units)
     limits = exact(torch.full((STATES, ACTIONS), 1 / ACTIONS).double())[0] @ signals[:, 1:]

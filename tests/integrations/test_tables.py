@@ -51,12 +51,12 @@ def test_class_weight_prices_the_errors_and_leaves_the_rates_unweighted():
     priced = fitted(bound=0.02, class_weight={0: 1, 1: 5})
     assert 0.01 < gap(priced) <= 0.02 and cost(priced) < 0.7 * cost(fitted(bound=0.02))
     shares = {label: 0.5 / np.mean(label == Y) for label in (0, 1)}
-    close(fitted(class_weight="balanced").coef_, fitted(class_weight=shares).coef_, 1e-2)
+    close(fitted(class_weight="balanced").coef_, fitted(class_weight=shares).coef_, 1e-6)
 
 
 def test_a_scalar_weight_is_everyones():
     weighted = Quick(C=0.5).fit(X, Y, 2, sensitive_features=SEX)
-    close(weighted.coef_, fitted().coef_, 1e-2)
+    close(weighted.coef_, fitted().coef_, 1e-6)
 
 
 def test_a_dict_of_traits_that_cross_validation_cannot_split_is_named():
@@ -68,6 +68,7 @@ def test_a_dict_of_traits_that_cross_validation_cannot_split_is_named():
         cross_validate(Quick(), X, Y, params=traits, error_score="raise")
 
 
+@pytest.mark.slow
 def test_a_hundred_groups():
     x, y, _ = people(10_000)
     groups = np.arange(len(y)) % 100
@@ -106,6 +107,7 @@ def test_equal_opportunity_by_race_on_adult(seed):
     assert np.ptp(recalls) <= 0.05 and model.score(x, y) > 0.84
 
 
+@pytest.mark.slow
 def test_a_tight_bound_on_the_odds_with_few_coarse_features():
     """Like COMPAS, where many rows are alike and the signal is weak."""
     for seed in range(5):

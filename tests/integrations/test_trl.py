@@ -69,6 +69,7 @@ def trained(name, kind, folder, **constraints):
 
 
 @pytest.mark.parametrize("name", ROWS)
+@pytest.mark.slow
 def test_slack_it_is_trls_own_and_a_bound_holds_in_either_order(name, tmp_path):
     theirs = getattr(trl, f"{name}Trainer")
     plain, limit = trained(name, theirs, tmp_path), size(tiny()).item()

@@ -27,6 +27,7 @@ def pulled_three_ways(x, limit, **options):
 
 
 @pytest.mark.parametrize("probes", [True, False])
+@pytest.mark.slow
 def test_a_soft_bound_comes_as_close_as_the_hard_one_allows(probes):
     summary = pulled_three_ways(x := variable([0, 0, 0]), 0.5, probes=probes).summary()
     close(x[[0, 2]], [1, 2], 1e-4), close(x[1] ** 2, 0, 0.005)
@@ -36,6 +37,7 @@ def test_a_soft_bound_comes_as_close_as_the_hard_one_allows(probes):
 
 
 @pytest.mark.parametrize("probes", [True, False])
+@pytest.mark.slow
 def test_a_soft_bound_that_can_be_met_is(probes):
     pulled_three_ways(x := variable([0, 0, 0]), 1.25, probes=probes)
     close(x, [1, 0.5, 2], 0.005)
@@ -135,6 +137,7 @@ def autoencoder(soft, decays):
     return loss.item(), {name: own.value.item() for name, own in bounds.items()}, lagrangian
 
 
+@pytest.mark.slow
 def test_a_guess_that_is_too_tight_is_named_with_its_rivals_or_gives_way():
     with pytest.warns(RuntimeWarning) as caught:
         wrecked, values, lagrangian = autoencoder(soft=False, decays=True)

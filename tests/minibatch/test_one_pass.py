@@ -54,6 +54,7 @@ def test_without_probes_there_is_one_backward_pass_for_each_forward(make, caplog
 
 
 @pytest.mark.parametrize("name", ["SGD", "Nesterov", "RMSprop", "RAdam", "Lion", "maximizing"])
+@pytest.mark.slow
 def test_without_probes_it_ends_at_the_kkt_point(name):
     x, sign = variable([3, 0, 2]), -1 if name == "maximizing" else 1
     lagrangian = Lagrangian(optimizer := OPTIMIZERS[name]([x]), probes=False)
@@ -181,6 +182,7 @@ def test_fabric_in_mixed_precision():
 @pytest.mark.parametrize("make", [partial(optim.Adam, lr=0.02), partial(optim.SGD, lr=0.02)])
 @pytest.mark.parametrize("probes", [True, False])
 @pytest.mark.parametrize("way", ["added outside", "negated"])
+@pytest.mark.slow
 def test_the_scalar_may_be_part_of_a_loss_or_a_reward(way, probes, make):
     w = variable([0.1] * 4)
     lagrangian = Lagrangian(optimizer := make([w]), probes=probes)

@@ -87,6 +87,7 @@ def noisy_values(kind, steps, chance=1.0, **options):
 
 @pytest.mark.parametrize("equality", [False, True])
 @pytest.mark.parametrize("kind", MEANS)
+@pytest.mark.slow
 def test_the_long_run_mean_of_an_active_constraint_is_zero(kind, equality):
     values = noisy_values(kind, 4000, equality=equality)
     assert abs(values[1000:].mean()) < 0.012  # 0.3 / √3000 is 0.0055
@@ -113,6 +114,7 @@ IMPOSSIBLE = {
 
 
 @pytest.mark.parametrize("kind", IMPOSSIBLE)
+@pytest.mark.slow
 def test_an_impossible_constraint_stays_bounded_and_is_reported(kind):
     value, slope = IMPOSSIBLE[kind]
 
@@ -176,6 +178,7 @@ def test_ill_conditioned_linear_equalities():
 @example(0, 0.999)
 @example(0.9, 0.99)
 @given(st.floats(0, 0.95), st.floats(0.02, 0.99))
+@pytest.mark.slow
 def test_sgd_settles_on_a_quadratic_and_stays(momentum, share):
     """At that share of the highest rate at which plain SGD is stable."""
     plant, answer = pulled_to(1, lambda x: x - answer, np.eye(3)), np.array([0.5, 0.5, -1])
@@ -244,6 +247,7 @@ QUICK = [p for p in map(generated.generate, range(260)) if p.steps < 500]
 
 
 @pytest.mark.parametrize("family", generated.FAMILIES)
+@pytest.mark.slow
 def test_a_sample_of_the_generated_problems(family):
     """Those that a tuned augmented Lagrangian solves with room to spare."""
     problems = [p for p in QUICK if p.family == family and generated.tuned_miss(p) < 0.35]

@@ -19,6 +19,7 @@ def code(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
+@pytest.mark.slow
 def test_a_pages_code_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
     for module, extra in (("flower", "flwr"), ("sb3", "stable_baselines3")):
         if f"torch_fl.{module}" in code(page):

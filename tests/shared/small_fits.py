@@ -142,7 +142,7 @@ def rational(x, t):
 
 rise = exact(rising, (1, 10, 8), [1, 1], [200, 0.5])[0]
 HARD = {
-    "float32": exact(rising, (80, 760, 14), [500, 1e-4], [240, 5.5e-4], 2e-2, torch.float32),
+    "float32": exact(rising, (80, 760, 14), [500, 1e-4], [240, 5.5e-4], 1e-3, torch.float32),
     "Unix times": exact(
         lambda x, t: x[0] * t + x[1], (1.7e9, 1.7e9 + 5, 50), [1, 1], [1, 3 - 1.7e9], 1e-5
     ),

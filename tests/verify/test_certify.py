@@ -42,6 +42,7 @@ def quietly(*arguments, **options):
         return certify(*arguments, **options)
 
 
+@pytest.mark.slow
 def test_a_threshold_is_wrong_no_more_often_than_promised_and_is_near_the_conformal_one():
     ends = []
     for _ in range(60):
@@ -55,6 +56,7 @@ def test_a_threshold_is_wrong_no_more_often_than_promised_and_is_near_the_confor
     assert 0.083 < truth.mean() < 0.095
 
 
+@pytest.mark.slow
 def test_a_model_that_memorizes_coin_flips_is_certified_no_more_often_than_promised():
     def flips():
         return torch.randn(100, 100), torch.randint(2, (100,)).float()
@@ -106,6 +108,7 @@ def trained(use, data):
 
 
 @pytest.mark.parametrize("name", ["alarms", "coverage", "negative flips"])
+@pytest.mark.slow
 def test_a_network_holds_its_bound_on_the_population_at_little_cost(name):
     use = TUNED_ON[name]
     data, held_out = use.drawn()

@@ -100,6 +100,7 @@ CONTRASTS = {
 
 @pytest.mark.parametrize("count", [30, 3000])
 @pytest.mark.parametrize("kind", CONTRASTS)
+@pytest.mark.slow
 def test_no_entry_of_a_comparison_is_wrongly_met_more_often_than_promised(kind, count):
     (bound, truth), rng = CONTRASTS[kind], np.random.default_rng(0)
     end, sign, misses, widths = *(("low", -1) if kind == "ratio" else ("high", 1)), [], []

@@ -92,6 +92,7 @@ def test_a_quadratic_program_ends_at_scipys_minimum_in_any_units(
 
 
 @pytest.mark.parametrize("options", [{}, {"optimizer": True}, {"memory_limit": 60_000}])
+@pytest.mark.slow
 def test_a_freely_trained_network_ends_near_one_that_was_trained_under_the_bound(free, options):
     data, (model, optimizer) = copy.deepcopy(free)
     options = options | ({"optimizer": optimizer} if "optimizer" in options else {})
@@ -150,6 +151,7 @@ def test_a_margin_on_memorized_rows_claims_nothing_of_others():
 
 
 @pytest.mark.parametrize("sharpness", [1, 20])
+@pytest.mark.slow
 def test_thresholds_for_a_precision_keep_most_of_the_recall_that_a_scan_finds(sharpness):
     scores = lambda model, batch: sharpness * (batch[0] - model[0])
     found = lambda said, batch: ((said * batch[1]).sum(0) / batch[1].sum(0)).mean()
@@ -258,7 +260,7 @@ def test_an_adapter_that_eval_merges_still_moves():
     model, cap = Merging(), lambda model, x: mean_bound(model(x), at_most=1)
     loss = lambda model, x: (model(x) - 2).square().mean()
     assert enforce(model, [tensor([1, 1])], loss=loss, ineq=cap).met
-    close(weights(model), [2, -1], 0.01)
+    close(weights(model), [2, -1], 2e-3)
 
 
 def test_a_frozen_model_that_passes_gets_its_verdict():

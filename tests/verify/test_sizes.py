@@ -74,6 +74,7 @@ def rows_taken(monkeypatch):
         lambda z, groups, k: fairness.loss_gap(z, groups, 0.5, num_groups=k),
     ],
 )
+@pytest.mark.slow
 def test_ten_thousand_groups_take_no_square_table_and_no_row_for_each(bound, rows_taken):
     k = 10_000
     model, groups = nn.Embedding(k, 1), torch.arange(k)
@@ -86,6 +87,7 @@ def test_ten_thousand_groups_take_no_square_table_and_no_row_for_each(bound, row
     assert sum(rows_taken) < k / 2
 
 
+@pytest.mark.slow
 def test_a_thousand_named_bounds_take_the_steps_of_one_vector(rows_taken):
     start = torch.randn(1000, dtype=torch.float64) - 0.4
     ends = []

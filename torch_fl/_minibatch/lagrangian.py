@@ -92,7 +92,7 @@ class Lagrangian:
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
-        """The multipliers λ after the last step, by name and in each constraint's shape, for `loss + λ·h`."""
+        """λ after the last step, by name and in each constraint's shape, for `loss + λ·h`."""
         return self._driver.multipliers(self._groups())
 
     def report(self) -> Report:

@@ -11,6 +11,8 @@ from typing import Any
 from ..optimizer.report import Record, Report
 from .checkpoint import HISTORY, Pickled
 
+_FUNCTIONS = {"mean_metrics"}  # the only ones that saved objects hold
+
 
 class _Attributes(SimpleNamespace):
     """Stands in for a private class, and only keeps what the pickle gives it."""
@@ -35,7 +37,8 @@ class _Moved(ModuleType):
 
     def __getattr__(self, name: str) -> Any:
         # Tools that search all modules ask for names such as `__file__`.
-        if not name.lstrip("_")[:1].isupper():
+        is_a_class = name.lstrip("_")[:1].isupper()
+        if not is_a_class and name not in _FUNCTIONS:
             raise AttributeError(name)
         return getattr(importlib.import_module(self._successor), name)
 
@@ -66,6 +69,7 @@ _SUCCESSORS = {
     "_federated.means": "_integrations.federated.means",
     "_federated.weighting": "_integrations.federated.weighting",
     "_rl.cost_critic": "_integrations.rl.cost_critic",
+    "_rl.cost_step": "_integrations.rl.cost_step",
     "_rl.episodes": "_integrations.rl.episodes",
     "_rl.optimizer": "_integrations.rl.optimizer",
 }
