@@ -82,7 +82,10 @@ def crossed_run(name: str, constraint: str, seed: int, method: str) -> list[floa
         moment = MOMENTS[constraint](difference_bound=CROSSED_GAP / 2)
         model = ExponentiatedGradient(LogisticRegression(max_iter=1000), moment)
     start = time.process_time()
-    model.fit(train.x, train.y, sensitive_features=train.group)
+    try:
+        model.fit(train.x, train.y, sensitive_features=train.group)
+    except ValueError:  # ours refuses a rate that rests on one sample, or a ruined model
+        return [np.nan] * 3
     seconds = time.process_time() - start
     found = chances(model, test)
     accuracy = np.where(test.y, found, 1 - found).mean()
@@ -99,11 +102,17 @@ def crossed() -> str:
             np.array([found[name, constraint, seed, method] for seed in range(5)])
             for method in METHODS[:2]
         )
-        row = [name, constraint.replace("_", " ")]
+        has_model = ~np.isnan(ours[:, 0])
+        row = [name, constraint.replace("_", " "), str(has_model.sum())]
+        if not has_model.any():
+            rows.append(row + [""] * 4)
+            continue
+        ours = ours[has_model]
+        peer = peer[has_model]
         row += [f"{own[:, 1].mean():.2%}, {own[:, 0].mean():.3f}" for own in (ours, peer)]
         row.append(f"{100 * np.min(ours[:, 1] - peer[:, 1]):+.2f}")
         rows.append([*row, f"{np.max(ours[:, 2] / peer[:, 2]):.2f}"])
-    header = ["groups", "constraint", "ours: accuracy, test gap", "ExponentiatedGradient's"]
+    header = ["groups", "constraint", "fits, of 5", "ours: accuracy, test gap", "the peer's"]
     return common.table([*header, "our least lead, in points", "our time over its, at most"], rows)
 
 

@@ -58,7 +58,11 @@ def ours(name: str, has_trait: bool, seed: int) -> list[list[float]]:
     results = []
     for constraint in CONSTRAINTS:
         model = FairClassifier(constraint, BOUND, estimator=Trees(), random_state=seed)
-        model.fit(train.x, train.y, sensitive_features=train.group)
+        try:
+            model.fit(train.x, train.y, sensitive_features=train.group)
+        except ValueError:  # it found no model inside, or only a ruined one
+            results.append([np.nan, np.nan])
+            continue
         results.append(judged(constraint, model.predict(test.x), test))
     return results
 
@@ -154,10 +158,13 @@ def trees() -> str:
         row = [name, constraint.replace("_", " ")]
         for has_trait in (True, False):
             runs = np.array([found[name, has_trait, seed][at] for seed in SEEDS[name]])
-            row.append(f"{runs[:, 1].mean():.2%}, {runs[:, 0].mean():.3f}")
+            has_model = ~np.isnan(runs[:, 0])
+            runs = runs[has_model]
+            refused = "" if has_model.all() else f" ({np.sum(~has_model)} refused)"
+            row.append(f"{runs[:, 1].mean():.2%}, {runs[:, 0].mean():.3f}{refused}")
             for peer in PEERS[: 1 + has_trait]:
                 curves = np.array([peers[name, has_trait, seed, peer][at] for seed in SEEDS[name]])
-                leads = lead(runs, curves)
+                leads = lead(runs, curves[has_model])
                 row.append(f"{leads.mean():+.2f} ± {leads.std(ddof=1) / len(leads) ** 0.5:.2f}")
         rows.append(row)
     with_trait = ["with the trait: accuracy, gap", "lead on OxonFair", "on error-parity"]
