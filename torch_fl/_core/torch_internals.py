@@ -100,7 +100,9 @@ def nested_backward_replaced(
     node: Node, stand_in: Callable[[Any, Any, Any], None]
 ) -> Iterator[None]:
     """Call `stand_in(outputs, cotangents, inputs)` for a `.backward()` inside this node's own."""
-    backward = node._get_user_fn()
+    function = node._forward_cls
+    has_vjp = function.vjp is not torch.autograd.Function.vjp  # another name for `backward`
+    backward = function.vjp if has_vjp else function.backward
     mode = _Interception(stand_in)
     context: AbstractContextManager[Any] = mode
     # A reentrant checkpoint refuses `grad`, and a mode would have its compiled code compiled anew.
