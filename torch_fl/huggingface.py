@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,13 +15,14 @@ from . import FLAdam, Lagrangian, Verdict, certify
 from ._core.constraints.constraint import Constraints, named
 from ._core.constraints.evaluation import listed
 from ._core.modes import auditing
+from ._core.randomness import Generators, SideStream
 from ._core.warnings import warn
 from ._full_batch.step.optimizer import FLOptimizer
 from ._integrations.trainer import evaluation
 from ._integrations.trainer.functions import Function, called, wants_outputs
 from ._minibatch.lagrangian import unwrapped
 from ._verify.data.loaders import length_of
-from ._verify.data.randomness import Generators, SideStream
+from ._verify.data.parts import taken
 from ._verify.pooling.audit import Audit
 
 try:
@@ -30,7 +32,7 @@ try:
     from transformers.trainer_utils import default_compute_objective
 
     from ._integrations.trainer.judging import JudgingTrainer
-    from ._integrations.trainer.padding import Padding, first_rows, inseparable
+    from ._integrations.trainer.padding import Padding, inseparable
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "torch_fl.huggingface needs transformers: install the extra `huggingface`."
@@ -104,7 +106,8 @@ class FLTrainer(JudgingTrainer):
 
         @functools.wraps(init)
         def __init__(self: FLTrainer, *args: Any, **kwargs: Any) -> None:
-            given = {kind: f for kind in kinds if (f := kwargs.pop(kind, None)) is not None}
+            popped = {kind: kwargs.pop(kind, None) for kind in kinds}
+            given = {kind: value for kind, value in popped.items() if value is not None}
             init(self, *args, **kwargs)
             self._probes = given.pop("probes", self._probes)
             self._tolerance = given.pop("tolerance", self._tolerance)
@@ -124,7 +127,8 @@ class FLTrainer(JudgingTrainer):
             holder = self._holder()
             logs["violation"] = holder.report().violation
             for name, multipliers in holder.multipliers.items():
-                if len(flat := multipliers.flatten()):
+                flat = multipliers.flatten()
+                if len(flat):
                     logs[f"multiplier/{name}"] = float(flat[flat.abs().argmax()])
         super().log(logs, *args, **kwargs)
 
@@ -301,8 +305,9 @@ class FLTrainer(JudgingTrainer):
         if padding.starts_within_a_batch(size) and not is_separable:
             raise inseparable(size)  # on all processes, so that none waits
         if 0 < real < size and rows == size:
-            batch = first_rows(batch, real, size)
-            passes = [first_rows(outputs, real, size) for outputs in passes]
+            rows = np.arange(real)
+            batch = taken(batch, rows, size)
+            passes = [taken(outputs, rows, size) for outputs in passes]
         elif 0 < real < size:  # the collator has packed or paired the samples
             batch = self._prepare_inputs(padding.collated(real))
         try:
@@ -334,7 +339,8 @@ class FLTrainer(JudgingTrainer):
         return loss.detach().requires_grad_()
 
     def _is_a_share(self, items: Tensor | int | None) -> bool:
-        if (declared := getattr(self, "loss_is_scaled_for_ga", None)) is not None:
+        declared = getattr(self, "loss_is_scaled_for_ga", None)
+        if declared is not None:
             return bool(declared)
         is_counted = self.model_accepts_loss_kwargs and items is not None
         return is_counted or self.compute_loss_func is not None

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
+from ._core.torch_internals import tree_map
 from ._integrations.rl.cost_critic import CostCritic, advantages
 from .rl import FLTrustRegion
 
@@ -98,7 +100,9 @@ class FLTRPO(OnPolicyAlgorithm):
         )
         self.limits: Any = limits  # None until `load` fills it in
         self.per_step = per_step
-        self.kl, self.batch_size, self.n_epochs = kl, batch_size, n_epochs
+        self.kl = kl
+        self.batch_size = batch_size
+        self.n_epochs = n_epochs
         self._episode_costs: deque[np.ndarray] = deque(maxlen=stats_window_size)
         self._steps: list[tuple[np.ndarray, ...]] = []
         if _init_setup_model:
@@ -129,9 +133,9 @@ class FLTRPO(OnPolicyAlgorithm):
         )
 
     def _keys_per_step(self) -> list[bool]:
-        if isinstance(keys := self.per_step, bool):
-            return [keys] * len(self.limits)
-        keys = [keys] if isinstance(keys, str) else keys
+        if isinstance(self.per_step, bool):
+            return [self.per_step] * len(self.limits)
+        keys = [self.per_step] if isinstance(self.per_step, str) else self.per_step
         if not set(keys) <= self.limits.keys():
             raise ValueError(f"per_step names {keys}, but the limits are on {list(self.limits)}.")
         return [key in keys for key in self.limits]
@@ -155,10 +159,12 @@ class FLTRPO(OnPolicyAlgorithm):
         return super()._setup_learn(total, callback, reset, *more)
 
     def collect_rollouts(self, env: Any, callback: Any, *args: Any, **kwargs: Any) -> bool:
-        self._steps, is_whole = [], False
+        self._steps = []
+        is_whole = False
         self._set_training_mode(False)
         try:
-            if not (is_whole := super().collect_rollouts(env, callback, *args, **kwargs)):
+            is_whole = super().collect_rollouts(env, callback, *args, **kwargs)
+            if not is_whole:
                 # SB3 forgets the step on which a callback stops it, but the environments took it.
                 last = callback.locals
                 self._update_info_buffer(last["infos"], last["dones"])
@@ -189,7 +195,7 @@ class FLTRPO(OnPolicyAlgorithm):
     def train(self) -> None:
         buffer, shape = self.rollout_buffer, (self.n_steps, self.n_envs)
         costs, cut_off, dones = (self._tensor(np.array(c)) for c in zip(*self._steps, strict=True))
-        observations = _each(buffer.observations, lambda array: self._tensor(array).flatten(0, 1))
+        observations = tree_map(lambda part: self._tensor(part).flatten(0, 1), buffer.observations)
         with torch.no_grad():
             values = self.cost_critic(observations).unflatten(0, shape)
         values = torch.cat([values, self._cost_values(self._last_obs)[None]])
@@ -228,7 +234,7 @@ class FLTRPO(OnPolicyAlgorithm):
         self._set_training_mode(True)
         for _ in range(self.n_epochs):
             for rows in torch.randperm(len(returns)).split(self.batch_size):
-                batch = _each(observations, lambda tensor, rows=rows: tensor[rows])
+                batch = tree_map(itemgetter(rows), observations)
                 if has_statistics:  # the step is taken in evaluation mode, so they move here
                     with torch.no_grad():
                         self.policy.get_distribution(batch)
@@ -274,18 +280,13 @@ class FLTRPO(OnPolicyAlgorithm):
 
 
 def _cost(info: dict[str, Any], key: str) -> float:
-    if key not in info or not np.isfinite(cost := float(info[key])):
+    cost = float(info.get(key, np.nan))
+    if not np.isfinite(cost):
         raise ValueError(
             f"Each step's info needs a finite cost under {key!r}, and has {info.get(key)}. Its "
             f"keys are {list(info)}. Add the cost with a gymnasium.Wrapper."
         )
     return cost
-
-
-def _each(observations: Any, function: Callable[..., Tensor]) -> Any:
-    if isinstance(observations, dict):
-        return {key: function(part) for key, part in observations.items()}
-    return function(observations)
 
 
 def _as_one(distribution: Any) -> Distribution:

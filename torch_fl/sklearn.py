@@ -1,5 +1,6 @@
 """A scikit-learn classifier under a fairness bound. Needs the `sklearn` extra."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -225,21 +226,22 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         weights = sample_weights(weights, len(y))
+        totals = torch.from_numpy(labels).bincount(weights)
         return Data(
             x,
             torch.from_numpy(labels),
             classes,
             weights,
-            weights * self._class_prices(classes, y, weights)[labels],
+            weights * self._class_prices(classes, y, totals)[labels],
             Partition.of(groups, "sensitive_features", len(y)),
             Partition.of(strata, "control_features", len(y)),
         )
 
-    def _class_prices(self, classes: np.ndarray, y: np.ndarray, weights: Tensor) -> Tensor:
-        totals = torch.from_numpy(np.searchsorted(classes, y)).bincount(weights)
+    def _class_prices(self, classes: np.ndarray, y: np.ndarray, totals: Tensor) -> Tensor:
+        """Return the price of missing each class. `totals` has the classes' sample weights."""
         if (totals > 0).sum() < 2:
             raise ValueError("y has only one class. A classifier needs samples of two or more.")
-        if self.class_weight == "balanced":
+        if self.class_weight == "balanced":  # scikit-learn 1.6 would ignore the sample weights
             return totals.sum() / len(totals) / totals.where(totals > 0, 1)
         prices = torch.tensor(compute_class_weight(self.class_weight, classes=classes, y=y))
         if not (prices.isfinite() & (prices >= 0)).all() or (prices * totals > 0).sum() < 2:
@@ -254,7 +256,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         if self.estimator is not None:
             self._basis, x = fitted_basis(self.estimator, task, seed)
             self.estimators_ = self._basis.committee.estimators
-            task.data = data._replace(x=x)
+            task = dataclasses.replace(task, data=data._replace(x=x))
         self.model_, self.verdict_ = self._fitted(task)
         self.classes_ = data.classes
         if self.verdict_ is None or self.estimator is None:

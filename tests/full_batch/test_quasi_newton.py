@@ -1,5 +1,8 @@
-"""FLQuasiNewton under many nearly dependent equalities."""
+"""FLQuasiNewton under many nearly dependent equalities, and on random closures."""
 
+import random
+
+import numpy as np
 import torch
 from torch import nn
 
@@ -43,3 +46,17 @@ def test_linear_equalities_are_met_without_relaxation():
     run(optimizer, lambda: 30 * (coefficients - 1).square().sum(), eq=error, steps=8)
     assert not was_relaxed(optimizer)
     assert error().abs().max().item() < 1e-6
+
+
+def test_trial_points_see_the_draws_of_their_step():
+    x = nn.Parameter(torch.ones(2))
+    optimizer = FLQuasiNewton([x])
+    draws = []
+
+    def loss():
+        draws.append((torch.rand(()).item(), np.random.rand(), random.random()))
+        return (x - sum(draws[-1])).square().sum()
+
+    run(optimizer, loss, steps=2)
+    assert len(draws) > 2
+    assert [len(set(column)) for column in zip(*draws, strict=True)] == [2, 2, 2]

@@ -2,6 +2,7 @@
 
 import pickle
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from torch_fl.sklearn import FairClassifier
 
 Trees = partial(HistGradientBoostingClassifier, max_iter=25, max_depth=4, learning_rate=0.3)
 Fair = partial(FairClassifier, random_state=0)
+SAMPLE = Path(__file__).parents[1] / "checkpoints" / "corrections.pickle"
 
 
 def curved(count, seed):
@@ -155,3 +157,22 @@ def test_a_clone_that_cannot_learn_the_groups_is_named():
     trees = Trees(max_iter=2, early_stopping=True)
     with pytest.raises(ValueError, match="tell a group of 2 rows"), pytest.warns(RuntimeWarning):
         Fair(estimator=trees).fit(X[:, :3], Y, sensitive_features=np.arange(len(Y)) < 2)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_saved_corrections_still_decide_as_they_did():
+    saved = pickle.loads(SAMPLE.read_bytes())
+    assert len(saved) == 2
+    for model, x, logits in saved:
+        np.testing.assert_allclose(model.decision_function(x), logits, rtol=1e-4, atol=1e-5)
+        assert model.verdict_.met
+
+
+if __name__ == "__main__":
+    saved = []
+    for x in (X, X[:, :3]):  # the group is read from its column, or else inferred
+        model = Fair("equalized_odds", estimator=LogisticRegression())
+        model.fit(x, Y, sensitive_features=GROUPS)
+        saved.append((model, x[:5].copy(), model.decision_function(x[:5])))
+    with SAMPLE.open("xb") as file:
+        pickle.dump(saved, file)

@@ -1,13 +1,17 @@
 """Which samples of Accelerate's batches are real, for any number of processes."""
 
+from dataclasses import dataclass
 from itertools import product
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import torch
 from accelerate.data_loader import prepare_data_loader
 from torch.utils.data import DataLoader, IterableDataset
 
 from torch_fl._integrations.trainer.padding import Padding
+from torch_fl._verify.data.parts import taken
 
 
 class Stream(IterableDataset):
@@ -41,3 +45,16 @@ def test_every_sample_counts_alike(kind, copies):
     for count, shards, splits_batches in product(range(1, 14), (2, 3), (False, True)):
         found = real_samples(kind(range(count)), shards, splits_batches, copies)
         assert found == sorted([*range(count)] * copies)
+
+
+def test_padding_is_cut_from_every_column_of_samples_and_from_nothing_else():
+    @dataclass
+    class Outputs:
+        logits: torch.Tensor
+        class_weights: torch.Tensor
+
+    batch = {"outputs": Outputs(torch.arange(4), torch.ones(7)), "texts": list("abcd")}
+    real = taken(batch, np.arange(2), 4)
+    assert real["outputs"].logits.tolist() == [0, 1]
+    assert real["texts"] == ["a", "b"]
+    assert len(real["outputs"].class_weights) == 7

@@ -323,6 +323,21 @@ def _answering_loss(outputs: Tensor, batch: Batch) -> Tensor:
     return _class_loss(outputs[:, 1:], batch) + F.softplus(-outputs[:, 0]).mean() / 5
 
 
+class _GatedByOdds(nn.Module):
+    """It answers where the top class's log odds pass a learnt threshold, as the peer does."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.classifier = mlp(12, 64, 5)
+        self.threshold = nn.Parameter(torch.zeros(()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        logits = self.classifier(x)
+        ranked = logits.sort(1).values
+        log_odds = ranked[:, -1] - ranked[:, :-1].logsumexp(1)
+        return torch.cat([log_odds[:, None] - self.threshold, logits], 1)
+
+
 def _threshold_on_confidence(model: nn.Module, held: Batch) -> Predictor | None:
     def gated(batch: Batch, threshold: float) -> Tensor:
         logits = model(batch[0])[:, 1:]
@@ -330,6 +345,19 @@ def _threshold_on_confidence(model: nn.Module, held: Batch) -> Predictor | None:
 
     threshold = conformal(_wrong_answers(gated(held, 0), held), 0.03)
     return None if threshold is None else lambda batch: gated(batch, threshold)
+
+
+def _abstention(network: Callable[[], nn.Module]) -> Use:
+    return Use(
+        _five_classes,
+        (6000, 3000),
+        network,
+        _answering_loss,
+        lambda outputs, batch: share_bound(_wrong_answers(outputs, batch), at_most=0.03),
+        lambda outputs, _: (outputs[:, 0] <= 0).float().mean(),
+        _threshold_on_confidence,
+        free_loss_of=lambda outputs, batch: _class_loss(outputs[:, 1:], batch),
+    )
 
 
 _adult_network = partial(mlp, 107, 64, 1)
@@ -413,6 +441,7 @@ TUNED_ON = {
         batch_size=64,
         lr=2e-3,
     ),
+    "abstention by the odds": _abstention(_GatedByOdds),
 }
 # These chose no defaults.
 HELD_OUT = {
@@ -444,14 +473,5 @@ HELD_OUT = {
         _misses,
         _alarm_threshold_for_each_sex,
     ),
-    "abstention": Use(
-        _five_classes,
-        (6000, 3000),
-        partial(mlp, 12, 64, 6),
-        _answering_loss,
-        lambda outputs, batch: share_bound(_wrong_answers(outputs, batch), at_most=0.03),
-        lambda outputs, _: (outputs[:, 0] <= 0).float().mean(),
-        _threshold_on_confidence,
-        free_loss_of=lambda outputs, batch: _class_loss(outputs[:, 1:], batch),
-    ),
+    "abstention": _abstention(partial(mlp, 12, 64, 6)),
 }

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import get_device_states, set_device_states
 
 from torch_fl._core.autograd.traceless import buffers_kept
 from torch_fl._core.constraints.constraint import Constraints
 from torch_fl._core.constraints.evaluation import Evaluation
 from torch_fl._core.optimizer.point import Point
 from torch_fl._core.parameters.space import Space, first_parameter
+from torch_fl._core.randomness import Generators
 from torch_fl._core.torch_internals import never_compiled
 from torch_fl._core.types import Array, Closure
 
@@ -61,7 +61,9 @@ class TrialOptimizer(FLOptimizer):
         return Point.of(evaluation, space, np.zeros(evaluation.layout.size))
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, Point]:
-        self._save_random_state()
+        # Each trial point is to see the dropout masks and the samples that this one does.
+        generators = Generators([first_parameter(self.param_groups).device])
+        self._run.scratch["repeat_draws"] = partial(generators.restore, generators.state())
         loss, point = super()._evaluate(closure)
         if closure is not None and not point.calls:
             point.objective = self._plain_loss(loss)
@@ -93,7 +95,7 @@ class TrialOptimizer(FLOptimizer):
             space.assign(x)
             calls: list[Point] = []
             scratch["trial_calls"] = calls
-            self._restore_random_state(space.device)
+            scratch["repeat_draws"]()
             for param in space.params:
                 param.grad = None
             with torch.enable_grad():
@@ -112,17 +114,6 @@ class TrialOptimizer(FLOptimizer):
             scratch.pop("trial_calls", None)
             for param, grad in zip(space.params, grads, strict=True):
                 param.grad = grad
-
-    def _save_random_state(self) -> None:
-        """Keep the generators' states, so that each trial point sees the same dropout masks."""
-        devices, device_states = get_device_states(first_parameter(self.param_groups))
-        self._run.scratch["random_state"] = (torch.get_rng_state(), devices, device_states)
-
-    def _restore_random_state(self, device: torch.device) -> None:
-        cpu_state, devices, device_states = self._run.scratch["random_state"]
-        torch.set_rng_state(cpu_state)
-        if devices:
-            set_device_states(devices, device_states, device_type=device.type)
 
     def _sum_calls(self, point: Point, calls: list[Point]) -> Trial:
         """Return the sum of a trial's `backward` calls, which must match those behind `point`."""

@@ -13,7 +13,8 @@ from torch_fl._bounds.tally import tallied
 
 from .data import Data
 
-_KINDS = ("gap", "ratio", "floor", "ceiling")
+COMPARISONS = ("gap", "ratio")
+_KINDS = (*COMPARISONS, "floor", "ceiling")
 _DEFAULT_BOUNDS = {"gap": 0.05, "ratio": 0.8}
 _RATES = get_args(shares.Rate)
 _RATES_OF_DECISIONS = {"positive_rate", "recall", "false_positive_rate"}
@@ -61,7 +62,7 @@ class Requirement:
 
     @property
     def compares(self) -> bool:
-        return self.kind in ("gap", "ratio")
+        return self.kind in COMPARISONS
 
     @property
     def is_met_by_a_constant(self) -> bool:

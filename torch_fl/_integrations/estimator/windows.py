@@ -15,7 +15,7 @@ from torch_fl._bounds import shares
 from torch_fl._core.types import Array, Indices
 
 from .quantiles import CEILING, FLOOR, Cell
-from .requirement import Requirement
+from .requirement import COMPARISONS, Requirement
 
 _PLACES = np.linspace(0, 1, 2001)
 
@@ -32,10 +32,6 @@ class Window:
     bound: float
     cells: list[Cell]
     top: float = 1.0  # the upper end, for a gap or a ratio
-
-    @property
-    def can_move(self) -> bool:
-        return self.kind in ("gap", "ratio")
 
     def edges(self) -> list[Edge]:
         if self.kind == "floor":
@@ -68,7 +64,7 @@ class Window:
 
     def snap(self, margins: list[Array]) -> None:
         """Move to the nearest place in which each small cell has a rate that it can take."""
-        if not self.can_move:
+        if self.kind not in COMPARISONS:
             return
         steps = [
             cell.possible_rates(own)

@@ -77,7 +77,8 @@ class Batch:
 
 @torch.no_grad()
 def _snapshot(policy: Callable[[], Distribution]) -> Distribution:
-    if not (callable(policy) and isinstance(now := policy(), Distribution)):
+    now = policy() if callable(policy) else None
+    if not isinstance(now, Distribution):
         raise TypeError("policy must be a function that returns a torch Distribution.")
     try:
         return deepcopy(now)  # it may hold the parameters themselves

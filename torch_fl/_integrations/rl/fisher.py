@@ -30,7 +30,8 @@ def inverse_root(gradients: Tensor, fisher_times: Callable[[Tensor], Tensor]) ->
             continue
         vector = vector / vector.abs().max()
         rounding = 100 * torch.finfo(vector.dtype).eps * vector.norm()
-        if (direction := new_direction(vector, basis, rounding)) is not None:
+        direction = new_direction(vector, basis, rounding)
+        if direction is not None:
             basis[size] = direction
             waiting.append(fisher_times(basis[size]))
             projected[size] = basis @ waiting[-1]

@@ -47,8 +47,10 @@ def best_step(reward: Array, costs: Array, allowed: Array) -> tuple[Array, Array
         return rate * ascent - pushes @ normals, pushes
 
     # Opposed cuts cancel whatever their size, so one shrinking may not be enough.
-    while (least := np.linalg.norm(projected(0)[0])) > 1.001 * MOST:
+    least = np.linalg.norm(projected(0)[0])
+    while least > 1.001 * MOST:
         allowed = np.where(allowed < 0, allowed * MOST / least, allowed)
+        least = np.linalg.norm(projected(0)[0])
     rate = 1e3  # if even that stays inside, the limits leave no way to gain
     if np.linalg.norm(projected(rate)[0]) > 1:
         rate = brentq(lambda rate: np.linalg.norm(projected(rate)[0]) - 1, 0, rate)

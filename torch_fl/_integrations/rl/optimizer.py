@@ -259,7 +259,8 @@ def _take(
     try:
         for attempt in range(15):
             space.assign(start + 0.8**attempt * move)
-            if (reached := divergence()) <= most:
+            reached = divergence()
+            if reached <= most:
                 return reached
     except BaseException:
         space.assign(start)

@@ -1,10 +1,7 @@
 """Accelerate repeats samples so that all processes get a full last batch. Those must not count."""
 
-import copy
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from accelerate.data_loader import BatchSamplerShard, DataLoaderDispatcher, IterableDatasetShard
 from torch.utils.data import SequentialSampler
 
@@ -66,21 +63,6 @@ def inseparable(size: int) -> ValueError:
         f"of {size} samples. Or drop the argument `outputs` from ineq and eq, and evaluate a data "
         "set that has a length, in its own order."
     )
-
-
-def first_rows(batch: Any, count: int, size: int) -> Any:
-    """Return the first `count` samples of a batch that has a row for each of its `size`."""
-    if isinstance(batch, Mapping):
-        shorter: Any = copy.copy(batch)
-        for key, part in batch.items():
-            shorter[key] = first_rows(part, count, size)
-        return shorter
-    is_sequence = isinstance(batch, (list, tuple))
-    if is_sequence and not all(map(np.isscalar, batch)):
-        parts = (first_rows(part, count, size) for part in batch)
-        return getattr(batch, "_make", type(batch))(parts)
-    is_column = is_sequence or getattr(batch, "ndim", 0) > 0
-    return batch[:count] if is_column and len(batch) == size else batch
 
 
 def _padding_shard(loader: Any) -> Any:

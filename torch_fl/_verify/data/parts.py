@@ -62,7 +62,7 @@ class _SomeRows:
             rows = self._part.among(np.arange(start, start + count))
             start += count
             if len(rows):
-                yield _taken(batch, rows)
+                yield taken(batch, rows, count)
 
 
 def row_count(batch: Any) -> int | None:
@@ -82,6 +82,23 @@ def columns(batch: Any) -> Iterator[Any]:
             yield from columns(part)
 
 
+def taken(batch: Any, rows: np.ndarray, size: int) -> Any:
+    """Return a batch of the same form, with only these rows of each column that has `size`."""
+    if _is_column(batch):
+        return _rows_of(batch, rows) if len(batch) == size else batch
+    if isinstance(batch, Mapping):
+        shorter: Any = copy.copy(batch)
+        for key, part in batch.items():
+            shorter[key] = taken(part, rows, size)
+        return shorter
+    if dataclasses.is_dataclass(batch) and not isinstance(batch, type):
+        return dataclasses.replace(batch, **taken(vars(batch), rows, size))
+    if isinstance(batch, (list, tuple)):
+        make = getattr(batch, "_make", type(batch))  # a named tuple has its own
+        return make(taken(part, rows, size) for part in batch)
+    return batch
+
+
 def not_in_rows() -> ValueError:
     return ValueError(
         "certify sets some held-out samples aside, and cannot take these batches apart by their "
@@ -96,25 +113,12 @@ def _is_column(part: Any) -> bool:
     return getattr(part, "ndim", 0) > 0
 
 
-def _taken(batch: Any, rows: np.ndarray) -> Any:
-    """Return a batch of the same form, with only these rows of each column."""
-    if isinstance(batch, Tensor) and batch.dim():
-        return batch.index_select(0, torch.from_numpy(rows).to(batch.device))
-    if _is_column(batch):
-        if isinstance(batch, (list, tuple)):
-            return [batch[row] for row in rows]
-        return batch.take(rows, axis=0)
-    if dataclasses.is_dataclass(batch) and not isinstance(batch, type):
-        return dataclasses.replace(batch, **_taken(vars(batch), rows))
-    if isinstance(batch, Mapping):
-        taken: Any = copy.copy(batch)
-        for key, part in batch.items():
-            taken[key] = _taken(part, rows)
-        return taken
-    if isinstance(batch, (list, tuple)):
-        make = getattr(batch, "_make", type(batch))  # a named tuple has its own
-        return make(_taken(part, rows) for part in batch)
-    return batch
+def _rows_of(column: Any, rows: np.ndarray) -> Any:
+    if isinstance(column, Tensor):
+        return column.index_select(0, torch.from_numpy(rows).to(column.device))
+    if isinstance(column, (list, tuple)):
+        return [column[row] for row in rows]
+    return column.take(rows, axis=0)
 
 
 def _number_of(key: Any) -> int:

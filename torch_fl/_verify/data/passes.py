@@ -13,6 +13,7 @@ from torch_fl._core.constraints.evaluation import listed, whole
 from torch_fl._core.modes import Gradless
 from torch_fl._core.modules import named_by
 from torch_fl._core.parameters.replicas import ProcessGroup, Replicas
+from torch_fl._core.randomness import Generators, SideStream
 from torch_fl._core.torch_internals import is_sharded
 
 from ..pooling.audit import Audit, Listed, samples_in
@@ -20,7 +21,6 @@ from . import loaders
 from .contents import digest, rows_for_the_loss
 from .parts import ALL, Part
 from .progress import Progress
-from .randomness import Generators, SideStream
 from .side_effects import without_side_effects
 
 Function: TypeAlias = Callable[[Any, Any], Constraints] | None

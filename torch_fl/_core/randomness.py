@@ -1,4 +1,4 @@
-"""The random generators that a pass over the data may draw from."""
+"""The random generators that the user's code may draw from."""
 
 import random
 from collections.abc import Iterable, Iterator
