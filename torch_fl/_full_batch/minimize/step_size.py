@@ -43,15 +43,20 @@ def depends_on_units(name: str, options: Mapping[str, Any]) -> bool:
 
 
 def is_first_order(name: str) -> bool:
-    return _METHODS[name][1] is not None
+    _, size_option, _ = _METHODS[name]
+    return size_option is not None
 
 
 class Method:
-    """Where the user gives no step size, it starts at 1 and falls until the run makes progress."""
+    """An optimizer and its step size.
+
+    Where the user gives no step size, it starts at 1 and falls until the run makes progress.
+    """
 
     def __init__(self, name: str, problem: Scaled, options: Mapping[str, Any]) -> None:
         self._class, size_option, self._settings = _METHODS[name]
-        self._problem, self._options = problem, {"process_group": False, **options}
+        self._problem = problem
+        self._options = {"process_group": False, **options}
         self._is_tuned = size_option is not None and size_option not in options
         self._size = float(options.get(size_option or "", 1.0))
         self._best: tuple[Report, Tensor] | None = None
@@ -64,18 +69,23 @@ class Method:
         self._optimizer = self._class([self._problem.variable], **settings)
         self._optimizer._run.recorder.is_confined = True  # the functions may call a model
         self._optimizer._run.history.warned = True  # the result tells how the run ended
-        self._idle = self._untaught = 0
-        self._lowest = self._least_gap = math.inf
+        self._idle = 0
+        self._untaught = 0
+        self._lowest = math.inf
+        self._least_gap = math.inf
 
     def residual(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The Lagrangian's gradient, less what a prox holds back."""
-        if (prox := self._options.get("prox")) is None:
+        """Return the Lagrangian's gradient, or with a prox its gradient mapping."""
+        prox = self._options.get("prox")
+        if prox is None:
             return gradient
-        return (x - prox(x - self._size * gradient, self._size)) / self._size
+        next_x = prox(x - self._size * gradient, self._size)
+        return (x - next_x) / self._size
 
     def step(self) -> tuple[Report, dict[str, Tensor]]:
-        """Move on, and describe the point that was left."""
-        problem, optimizer = self._problem, self._optimizer
+        """Take a step, and return the report and the multipliers of the point that it left."""
+        problem = self._problem
+        optimizer = self._optimizer
         x = problem.variable.detach().clone() if self._is_tuned else problem.variable
 
         def closure() -> Tensor:
@@ -89,7 +99,8 @@ class Method:
         # PIPGD describes its last point by the multipliers that it used, not the next ones.
         before = optimizer.multipliers if self._class is PIPGD else {}
         optimizer.step(closure)
-        report, multipliers = optimizer.report(), optimizer.multipliers | before
+        report = optimizer.report()
+        multipliers = optimizer.multipliers | before
         self._untaught += 1
         if self._is_tuned:
             self._watch(report, x)
@@ -97,8 +108,10 @@ class Method:
 
     def is_slow_to_learn(self) -> bool:
         """Whether BFGS's steps have cost several times what it takes to measure the Hessian."""
-        n, m = self._problem.variable.numel(), len(self._problem.units.constraints)
-        is_due = self._untaught >= max(_LESSON_EVERY, 4 * n / (m + 1))
+        num_variables = self._problem.variable.numel()
+        num_constraints = len(self._problem.units.constraints)
+        interval = max(_LESSON_EVERY, 4 * num_variables / (num_constraints + 1))
+        is_due = self._untaught >= interval
         return is_due and "hessian" in self._optimizer._run.history.method
 
     def teach(self, hessian: Tensor | None) -> None:
@@ -111,18 +124,24 @@ class Method:
         if not self._is_tuned or self._best is None or self._size < _SMALLEST:
             return False
         self._size /= 3
-        self._problem.variable.detach().copy_(self._best[1])
+        _, best_x = self._best
+        self._problem.variable.detach().copy_(best_x)
         self._restart()
         return True
 
     def _watch(self, report: Report, x: Tensor) -> None:
+        """Keep the best point, and back off if the run stalls or diverges."""
         self._idle += 1
         if self._best is None or report.kkt_gap < self._best[0].kkt_gap:
             self._best = report, x
         if report.kkt_gap < 0.999 * self._least_gap:  # a restart has lost the multipliers
-            self._least_gap, self._idle = report.kkt_gap, 0
+            self._least_gap = report.kkt_gap
+            self._idle = 0
+        best_report, _ = self._best
+        has_diverged = report.kkt_gap > 1e4 * max(best_report.kkt_gap, 1)
         is_lower = report.objective < self._lowest - 1e-9 * abs(report.objective)
         if report.violation < 1e-3 and is_lower:
-            self._lowest, self._idle = report.objective, 0
-        elif self._idle > _PATIENCE or report.kkt_gap > 1e4 * max(self._best[0].kkt_gap, 1):
+            self._lowest = report.objective
+            self._idle = 0
+        elif self._idle > _PATIENCE or has_diverged:
             self.back_off()
