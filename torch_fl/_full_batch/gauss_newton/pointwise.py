@@ -50,7 +50,8 @@ def pointwise(function: Function, model: nn.Module, points: Tensor) -> Tensor:
         )
         raise
     result = values.clone()
-    if (node := cast(Node, result.grad_fn)) is not None:
+    node = cast(Node, result.grad_fn)
+    if node is not None:
         entrances = {alias.grad_fn for alias in aliases.values()}
         call = Call(one_point, params, entrances, points.detach().clone(), values)
         node.metadata[_KEY] = call
@@ -63,13 +64,15 @@ class _OnePoint:
     model: nn.Module
 
     def __call__(self, params: dict[str, Tensor], x: Tensor) -> Tensor:
-        """With these in place of the model's own parameters."""
+        """Return the function's value at x, with `params` in place of the model's parameters."""
         with lending(self.model, params):
             value = self.function(self.model, x)
         parts: Sequence[Any] = value if isinstance(value, (tuple, list)) else [value]
         if not parts or not all(isinstance(part, Tensor) for part in parts):
             raise TypeError("pointwise's function must return a tensor, or a tuple of tensors.")
-        return value if isinstance(value, Tensor) else torch.cat([p.reshape(-1) for p in parts])
+        if isinstance(value, Tensor):
+            return value
+        return torch.cat([part.reshape(-1) for part in parts])
 
 
 @dataclass
@@ -86,10 +89,14 @@ class Call:
 
     @torch.no_grad()
     def jacobian(self, space: Space) -> Tensor | None:
-        """Through the model's parameters alone. None if the function no longer gives `values`."""
+        """Return the Jacobian of `values` through the model's parameters alone.
+
+        Return None if the function no longer gives `values`.
+        """
         rows = space.no_rows.new_zeros(self.values.numel(), space.size)
         by_point = rows.view(len(self.points), -1, space.size)
-        columns = dict(zip(map(id, space.params), by_point.split(space.sizes, 2), strict=True))
+        blocks = by_point.split(space.sizes, 2)
+        columns = {id(p): block for p, block in zip(space.params, blocks, strict=True)}
         params = {name: p.detach() for name, p in self.params.items() if id(p) in columns}
         if not params:
             return rows
@@ -99,21 +106,27 @@ class Call:
             value = self.one_point(params, x).reshape(() if is_scalar else -1)
             return value, value
 
-        derivative = vmap((grad if is_scalar else jacrev)(twice, has_aux=True), (None, 0))
-        chunk, again = max(1, _CHUNK_ELEMENTS // by_point[0].numel()), []
+        differentiate = grad if is_scalar else jacrev
+        derivative = vmap(differentiate(twice, has_aux=True), in_dims=(None, 0))
+        chunk = max(1, _CHUNK_ELEMENTS // by_point[0].numel())
+        recomputed = []
         for start in range(0, len(self.points), chunk):
-            slopes, values = derivative(params, self.points[start : start + chunk])
-            again.append(values)
+            span = slice(start, start + chunk)
+            slopes, values = derivative(params, self.points[span])
+            recomputed.append(values)
             for name, slope in slopes.items():
-                target = columns[id(self.params[name])][start : start + chunk]
+                param = self.params[name]
+                target = columns[id(param)][span]
                 target.copy_(slope.reshape(target.shape))
-        return rows if self._agrees(torch.cat(again), rows, space) else None
+        return rows if self._agrees(torch.cat(recomputed), rows, space) else None
 
-    def _agrees(self, again: Tensor, rows: Tensor, space: Space) -> bool:
-        """Residuals are small differences, so rounding is judged by the terms behind them."""
+    def _agrees(self, recomputed: Tensor, rows: Tensor, space: Space) -> bool:
+        """Whether the recomputed values equal `values`, up to rounding."""
         values = self.values.flatten()
-        gap = (again.flatten() - values).abs().max()
-        root = torch.finfo(values.dtype).eps ** 0.5
-        if gap <= root * values.abs().max():
+        gap = (recomputed.flatten() - values).abs().max()
+        tolerance = torch.finfo(values.dtype).eps ** 0.5
+        if gap <= tolerance * values.abs().max():
             return True
-        return bool(gap <= root * (rows.abs() @ space.position().abs()).max())
+        # Residuals are small differences, so rounding is judged by the terms behind them.
+        term_sizes = rows.abs() @ space.position().abs()
+        return bool(gap <= tolerance * term_sizes.max())

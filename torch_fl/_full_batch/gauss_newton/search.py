@@ -34,60 +34,86 @@ class Result(NamedTuple):
 
 
 class Search:
-    """It works in moves that are in the merit's units, and divided by the root of `lr`."""
+    """The search for a step and its damping.
+
+    Moves are in the merit's units, and divided by the root of `lr`.
+    """
 
     def __init__(
         self, merit: Merit, attempt: Attempt, x: Tensor, lr: Tensor, box: Box | None
     ) -> None:
-        self._merit, self._attempt, self._box, self._x = merit, attempt, box, x
+        self._merit = merit
+        self._attempt = attempt
+        self._box = box
+        self._x = x
         root = lr.double().sqrt()
-        self._scale, self._room = root * merit.units, None
+        self._scale = root * merit.units
+        self._room = None
         if box is not None:
-            lower, upper = (((side - x) / self._scale).where(lr > 0, 0).double() for side in box)
+            distances = [(side - x) / self._scale for side in box]
+            lower, upper = (distance.where(lr > 0, 0).double() for distance in distances)
             self._room = lower, upper
         matrix = merit.matrix if (lr == 1).all() else merit.matrix * root
         self._model = LinearModel(matrix, merit.one_sided, self._room)
 
     def run(self, damping: float, tolerance: float) -> Result:
-        """A step that gains next to nothing is at the end, unless its damping hides more.
+        """Return the step. One that gains next to nothing is the last, unless damping hides more.
 
         `remaining` is finite only at the end: within the square of `tolerance`, or rounding.
         """
-        result, whole = self._descend(damping), self._model.counted(self._merit.start)
-        total = float(whole @ whole)
-        if result.is_visible and result.gain > tolerance**2 * total:
+        result = self._descend(damping)
+        terms = self._model.counted(self._merit.start)
+        total = float(terms @ terms)
+        least_gain = tolerance**2 * total
+        if result.is_visible and result.gain > least_gain:
             return result
         gain, move = self._undamped()
-        if gain <= max(tolerance**2 * total, _CLEAR * self._rounding):
+        if gain <= max(least_gain, _CLEAR * self._rounding):
             return result._replace(remaining=gain / (total or 1), stalled=False)
         length = float(move.norm())
-        bolder = self._descend(gain / (_CLEAR * (length * self._merit.size) ** 2))
-        if bolder.is_visible or result.is_visible:
-            return bolder if bolder.is_visible else result
-        if not result.stalled and self._is_in_a_dip(move * 0.1 * total**0.5 / length):
-            return result._replace(remaining=0.0)
+        light_damping = gain / (_CLEAR * (length * self._merit.size) ** 2)
+        bolder = self._descend(light_damping)
+        if bolder.is_visible:
+            return bolder
+        if result.is_visible:
+            return result
+        if not result.stalled:
+            probe = move * 0.1 * total**0.5 / length
+            if self._is_in_a_dip(probe):
+                return result._replace(remaining=0.0)
         return result._replace(stalled=True)
 
     def _is_in_a_dip(self, move: Tensor) -> bool:
-        """A column that vanishes promises much in vain, both at a minimum and on a plateau."""
+        """Whether the merit clearly rises both ways along this move.
+
+        A column that vanishes promises much in vain, both at a minimum and on a plateau.
+        """
         start = self._merit.start
         falls = (self._model.fall(start, self._at(side) - start) for side in (move, -move))
         return all(fall < -_CLEAR * self._rounding for fall in falls)
 
     def _undamped(self) -> tuple[float, Tensor]:
-        """The gain and the move of Gauss and Newton's own step, among the rows that count."""
-        model, terms = self._model, self._model.counted(self._merit.start)
+        """Return the gain and the move of the Gauss-Newton step, among the rows that count."""
+        model = self._model
+        terms = model.counted(self._merit.start)
         rows = ~self._merit.one_sided | (terms > 0)
-        free = ~model.leaves(0 * self._scale, -terms @ model.matrix)
+        descent = -terms @ model.matrix
+        free = ~model.leaves(0 * self._scale, descent)
         matrix = model.matrix[rows][:, free]
         lengths = matrix.norm(dim=0).clamp(min=1e-100)
         spectrum = Spectrum.of(matrix.div_(lengths), self._merit.eps)
         reached = terms[rows] @ spectrum.left
-        move = -reached / spectrum.values @ spectrum.right / lengths
-        return float(reached @ reached), torch.zeros_like(self._scale).masked_scatter(free, move)
+        free_move = (-reached / spectrum.values) @ spectrum.right / lengths
+        move = torch.zeros_like(self._scale).masked_scatter(free, free_move)
+        gain = float(reached @ reached)
+        return gain, move
 
     def _descend(self, damping: float) -> Result:
-        model, start, first, most = self._model, self._merit.start, damping, 0.0
+        """Raise the damping from this value until a step is acceptable, and return that step."""
+        model = self._model
+        start = self._merit.start
+        first_damping = damping
+        largest_gain = 0.0
         for attempt in range(_ATTEMPTS):
             ridge = damping * self._merit.size**2
             try:
@@ -96,34 +122,44 @@ class Search:
                 damping *= 10
                 continue
             change = model.matrix @ move
-            gain, terms = float(model.fall(start, change)), model.counted(start + change)
-            held_back = ridge * float(move @ move)
+            gain = float(model.fall(start, change))
+            terms = model.counted(start + change)
+            penalty = ridge * float(move @ move)
             if self._is_visible(gain):
-                most = max(most, gain)
-                bent, fall = self._corrected(move, gain, ridge)
-                if fall > 0 and not self._is_a_leap(bent, fall / gain):
-                    factor = _factor(fall / gain, gain / float(terms @ terms + gain), bent is move)
-                    damping *= factor if factor > 1 or held_back > 1e-4 * gain else 1
-                    return Result(self._position(bent), damping, terms, gain, True)
-            elif most > 1e3 * self._rounding:
+                largest_gain = max(largest_gain, gain)
+                corrected, fall = self._corrected(move, gain, ridge)
+                if fall > 0 and not self._is_a_leap(corrected, fall / gain):
+                    share = gain / float(terms @ terms + gain)
+                    factor = _factor(fall / gain, share, is_straight=corrected is move)
+                    if factor > 1 or penalty > 1e-4 * gain:
+                        damping *= factor
+                    return Result(self._position(corrected), damping, terms, gain, is_visible=True)
+            elif largest_gain > 1e3 * self._rounding:
                 break
             elif gain > 0:  # no trial can confirm it, so it need only do no harm
-                if model.fall(start, self._at(move) - start) >= -self._rounding:
-                    damping /= 10 if held_back > gain / 4 and not self._is_flat() else 1
-                    return Result(self._position(move), damping, terms, gain, False)
+                is_harmless = model.fall(start, self._at(move) - start) >= -self._rounding
+                if is_harmless:
+                    if penalty > gain / 4 and not self._is_flat():
+                        damping /= 10
+                    return Result(self._position(move), damping, terms, gain, is_visible=False)
             elif change.norm() <= self._noise.norm():
-                return Result(self._x, damping, terms, 0.0, False)
+                return Result(self._x, damping, terms, 0.0, is_visible=False)
             damping *= 2 ** (attempt + 1)
-        return Result(self._x, first, model.counted(start), 0.0, False, stalled=True)
+        terms = model.counted(start)
+        return Result(self._x, first_damping, terms, 0.0, is_visible=False, stalled=True)
 
     def _is_a_leap(self, move: Tensor, kept: float) -> bool:
-        """A long step that keeps little of its promise gained by luck, often on a plateau."""
+        """Whether a step is long and keeps little of its promise.
+
+        Such a step gained by luck, often on a plateau.
+        """
         length = (move * self._scale / self._merit.units).norm()
         return kept < _FAITHFUL and bool(length > self._merit.position.norm())
 
     def check_repeatable(self) -> None:
         gap = (self._at(0 * self._x) - self._merit.start).norm()
-        if not gap <= self._merit.eps**-0.5 * self._noise.norm():
+        tolerance = self._merit.eps**-0.5 * self._noise.norm()
+        if not gap <= tolerance:
             raise ValueError(
                 "The closure gave other values when it was called again at the same parameters. "
                 "Draw points and batches outside the closure, or with torch's global generator."
@@ -131,22 +167,26 @@ class Search:
 
     def _corrected(self, move: Tensor, gain: float, ridge: float) -> tuple[Tensor, float]:
         """Solve again with what the linear model missed. Return the best move, and its gain."""
-        model, start, reach = self._model, self._merit.start, _BEND * move.norm()
+        model = self._model
+        start = self._merit.start
+        max_correction = _BEND * move.norm()
         terms = self._at(move)
         fall = float(model.fall(start, terms - start))
         for _ in range(_CORRECTIONS):
             if not -torch.inf < fall < _STRAIGHT * gain:
                 break
             try:
-                bent = model.solve(terms - model.matrix @ move, ridge, move)
+                corrected = model.solve(terms - model.matrix @ move, ridge, move)
             except torch.linalg.LinAlgError:
                 break
-            if not (bent - move).norm() < reach:
+            if not (corrected - move).norm() < max_correction:
                 break
-            terms = self._at(bent)
-            if not (better := float(model.fall(start, terms - start))) > fall:
+            terms = self._at(corrected)
+            corrected_fall = float(model.fall(start, terms - start))
+            if not corrected_fall > fall:
                 break
-            move, fall = bent, better
+            move = corrected
+            fall = corrected_fall
         return move, fall
 
     def _at(self, move: Tensor) -> Tensor:
@@ -159,21 +199,26 @@ class Search:
         if self._box is None or self._room is None:
             return x
         for side, room in zip(self._box, self._room, strict=True):
-            x = side.where((move == room) & (move != 0), x)
+            reaches_bound = (move == room) & (move != 0)
+            x = side.where(reaches_bound, x)
         return x.clamp_(*self._box)
 
     def _is_flat(self) -> bool:
-        """Whether only rounding pulls at each variable. Less damping would then let them drift."""
+        """Whether the gradient is only rounding. Less damping would then let variables drift."""
         model = self._model
-        pull = -model.counted(self._merit.start) @ model.matrix
-        pull = pull.where(~model.leaves(0 * pull, pull), 0)
-        return bool((pull.abs() <= 1e3 * self._noise @ model.matrix.abs()).all())
+        descent = -model.counted(self._merit.start) @ model.matrix
+        is_blocked = model.leaves(0 * descent, descent)
+        descent = descent.where(~is_blocked, 0)
+        rounding = 1e3 * self._noise @ model.matrix.abs()
+        return bool((descent.abs() <= rounding).all())
 
     def _is_visible(self, gain: float) -> bool:
-        """A bound from the rows' lengths mostly saves a pass over the matrix."""
+        """Whether a gain exceeds the merit's rounding error."""
         merit = self._merit
-        most = 4 * merit.eps * (merit.start.abs() + merit.lengths * merit.position.abs().max())
-        return gain > self._spread(most) or gain > self._rounding
+        # A bound from the rows' lengths mostly saves a pass over the matrix.
+        size_bounds = merit.start.abs() + merit.lengths * merit.position.abs().max()
+        noise_bounds = 4 * merit.eps * size_bounds
+        return gain > self._spread(noise_bounds) or gain > self._rounding
 
     @cached_property
     def _noise(self) -> Tensor:
@@ -188,12 +233,13 @@ class Search:
         return self._spread(self._noise)
 
     def _spread(self, noise: Tensor) -> float:
-        """Of the merit, if its terms have this noise."""
-        return float((self._model.counted(self._merit.start) * noise).norm() + noise.square().sum())
+        """Return the merit's error, if its terms have this noise."""
+        terms = self._model.counted(self._merit.start)
+        return float((terms * noise).norm() + noise.square().sum())
 
 
 def _factor(kept: float, share: float, is_straight: bool) -> float:
-    """For the damping: Nielsen's rule, by the share of its promise that a step kept.
+    """Return the damping's factor by Nielsen's rule, from the share of its promise a step kept.
 
     It falls faster after a step that met no curvature, the more so if that gained a small `share`.
     """

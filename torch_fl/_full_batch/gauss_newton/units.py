@@ -26,51 +26,74 @@ _A_NETWORK = 100  # parameters, from which a model with a weight matrix counts a
 def inverse_units(
     lengths: Array, misfit: float, space: Space, bends: Bends, state: dict[str, Any]
 ) -> Array:
-    """From the columns' lengths and the residuals' norm. It is 0 where nothing bears on it."""
+    """Return 1 over each parameter's unit, or 0 where nothing bears on the parameter.
+
+    `lengths` are those of the Jacobian's columns, and `misfit` is the residuals' norm.
+    """
     sizes = np.abs(to_host(space.position()))
-    if space.size > _A_NETWORK and any(p.dim() > 1 for p in space.params):
+    is_network = space.size > _A_NETWORK and any(p.dim() > 1 for p in space.params)
+    if is_network:
         # The start decides, as training moves layers apart.
         first = _of_a_network(_by_layer(lengths, space), _by_layer(sizes, space))
         return state.get("columns", first)
-    state["sizes"] = sizes = np.maximum(sizes, state.get("sizes", 0.0))
-    state["longest"] = longest = np.maximum(lengths, state.get("longest", 0.0))
-    effect = max(np.quantile(sizes * lengths, 0.5, method="lower"), misfit)
-    own = np.divide(effect, sizes, out=np.zeros(space.size), where=sizes > 0)
-    most = _RESTRAINT * longest
-    for at in np.flatnonzero((own > most) & (most > 0))[:_TRIALS]:
-        most[at] = own[at] if bends(at, misfit / most[at]) else most[at]
-    return np.clip(own, lengths, most)
+    sizes = np.maximum(sizes, state.get("sizes", 0.0))
+    longest = np.maximum(lengths, state.get("longest", 0.0))
+    state["sizes"] = sizes
+    state["longest"] = longest
+    median_effect = np.quantile(sizes * lengths, 0.5, method="lower")
+    effect = max(median_effect, misfit)
+    by_size = np.divide(effect, sizes, out=np.zeros(space.size), where=sizes > 0)
+    ceilings = _RESTRAINT * longest
+    is_capped = (by_size > ceilings) & (ceilings > 0)
+    for at in np.flatnonzero(is_capped)[:_TRIALS]:
+        if bends(at, misfit / ceilings[at]):
+            ceilings[at] = by_size[at]
+    return np.clip(by_size, lengths, ceilings)
 
 
 def column_lengths(residuals: Tensor, constraints: Tensor) -> Tensor:
-    """A parameter that the residuals lack takes its length from the others in its constraints."""
+    """Return the length of each column of the residuals' Jacobian.
+
+    A parameter that the residuals lack takes its length from the others in its constraints.
+    """
     lengths = residuals.norm(dim=0)
-    while (lacking := (lengths == 0) & constraints.any(0)).any():
-        rows = (constraints / lengths.where(lengths > 0, torch.inf)).norm(dim=1, keepdim=True)
-        found = (constraints[:, lacking] / rows.where(rows > 0, torch.inf)).norm(dim=0)
+    is_constrained = constraints.any(0)
+    while True:
+        lacking = (lengths == 0) & is_constrained
+        if not lacking.any():
+            return lengths
+        column_divisors = lengths.where(lengths > 0, torch.inf)
+        row_norms = (constraints / column_divisors).norm(dim=1, keepdim=True)
+        row_divisors = row_norms.where(row_norms > 0, torch.inf)
+        found = (constraints[:, lacking] / row_divisors).norm(dim=0)
         if not found.any():  # none is tied to the residuals, so the first sets the unit
             found[0] = 1
         lengths[lacking] = found
-    return lengths
 
 
 def _of_a_network(lengths: Array, sizes: Array) -> Array:
-    """Its weights do best in one unit, so a tensor gets another only on clear signs.
+    """Return the inverse units of a network's parameters.
 
-    These are columns that are strong as it is small, or weak as it is large, or very strong.
+    Its weights do best in one unit, so a tensor gets another only on clear signs. These are
+    columns that are strong as it is small, or weak as it is large, or very strong.
     """
-    strength, smallness = _digits_off(lengths), -_digits_off(sizes)
+    strength = _digits_off(lengths)
+    smallness = -_digits_off(sizes)
     agreed = np.abs(np.median([strength, smallness, 0 * sizes], axis=0))
     is_off = (agreed > _SLACK) | (strength > 2 * _SLACK)
-    return 10 ** (is_off * (strength + _CAUTION * (strength > 0)))
+    digits = strength + _CAUTION * (strength > 0)
+    return 10 ** (is_off * digits)
 
 
 def _digits_off(numbers: Array) -> Array:
+    """Return log10 of each positive number over their median, and 0 for the others."""
     typical = np.median(numbers[numbers > 0]) if numbers.any() else 1.0
-    return np.log10(np.where(numbers > 0, numbers / typical, 1))
+    ratios = np.where(numbers > 0, numbers / typical, 1)
+    return np.log10(ratios)
 
 
 def _by_layer(numbers: Array, space: Space) -> Array:
-    """The root mean square of each tensor's numbers, for each of its entries."""
+    """Return the root mean square of each tensor's numbers, for each of its entries."""
     parts = np.split(numbers, np.cumsum(space.sizes)[:-1])
-    return np.repeat([np.linalg.norm(p) / max(len(p), 1) ** 0.5 for p in parts], space.sizes)
+    rms = [np.linalg.norm(part) / max(len(part), 1) ** 0.5 for part in parts]
+    return np.repeat(rms, space.sizes)

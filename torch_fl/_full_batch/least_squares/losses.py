@@ -13,12 +13,18 @@ Rho = Callable[[Tensor], Sequence[Tensor]]  # ρ and its first two derivatives
 
 def _huber(z: Tensor) -> Sequence[Tensor]:
     root = z.clamp(min=1).sqrt()
-    return z.where(z <= 1, 2 * root - 1), 1 / root, (z > 1) * -0.5 / root**3
+    rho = z.where(z <= 1, 2 * root - 1)
+    slope = 1 / root
+    second_derivative = (z > 1) * -0.5 / root**3
+    return rho, slope, second_derivative
 
 
 def _soft_l1(z: Tensor) -> Sequence[Tensor]:
     root = (1 + z).sqrt()
-    return 2 * z / (root + 1), 1 / root, -0.5 / root**3
+    rho = 2 * z / (root + 1)
+    slope = 1 / root
+    second_derivative = -0.5 / root**3
+    return rho, slope, second_derivative
 
 
 _NAMED: dict[str, Rho] = {
@@ -37,27 +43,38 @@ class Loss:
         if not 0 < f_scale < math.inf:
             raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
         self._rho = _on_tensors(loss) if callable(loss) else _NAMED[loss]
-        self._scale, self._is_linear = f_scale, loss == "linear"
+        self._scale = f_scale
+        self._is_linear = loss == "linear"
 
     def softened(self, residuals: Tensor) -> Tensor:
-        """Residuals whose squares are the losses, with first derivatives to match."""
+        """Return residuals whose squares are the losses, with first derivatives to match."""
         if self._is_linear:
             return residuals
         plain = residuals.detach()
         z = (plain.double() / self._scale).square()
         rho, slope, _ = self._rho(z)
         shrink = (rho / z).where(z > 1e-12, slope).sqrt()
-        return plain * shrink.to(plain) + (slope / shrink).to(plain) * (residuals - plain)
+        values = plain * shrink.to(plain)
+        derivatives = (slope / shrink).to(plain)
+        return values + derivatives * (residuals - plain)
 
     def variance(self, residuals: Tensor, freedom: int) -> float:
-        """Huber's estimate of what multiplies (JᵀJ)⁻¹. Under the plain loss it is the noise's."""
+        """Return Huber's estimate of the variance that multiplies (JᵀJ)⁻¹.
+
+        Under the linear loss it is the variance of the noise.
+        """
         z = (residuals / self._scale).square()
-        _, slope, bend = self._rho(z)
-        pulls, curvatures = slope * residuals, slope + 2 * z * bend
-        if freedom <= 0 or not (mean := curvatures.mean()) > 0:
+        _, slope, second_derivative = self._rho(z)
+        influences = slope * residuals
+        curvatures = slope + 2 * z * second_derivative
+        if freedom <= 0:
             return math.inf
-        few = 1 + (1 - freedom / len(z)) * curvatures.var(correction=0) / mean**2
-        return float(few**2 * pulls.square().sum() / freedom / mean**2)
+        mean_curvature = curvatures.mean()
+        if not mean_curvature > 0:
+            return math.inf
+        params_per_residual = 1 - freedom / len(z)
+        correction = 1 + params_per_residual * curvatures.var(correction=0) / mean_curvature**2
+        return float(correction**2 * influences.square().sum() / freedom / mean_curvature**2)
 
 
 def _on_tensors(loss: Callable[[Array], Array]) -> Rho:
