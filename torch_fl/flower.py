@@ -79,8 +79,11 @@ class FLStrategy(Strategy):
             )
         if not hasattr(optimizer, "multipliers"):
             raise TypeError("optimizer must be one of torch_fl's, such as FLMomentum.")
-        self.model, self.optimizer, self.bound = model, optimizer, bound
-        self.fraction_train, self.min_available_nodes = fraction_train, min_available_nodes
+        self.model = model
+        self.optimizer = optimizer
+        self.bound = bound
+        self.fraction_train = fraction_train
+        self.min_available_nodes = min_available_nodes
         self._replies: dict[int, _Reply] = {}
         self._waiting: list[int] = []
         self._asked: list[int] = []
@@ -89,7 +92,8 @@ class FLStrategy(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        if wrapper := private_caller():
+        wrapper = private_caller()
+        if wrapper:
             raise ValueError(
                 f"FLStrategy would void the privacy guarantee of {wrapper}, which clips models and "
                 "not gradients or losses. Train without one of the two."
@@ -97,13 +101,13 @@ class FLStrategy(Strategy):
         self._names = load_part(self.model, arrays)
         if not trainable(self.model, self._names):
             raise ValueError("The arrays hold no trainable parameter. Send at least one.")
-        needed = 1 if self._steps else self.min_available_nodes
-        while len(nodes := list(grid.get_node_ids())) < needed:
-            level = logging.WARNING if self._steps else logging.INFO
-            LOG.log(level, "Waiting for clients: %d of %d.", len(nodes), needed)
-            time.sleep(1)
+        nodes = self._wait_for_nodes(grid)
         # A node that has left may be back under another ID, and must not count twice.
-        self._replies = {n: r for n, r in self._replies.items() if n in nodes or self._is_new(r)}
+        self._replies = {
+            node: last
+            for node, last in self._replies.items()
+            if node in nodes or self._is_new(last)
+        }
         waiting = self._waiting or random.sample(nodes, len(nodes))
         count = math.ceil(self.fraction_train * len(nodes))
         self._asked = [node for node in waiting[:count] if node in nodes]
@@ -112,68 +116,97 @@ class FLStrategy(Strategy):
         content = RecordDict({"arrays": arrays, "config": config})
         return [Message(content, node, MessageType.TRAIN) for node in self._asked]
 
+    def _wait_for_nodes(self, grid: Grid) -> list[int]:
+        """Return the IDs of the connected nodes, once there are enough of them."""
+        needed = 1 if self._steps else self.min_available_nodes
+        level = logging.WARNING if self._steps else logging.INFO
+        while True:
+            nodes = list(grid.get_node_ids())
+            if len(nodes) >= needed:
+                return nodes
+            LOG.log(level, "Waiting for clients: %d of %d.", len(nodes), needed)
+            time.sleep(1)
+
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         params = list(trainable(self.model, self._names).values())
         position = nn.utils.parameters_to_vector(params).detach()
-        read = usable(server_round, self._asked, replies, lambda _, content: self._read(content))
-        for node, (loss, gradient) in read.items():
-            if (last := self._replies.get(node)) is not None:
+        by_node = usable(server_round, self._asked, replies, lambda _, content: self._read(content))
+        for node, (loss, gradient) in by_node.items():
+            last = self._replies.get(node)
+            if last is not None:
                 self._change = self._change + gradient - last.gradient
                 self._changed += 1
             self._replies[node] = _Reply(loss, gradient, position, self._steps)
-        if self._waiting or not any(map(self._is_new, self._replies.values())):
+        has_new_reply = any(map(self._is_new, self._replies.values()))
+        if self._waiting or not has_new_reply:
             return part_of(self.model, self._names), None
         self._step(params, position)
         report = self.optimizer.report()
         metrics = MetricRecord(
-            {k: getattr(report, k) for k in ("objective", "violation", "kkt_gap")}
+            {key: getattr(report, key) for key in ("objective", "violation", "kkt_gap")}
         )
         return part_of(self.model, self._names), metrics
 
     def _read(self, content: RecordDict) -> tuple[float, Tensor]:
+        """Return a reply's loss and flat gradient. Raise a ValueError if they are unusable."""
         params = trainable(self.model, self._names)
         try:
             loss = float(content.metric_records["metrics"]["loss"])  # type: ignore[arg-type]
             grads = content.array_records["gradient"].to_torch_state_dict()
         except Exception as fault:  # whatever a client sends, training goes on
             raise ValueError(f"its reply is not from torch_fl.flower.reply ({fault!r})") from None
-        if {k: g.shape for k, g in grads.items()} != {k: p.shape for k, p in params.items()}:
+        shapes = {name: grad.shape for name, grad in grads.items()}
+        expected_shapes = {name: param.shape for name, param in params.items()}
+        if shapes != expected_shapes:
             raise ValueError("its gradient has the wrong shape")
         gradient = torch.cat([grads[name].to(p).reshape(-1) for name, p in params.items()])
-        if not (gradient.new_tensor(loss).isfinite() and gradient.isfinite().all()):
+        is_loss_finite = gradient.new_tensor(loss).isfinite()
+        if not (is_loss_finite and gradient.isfinite().all()):
             raise ValueError("its loss or gradient is NaN or infinite")
         return loss, gradient
 
     def _step(self, params: list[Tensor], position: Tensor) -> None:
-        oldest = self._steps - _STALE_STEPS * bool(self._changed)
+        """Take one step of the optimizer, on a linear model of each client's loss."""
+        # An old reply can be extrapolated only if other clients show how gradients have changed.
+        max_age = _STALE_STEPS if self._changed else 0
+        oldest_step = self._steps - max_age
         self._replies = {
-            node: own if self._is_new(own) else self._carried(own, position)
-            for node, own in sorted(self._replies.items())
-            if own.step >= oldest
+            node: last if self._is_new(last) else self._carried(last, position)
+            for node, last in sorted(self._replies.items())
+            if last.step >= oldest_step
         }
-        self._change, self._changed = 0.0, 0
-        replies = self._replies.values()
-        values = [r.loss + float(r.gradient @ (position - r.position)) for r in replies]
-        gradients = torch.stack([r.gradient for r in replies])
+        self._change = 0.0
+        self._changed = 0
+
+        values = []
+        for last in self._replies.values():
+            move = position - last.position
+            values.append(last.loss + float(last.gradient @ move))
+        gradients = torch.stack([last.gradient for last in self._replies.values()])
         losses = linearized(nn.utils.parameters_to_vector(params), values, gradients)
         excess = losses - losses.mean() - self.bound
+        names = [str(node) for node in self._replies]
+
         self.optimizer.zero_grad()
-        self.optimizer.backward(
-            losses.mean(), ineq=dict(zip(map(str, self._replies), excess, strict=True))
-        )
+        self.optimizer.backward(losses.mean(), ineq=dict(zip(names, excess, strict=True)))
         self.optimizer.step()
         self._steps += 1
 
-    def _is_new(self, own: _Reply) -> bool:
-        return own.step == self._steps
+    def _is_new(self, last: _Reply) -> bool:
+        return last.step == self._steps
 
-    def _carried(self, own: _Reply, position: Tensor) -> _Reply:
-        """A missing reply turns as the others did. A straight line would promise endless gains."""
-        gradient = own.gradient + self._change / self._changed
-        loss = own.loss + float((own.gradient + gradient) @ (position - own.position)) / 2
-        return _Reply(loss, gradient, position, own.step)
+    def _carried(self, last: _Reply, position: Tensor) -> _Reply:
+        """Extrapolate a missing client's last reply to `position`.
+
+        Its gradient changes as the others' did. A constant one would promise endless gains.
+        """
+        mean_change = self._change / self._changed
+        gradient = last.gradient + mean_change
+        move = position - last.position
+        loss_change = float((last.gradient + gradient) @ move) / 2  # the trapezoidal rule
+        return _Reply(last.loss + loss_change, gradient, position, last.step)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

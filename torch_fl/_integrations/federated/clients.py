@@ -48,34 +48,43 @@ def local_reply(
 
 def reply(message: Message, model: nn.Module, loss: Callable[[nn.Module], Tensor]) -> Message:
     """The client's side: answer a training message with `loss(model)` and its gradient."""
-    if mod := private_caller():
+    mod = private_caller()
+    if mod:
         raise ValueError(
             f"{mod} would take this reply's gradient for a model. Use FLFedAvg and local_reply."
         )
     _, names = _load(message, model)
-    value, params = loss(model), trainable(model, names)
+    value = loss(model)
+    params = trainable(model, names)
     grads = torch.autograd.grad(value, list(params.values()), materialize_grads=True)
-    gradient = ArrayRecord({name: g.to_dense() for name, g in zip(params, grads, strict=True)})
-    content = RecordDict({"gradient": gradient, "metrics": MetricRecord({"loss": value.item()})})
+    dense_grads = {name: grad.to_dense() for name, grad in zip(params, grads, strict=True)}
+    gradient = ArrayRecord(dense_grads)
+    metrics = MetricRecord({"loss": value.item()})
+    content = RecordDict({"gradient": gradient, "metrics": metrics})
     return Message(content, reply_to=message)
 
 
 def trainable(model: nn.Module, names: Names) -> dict[str, Tensor]:
-    """Of the parameters that travel. A tied one may do so under any of its names."""
+    """Return the trainable parameters that travel. A tied one may do so under any of its names."""
     every = model.named_parameters(remove_duplicate=False)
     shared = {id(p) for name, p in every if names is None or name in names}
     return {name: p for name, p in model.named_parameters() if p.requires_grad and id(p) in shared}
 
 
 def part_of(model: nn.Module, names: Names) -> ArrayRecord:
+    """Return the entries of the model's `state_dict` that travel."""
     state = model.state_dict()
-    return ArrayRecord(state if names is None else {name: state[name] for name in names})
+    if names is None:
+        return ArrayRecord(state)
+    return ArrayRecord({name: state[name] for name in names})
 
 
 def load_part(model: nn.Module, arrays: ArrayRecord) -> list[str]:
-    """Return the names of what was loaded."""
-    names, state = list(arrays), model.state_dict()
-    if not names or (unknown := [name for name in names if name not in state]):
+    """Load the arrays into the model, and return their names."""
+    names = list(arrays)
+    state = model.state_dict()
+    unknown = [name for name in names if name not in state]
+    if not names or unknown:
         fault = f"the model lacks {unknown[:3]}" if names else "they are empty"
         raise ValueError(
             f"The server's arrays do not fit: {fault}. Send entries of model.state_dict(), under "

@@ -15,10 +15,13 @@ _KINDS = (
 
 
 def private_caller() -> str | None:
-    """The name of the one from which the present call comes, if any."""
+    """Return the name of the privacy wrapper or mod from which this call comes, if any."""
     frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    while frame is not None:
         is_method = frame.f_code.co_varnames[:1] == ("self",)
-        if is_method and isinstance(caller := frame.f_locals.get("self"), _KINDS):
-            return type(caller).__name__
+        if is_method:
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, _KINDS):
+                return type(caller).__name__
+        frame = frame.f_back
     return None

@@ -16,11 +16,13 @@ def usable(
     replies: Iterable[Message],
     read: Callable[[int, RecordDict], T],
 ) -> dict[int, T]:
-    """`read(node, content)` for each node that replied. A ValueError leaves that node out."""
-    received, results = {message.metadata.src_node_id: message for message in replies}, {}
+    """Return `read(node, content)` for each node that replied. A ValueError leaves a node out."""
+    received = {message.metadata.src_node_id: message for message in replies}
+    results = {}
     for node in asked:
+        message = received.get(node)
         try:
-            if (message := received.get(node)) is None:
+            if message is None:
                 raise ValueError("it did not reply in time")
             if message.has_error():
                 raise ValueError(f"it failed: {message.error.reason}")
