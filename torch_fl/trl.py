@@ -76,12 +76,9 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         at_least: Mapping[Key, float] | None = None,
         **kwargs: Any,
     ) -> None:
-        for name, expected in _OVERRIDDEN.items():
-            method = getattr(trl.GRPOTrainer, name, None)
-            found = [*inspect.signature(method).parameters][1:] if method else []
-            if found[: len(expected)] != expected:
-                raise _moved(name)
-        self._limits = limits = Limits(at_most or {}, at_least or {})
+        _check_overridden_methods()
+        limits = Limits(at_most or {}, at_least or {})
+        self._limits = limits
         given = inspect.signature(super().__init__).bind(*args, **kwargs)
         config = given.arguments.get("args")
         if "entropy" in limits.keys and config and config.use_adaptive_entropy:
@@ -89,15 +86,18 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
                 "use_adaptive_entropy and a limit on the entropy both set its weight. Drop one."
             )
         if "kl" in limits.keys and not (config and config.beta):  # or TRL keeps no reference model
-            given.arguments["args"] = config = copy.copy(config) or trl.GRPOConfig()
+            config = copy.copy(config) or trl.GRPOConfig()
             config.beta = _FAINT
+            given.arguments["args"] = config
         super().__init__(*given.args, **given.kwargs)
         bonus = ("entropy_coef", "_entropy_bonus_enabled") if "entropy" in limits.keys else ()
-        for name in (name for name in _READ + bonus if not hasattr(self, name)):
-            raise _moved(name)
+        for name in _READ + bonus:
+            if not hasattr(self, name):
+                raise _moved(name)
         if bonus:
             self._entropy_bonus_enabled = True
-        if any(map(utils.is_async_callable, limits.functions)) and not hasattr(self, "async_loop"):
+        has_async_measure = any(map(utils.is_async_callable, limits.functions))
+        if has_async_measure and not hasattr(self, "async_loop"):
             thread, self.async_loop, ready = utils.start_event_loop_in_daemon()
             ready.wait()
             atexit.register(utils.shutdown_event_loop_in_daemon, thread, self.async_loop)
@@ -107,13 +107,13 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         self._mixer.steering.ends_with(self)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        """Each call is a run of its own, as each trial of a search is."""
+        """Train the policy. Each call is a separate run, as each trial of a search is."""
         self._mixer.resume(None)
         self._training_tally = measures.MeasureTotals()
         return super().train(*args, **kwargs)
 
     def summary(self) -> Summary:
-        """Where each limit stands on the recent completions, and whether it is met."""
+        """Return where each limit stands on the recent completions, and whether it is met."""
         return self._mixer.steering.summary(self._mixer.steering.groups)
 
     def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
@@ -133,7 +133,8 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         if self._is_training():
             tally = self._training_tally
             for key in tally.counts:
-                self._metrics["train"][f"limit/{self._limits.name_of(key)}"] = [tally.mean(key)]
+                name = self._limits.name_of(key)
+                self._metrics["train"][f"limit/{name}"] = [tally.mean(key)]
             self._training_tally = measures.MeasureTotals()
         super().log(logs, *args, **kwargs)
 
@@ -164,8 +165,8 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
             self._evaluation_tally = None
             self._evaluation_padding = None
         self._record(metric_key_prefix, evaluation.standing_of(tally, self._limits))
-        ours = evaluation.metrics_of(tally, self._limits, metric_key_prefix)
-        return output._replace(metrics=(output.metrics or {}) | ours)
+        limit_metrics = evaluation.metrics_of(tally, self._limits, metric_key_prefix)
+        return output._replace(metrics=(output.metrics or {}) | limit_metrics)
 
     def _has_bounds(self) -> bool:
         return bool(self._limits.keys) or super()._has_bounds()
@@ -183,7 +184,8 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         raise _moved(f"each token's {key!r}")
 
     def _note_tokens(self, key: str, values: Tensor, mask: Tensor) -> None:
-        rows = to_host(self.accelerator.gather(measures.sums_of_rows(values, mask)))
+        local_rows = measures.sums_of_rows(values, mask)
+        rows = to_host(self.accelerator.gather(local_rows))
         total, tokens = self._unpadded(rows).sum(0).tolist()
         if self._is_training():
             self._mixer.note(key, total, tokens)
@@ -214,7 +216,7 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         return found
 
     def _generate(self, *args: Any, **kwargs: Any) -> Any:
-        """The tools' mask is taken here, as the batch's copy hides the truncated completions."""
+        """Generate, and keep the tools' mask: the batch's copy hides the truncated completions."""
         generated = super()._generate(*args, **kwargs)
         self._tool_mask = generated[2]
         return generated
@@ -248,33 +250,39 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
         self._costs = None
         self._tool_mask = None
         batch = super()._generate_and_score_completions(inputs)
-        own: Any = batch.get("advantages")
-        if self._costs is None or getattr(own, "shape", None) != (len(inputs),):
+        advantages: Any = batch.get("advantages")
+        if self._costs is None or getattr(advantages, "shape", None) != (len(inputs),):
             raise _moved("the rewards and advantages")
         # The batch has the last word on a length, but it hides the completions that it masks.
-        tokens = to_host(self.accelerator.gather(measures.loss_mask(batch).sum(1)))
+        local_tokens = measures.loss_mask(batch).sum(1)
+        tokens = to_host(self.accelerator.gather(local_tokens))
         self._costs["length"] = np.where(tokens > 0, tokens, self._costs["length"])
         self._note_costs(self._costs)
         if not (self._is_training() and self._limits.keys):
             return batch
-        args, first = self.args, self.accelerator.process_index * len(own)
+
+        args = self.args
         steps = args.steps_per_generation * args.num_iterations / args.gradient_accumulation_steps
+        all_advantages = to_host(self.accelerator.gather(advantages))
+        relative_lr = self._get_learning_rate() / (args.learning_rate or 1)
+        momentum = momentum_of(self.optimizer.param_groups) ** steps
         mix = self._mixer.mixed(
-            self._costs,
-            to_host(self.accelerator.gather(own)),
-            self.num_generations,
-            self._reward,
-            self._get_learning_rate() / (args.learning_rate or 1),
-            momentum_of(self.optimizer.param_groups) ** steps,
+            self._costs, all_advantages, self.num_generations, self._reward, relative_lr, momentum
         )
+
         # The loss weighs a token by 1 over the mean length, but for these two.
-        length, rows = mean_of(self._costs["length"]), slice(first, first + len(own))
-        shares = {"luspo": length, "dr_grpo": length / (args.max_completion_length or length)}
-        scale = shares.get(args.loss_type, 1)
-        batch["advantages"] = own - own.new_tensor(mix.penalties[rows])
-        batch["repulsion"] = own.new_tensor(scale * mix.repulsion[rows])
+        length = mean_of(self._costs["length"])
+        max_length = args.max_completion_length or length
+        scales = {"luspo": length, "dr_grpo": length / max_length}
+        scale = scales.get(args.loss_type, 1)
+
+        first_row = self.accelerator.process_index * len(advantages)
+        rows = slice(first_row, first_row + len(advantages))
+        batch["advantages"] = advantages - advantages.new_tensor(mix.penalties[rows])
+        batch["repulsion"] = advantages.new_tensor(scale * mix.repulsion[rows])
         if "kl" in mix.coefficients:
-            self.beta = args.beta + mix.coefficients["kl"] or _FAINT
+            beta = args.beta + mix.coefficients["kl"]
+            self.beta = beta or _FAINT
         if "entropy" in mix.coefficients:
             self.entropy_coef = args.entropy_coef - scale * mix.coefficients["entropy"]
         for name, multipliers in self._mixer.steering.history.constraints.items():
@@ -285,12 +293,26 @@ class FLGRPOTrainer(JudgingTrainer, trl.GRPOTrainer):
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
         if self.args.should_save:
-            torch.save(checkpoints.entries(self, [], self._mixer.saved()), Path(output_dir) / FILE)
+            entries = checkpoints.entries(self, [], self._mixer.saved())
+            torch.save(entries, Path(output_dir) / FILE)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        if checkpoint is not None and (path := Path(checkpoint) / FILE).exists():
-            self._mixer.resume(checkpoints.read(self, [], torch.load(path, weights_only=True)))
+        if checkpoint is not None:
+            path = Path(checkpoint) / FILE
+            if path.exists():
+                entries = torch.load(path, weights_only=True)
+                self._mixer.resume(checkpoints.read(self, [], entries))
         super()._load_optimizer_and_scheduler(checkpoint)
+
+
+def _check_overridden_methods() -> None:
+    """Raise if `GRPOTrainer` lacks a method that we override, or has changed its parameters."""
+    for name, expected in _OVERRIDDEN.items():
+        method = getattr(trl.GRPOTrainer, name, None)
+        parameters = list(inspect.signature(method).parameters) if method else []
+        after_self = parameters[1:]
+        if after_self[: len(expected)] != expected:
+            raise _moved(name)
 
 
 def _moved(what: str) -> RuntimeError:

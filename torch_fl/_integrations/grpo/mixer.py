@@ -26,29 +26,32 @@ class Mix(NamedTuple):
 
 class Mixer:
     def __init__(self, limits: Limits) -> None:
-        self._limits, self.steering = limits, Steering(limits)
+        self._limits = limits
+        self.steering = Steering(limits)
         self.divisor = 1.0  # of the loss, so that the limits do not lengthen the gradient
         self.resume(None)
 
     def saved(self) -> dict[str, Any]:
-        own = {"strength": self._strength, "unread": self._unread, "blind": self._blind}
-        return self.steering.saved() | {"mixer": own}
+        state = {"strength": self._strength, "unread": self._unread, "blind": self._blind}
+        return self.steering.saved() | {"mixer": state}
 
     def resume(self, saved: dict[str, Any] | None) -> None:
-        """From the start, if nothing was saved."""
-        own = saved.pop("mixer") if saved else {}
+        """Restore the saved state, or start anew if nothing was saved."""
+        state = saved.pop("mixer") if saved else {}
         history = self.steering.revived(saved) if saved else History()
-        theirs = [(name, tuple(record["shape"])) for name, record in history.constraints.items()]
-        if theirs and theirs != [block[:2] for block in self._limits.layout.blocks]:
+        saved_blocks = [
+            (name, tuple(record["shape"])) for name, record in history.constraints.items()
+        ]
+        if saved_blocks and saved_blocks != [block[:2] for block in self._limits.layout.blocks]:
             raise ValueError(
                 f"This checkpoint has limits on {[*history.constraints]}, and the trainer on "
                 f"{self._limits.names}. Give it the same keys on the same sides, in that order, or "
                 f"delete {FILE} from the checkpoint, so that the multipliers start anew."
             )
         self.steering.resume(history)
-        self._strength: float = own.get("strength", 0.0)  # the rms of the reward's advantages
-        self._unread: dict[str, list[float]] = own.get("unread", {})  # since the last batch
-        self._blind: dict[str, int] = own.get("blind", dict.fromkeys(self._limits.names, 0))
+        self._strength: float = state.get("strength", 0.0)  # the rms of the reward's advantages
+        self._unread: dict[str, list[float]] = state.get("unread", {})  # since the last batch
+        self._blind: dict[str, int] = state.get("blind", dict.fromkeys(self._limits.names, 0))
 
     def note(self, key: str, total: float, tokens: float) -> None:
         """Take a micro-batch's KL or entropy. One that is all masked says nothing of them."""
@@ -61,34 +64,55 @@ class Mixer:
     def mixed(
         self, costs: dict[Key, Array], advantages: Array, group_size: int, *progress: float
     ) -> Mix:
-        """The arrays run through all processes' completions. `progress` is for `Steering`."""
+        """Return the limits' terms of the loss for this batch.
+
+        The arrays run through all processes' completions. `progress` is for `Steering`.
+        """
         limits = self._limits
         means = np.array([self._mean(key, costs) for key in limits.keys])
-        if np.isinf(means).any():
-            name = limits.names[np.isinf(means).argmax()]
+        is_infinite = np.isinf(means)
+        if is_infinite.any():
+            name = limits.names[is_infinite.argmax()]
             raise ValueError(f"The measure {name!r} is infinite. Return a finite number, or None.")
-        weights, self._unread = self.steering.weights(means, *progress), {}
-        if size := math.sqrt(np.mean(advantages**2)):
-            share = 1 / min(self.steering.history.watch.steps, _MEMORY) if self._strength else 1
-            self._strength += share * (size - self._strength)
-        strength, sides = self._strength or 1, limits.by_measure(limits.excesses(means) > 0)
-        (penalties, repulsion), coefficients, squares = np.zeros((2, len(advantages))), {}, 1.0
+        weights = self.steering.weights(means, *progress)
+        self._unread = {}
+        self._update_strength(advantages)
+        strength = self._strength or 1
+        sides = limits.by_measure(limits.excesses(means) > 0)
+
+        penalties = np.zeros(len(advantages))
+        repulsion = np.zeros(len(advantages))
+        coefficients = {}
+        squared_weights = 1.0  # the reward's weight is 1
         for key, weight, side in zip(limits.keys, weights, sides, strict=True):
             limit = limits.limit_of(key, side)
             if key not in costs:
                 # A token has about this share in its completion's advantage.
-                share = strength / math.sqrt(max(mean_of(costs["length"]), 1))
+                length = max(mean_of(costs["length"]), 1)
+                share = strength / math.sqrt(length)
                 spread = math.sqrt(2 * max(limit, 1e-4)) if key == "kl" else 1
                 coefficients[key] = weight * share / spread
                 continue
-            own = advantages_of(costs[key], group_size)
-            penalties += weight * strength * own
-            squares += weight**2 * own.any()
-            if is_blind := bool(side) and not own.any():
-                repulsion[side * (costs[key] - limit) > 0] = strength
+            cost_advantages = advantages_of(costs[key], group_size)
+            has_signal = cost_advantages.any()
+            penalties += weight * strength * cost_advantages
+            squared_weights += weight**2 * has_signal
+            is_blind = bool(side) and not has_signal
+            if is_blind:
+                is_outside = side * (costs[key] - limit) > 0
+                repulsion[is_outside] = strength
             self._watch(limits.name_of(key), is_blind)
-        self.divisor = math.sqrt(squares)
+        self.divisor = math.sqrt(squared_weights)
         return Mix(penalties, coefficients, repulsion)
+
+    def _update_strength(self, advantages: Array) -> None:
+        """Update the running mean of the rms of the reward's advantages, unless they are all 0."""
+        rms = math.sqrt(np.mean(advantages**2))
+        if not rms:
+            return
+        window = min(self.steering.history.watch.steps, _MEMORY) if self._strength else 1
+        share = 1 / window
+        self._strength += share * (rms - self._strength)
 
     def _mean(self, key: Key, costs: dict[Key, Array]) -> float:
         if key in costs:
@@ -99,7 +123,8 @@ class Mixer:
         return float(np.average(self._unread[str(key)], weights=tokens))
 
     def _watch(self, name: str, is_blind: bool) -> None:
-        self._blind[name] = (self._blind[name] + 1) * is_blind
+        """Count the batches in a row that show no way back inside a limit, and warn of many."""
+        self._blind[name] = self._blind[name] + 1 if is_blind else 0
         if self._blind[name] == _COLLAPSED:
             warn(
                 f"The policy may have collapsed: {name!r} is outside its limit, and for "
