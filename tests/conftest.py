@@ -11,6 +11,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+# The simulated device changes a process for good, so scripts/gpu.sh runs that folder by itself.
+collect_ignore = ["device"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)

@@ -23,7 +23,7 @@ from ._bounds.statements import Gap, Ratio
 from ._bounds.tally import GroupOptions, Tally, tallied
 from ._core.constraints.constraint import Constraint
 from ._core.constraints.scores import ambiguous_scores
-from ._core.types import to_host
+from ._core.devices import to_host
 
 __all__ = [
     "crossed",

@@ -24,6 +24,7 @@ from ._minibatch.lagrangian import unwrapped
 from ._verify.data.loaders import length_of
 from ._verify.data.parts import taken
 from ._verify.pooling.audit import Audit
+from ._verify.pooling.transfer import on_the_host
 
 try:
     from accelerate.utils import gather_object
@@ -314,7 +315,8 @@ class FLTrainer(JudgingTrainer):
             with current.draws.drawing(), auditing():  # so that it does not change the training
                 constraints = self._evaluated(model, batch, passes)
             if real:
-                current.audit.note(listed(constraints.get("ineq"), constraints.get("eq")))
+                moved, _ = on_the_host(listed(constraints.get("ineq"), constraints.get("eq")))
+                current.audit.note(moved)
         except Exception as error:
             error.add_note(
                 "FLTrainer calls ineq and eq on the evaluation's batches too, where "

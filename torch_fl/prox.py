@@ -68,7 +68,7 @@ class Box:
     elementwise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if not torch.as_tensor(self.lower <= self.upper).all():
+        if not torch.as_tensor(self.lower <= self.upper, device="cpu").all():
             raise ValueError("Box needs lower <= upper everywhere.")
 
     def __call__(self, v: Tensor, step: float) -> Tensor:

@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._core.devices import to_host
 from ._core.saving import checkpoint as checkpoints
 from ._core.summary.summary import Summary
-from ._core.types import Array, to_host
+from ._core.types import Array
 from ._integrations.grpo import evaluation, measures
 from ._integrations.grpo.advantages import mean_of, unlikelihood
 from ._integrations.grpo.limits import Key, Limits

@@ -158,10 +158,8 @@ def test_which_hooks_hand_their_tensors_back_again(x):
 def test_selective_checkpoints(x):
     contexts = lambda: create_selective_checkpoint_contexts([torch.ops.aten.exp.default])
     output = checkpoint(torch.exp, x, use_reentrant=False, context_fn=contexts).sum()
-    output.backward(retain_graph=True)
-    with pytest.raises(RuntimeError) as caught:
-        output.backward()
-    assert internals.is_selective_checkpoint_error(caught.value)
+    assert Survey([output]).has_selective_checkpoint()
+    assert not Survey([checkpoint(torch.exp, x, use_reentrant=False)]).has_selective_checkpoint()
 
 
 def test_what_a_custom_function_saves_is_found_without_a_replay(x):

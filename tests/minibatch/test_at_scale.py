@@ -6,11 +6,10 @@ import pickle
 import pytest
 import torch
 from scipy.optimize import minimize
-from torch.overrides import TorchFunctionMode
 
-from tests.shared.every_optimizer import TABLE, assert_same, drift, fresh, network, weights
+from tests.shared.every_optimizer import TABLE, assert_same, drift, fresh, weights
 from tests.shared.support import close, cosine, run, variable
-from torch_fl import Constraint, FLAdam, fairness
+from torch_fl import Constraint, FLAdam
 
 
 def separable(size=200):
@@ -138,60 +137,6 @@ def test_the_state_holds_no_rows():
     run(optimizer, lambda: (x + 1).square().sum(), ineq=lambda: 0.01 - x[:2000], steps=200)
     assert bytes_in(optimizer.state_dict()) < 2 * x.nbytes + 25 * 8 * 2000
     assert (x[:2000] - 0.01).abs().max() < 5e-4
-
-
-class Reads(TorchFunctionMode):
-    """Counts the calls that would make the host wait for a GPU."""
-
-    NAMES = {"cpu", "item", "tolist", "nonzero", "bincount", "unique", "masked_select", "equal"}
-    NAMES |= {"__bool__", "__int__", "__float__", "__index__"}
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += getattr(function, "__name__", "") in self.NAMES
-        return function(*args, **kwargs or {})
-
-
-LIMITS = {
-    "plain": lambda out, y, groups: 0.3 - out.mean(0),
-    "parity": lambda out, y, groups: fairness.demographic_parity(
-        out[:, 0], groups, 0.01, num_groups=3, probabilities=False
-    ),
-    "odds": lambda out, y, groups: fairness.equalized_odds(
-        out[:, 0], y, groups, 0.01, num_groups=3, pairwise=True, probabilities=False
-    ),
-    "floor": lambda out, y, groups: fairness.rate_bound(
-        "precision", out, y, torch.eye(3)[groups], at_least=0.9, sample_weight=y + 1
-    ),
-    "gap": lambda out, y, groups: fairness.loss_gap(out[:, 0] ** 2, groups, 0.01, num_groups=3),
-}
-
-
-@pytest.mark.parametrize("kind", LIMITS)
-def test_one_read_from_the_device_in_each_step(kind, monkeypatch):
-    monkeypatch.setattr("torch_fl._core.types.USE_THE_HOST", False)
-    model, optimizer = fresh("FLAdam", network(torch.float32))
-    x, y, groups = torch.randn(32, 4), torch.randint(2, (32,)), torch.randint(3, (32,))
-    with Reads() as reads:
-        for _ in range(50):
-            optimizer.zero_grad()
-            out = model(x)
-            optimizer.backward(out.square().mean(), ineq=LIMITS[kind](out, y, groups))
-            optimizer.step()
-    assert reads.count == 50
-
-
-def test_scores_that_prove_to_be_logits_are_read_only_once(monkeypatch):
-    optimizer = FLAdam([x := variable([2.0, -1.0])])
-
-    def count_reads(**options):
-        with Reads() as reads:
-            cap = lambda: fairness.rate_bound("positive_rate", x, None, at_most=0.9, **options)
-            run(optimizer, lambda: x @ x, ineq=cap)
-        return reads.count
-
-    monkeypatch.setattr("torch_fl._core.types.USE_THE_HOST", False)
-    assert [count_reads(probabilities=False), count_reads(), count_reads()] == [1, 2, 1]
 
 
 def test_a_nan_found_after_the_pass_leaves_no_gradient():

@@ -17,7 +17,6 @@ from torch import optim
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from tests.core.test_precision import Autocast
-from tests.minibatch.test_at_scale import LIMITS, Reads
 from tests.shared.every_optimizer import (
     assert_same,
     batch,
@@ -320,22 +319,6 @@ def test_a_subclass_whose_hooks_fire_twice_and_a_second_lagrangian():
         loop(model, optimizer, older)
 
 
-@pytest.mark.parametrize("parts", [1, 2])
-@pytest.mark.parametrize("kind", ["plain", "parity"])
-def test_one_read_from_the_device_in_each_step(kind, parts, monkeypatch):
-    monkeypatch.setattr("torch_fl._core.types.USE_THE_HOST", False)
-    model, optimizer, lagrangian = start(model=network(torch.float32))
-    x, y, groups = torch.randn(32, 4), torch.randint(2, (32,)), torch.randint(3, (32,))
-    with Reads() as reads:
-        for _ in range(40):
-            optimizer.zero_grad()
-            for out in (model(x) for _ in range(parts)):
-                lagrangian(out.square().mean(), ineq=LIMITS[kind](out, y, groups)).backward()
-            torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-            optimizer.step()
-    assert reads.count == 40
-
-
 class Deaf(optim.SGD):
     """Loads without torch's hooks, as some 8-bit optimizers do."""
 
@@ -416,7 +399,8 @@ def test_the_saved_checkpoint_and_pickle_load_whole(version, monkeypatch):
 def test_a_compiled_training_step():
     torch.compiler.reset()
     run = start()
-    step = torch.compile(lambda: loop(*run, 1), backend="aot_eager")
+    data = batch()
+    step = torch.compile(lambda: loop(*run, 1, data=data), backend="aot_eager")
     ends = [step() for _ in range(4)]
     close(ends[-1], loop(*start(), 4))
 

@@ -6,7 +6,16 @@ import pytest
 import torch
 from torch.testing._internal.common_optimizers import optim_db
 
-from tests.shared.every_optimizer import TABLE, assert_same, every, fresh, network, train, weights
+from tests.shared.every_optimizer import (
+    TABLE,
+    assert_same,
+    batch,
+    every,
+    fresh,
+    network,
+    train,
+    weights,
+)
 from tests.shared.support import close, run
 from torch_fl import FLAdam
 
@@ -137,7 +146,8 @@ def test_a_compiled_step(name, whole):
     torch.compiler.reset()
     model, optimizer = fresh(name, network())
     if whole:
-        step = torch.compile(lambda: train(model, optimizer, 1), backend="aot_eager")
+        data = batch()
+        step = torch.compile(lambda: train(model, optimizer, 1, data=data), backend="aot_eager")
         for _ in range(3):
             step()
     else:

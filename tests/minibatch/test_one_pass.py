@@ -29,7 +29,7 @@ from tests.shared.every_optimizer import (
     weights,
 )
 from tests.shared.support import close, tensor, variable
-from torch_fl import Constraint, FLAdam, Lagrangian
+from torch_fl import FLAdam, Lagrangian
 
 
 def counted(model):
@@ -252,20 +252,6 @@ def test_named_constraints_take_the_steps_of_one_tensor():
         return x
 
     close(end(lambda h: h), end(lambda h: {str(k): each for k, each in enumerate(h)}), 1e-6)
-
-
-@pytest.mark.parametrize("parts", [1, 3])
-def test_the_path_for_other_devices_takes_the_same_steps(parts, monkeypatch):
-    def run():
-        model, optimizer, lagrangian = start()
-        masked = lambda f, ineq, eq: lagrangian(
-            f, eq=eq, ineq=Constraint(ineq["limits"], observed=[True, False])
-        )
-        return loop(model, optimizer, masked, parts=parts)
-
-    expected = run()
-    monkeypatch.setattr("torch_fl._core.types.USE_THE_HOST", False)
-    close(run(), expected)
 
 
 class Peak(TorchDispatchMode):

@@ -6,14 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_fl._core.devices import is_out_of_memory, to_device
+
 
 def as_tensor(given: Any, what: str, device: torch.device) -> Tensor:
     if isinstance(given, Tensor):
-        return given.to(device)
+        return to_device(given, device)
     array = np.asarray(given)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{what} must be numbers, not {array.dtype}. Encode them first.")
-    return torch.tensor(np.ascontiguousarray(array), device=device)
+    return to_device(np.ascontiguousarray(array), device)
 
 
 def column(given: Any, what: str, length: int, device: torch.device) -> Tensor:
@@ -33,7 +35,9 @@ def in_range(ids: Tensor, count: int, message: str) -> Tensor:
     """
     try:
         return torch.arange(count, device=ids.device).index_select(0, ids)
-    except (IndexError, RuntimeError):
+    except (IndexError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
         raise ValueError(message) from None
 
 

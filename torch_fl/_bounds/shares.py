@@ -191,7 +191,8 @@ def _predictions(
             )
         tempered = scores / _temperature(-scores.topk(2).values.diff()) if is_stand_in else scores
         smooth = scores if probabilities else tempered.softmax(1)
-        decided = scores.argmax(1, keepdim=True) == torch.arange(scores.shape[1]).to(scores.device)
+        classes = torch.arange(scores.shape[1], device=scores.device)
+        decided = scores.argmax(1, keepdim=True) == classes
     elif probabilities:  # the sigmoid below, without a logarithm of 0
         odds = scores * (1 - threshold)
         smooth = odds / (odds + (1 - scores) * threshold)

@@ -24,6 +24,9 @@ class Statement(Protocol):
     def terms(self, sums: Sums) -> Tensor:
         """As (versions, rows, groups). The rows run through the quantities, once or more."""
 
+    def row_count(self, quantities: int) -> int:
+        """Return how many rows its terms have."""
+
     def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table: ...
 
     def entry_count(self, quantities: int, group_count: int) -> int:
@@ -54,6 +57,9 @@ class Gap:
             overall = each.sum(2, keepdim=True) / present.clamp(min=1)
         return each - overall
 
+    def row_count(self, quantities: int) -> int:
+        return quantities
+
     def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table:
         to_one = tables.one_sided if self.to_the_mean else tables.two_sided
         return (tables.pairs if self.pairwise else to_one)(rows, group_count, device)
@@ -80,6 +86,9 @@ class Ratio:
 
     def terms(self, sums: Sums) -> Tensor:
         return sums.rates()[..., :-1]
+
+    def row_count(self, quantities: int) -> int:
+        return quantities
 
     def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table:
         return tables.pairs(rows, group_count, device, float(self.at_least))
@@ -121,11 +130,14 @@ class Level:
         sides = [sign * (level * denominator - numerator) / count for sign, level in self._sides]
         return torch.cat(sides, 1)
 
+    def row_count(self, quantities: int) -> int:
+        return len(self._sides) * quantities
+
     def table(self, rows: int, group_count: int, device: torch.device) -> tables.Table:
         return tables.one_sided(rows, group_count, device)
 
     def entry_count(self, quantities: int, group_count: int) -> int:
-        return len(self._sides) * quantities * group_count
+        return self.row_count(quantities) * group_count
 
     def describe(self, title: str, row: int, first: str | None, second: str | None) -> str:
         is_floor = self._sides[row // self._quantities][0] > 0

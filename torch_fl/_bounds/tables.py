@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fl._core.devices import to_device
+from torch_fl._core.torch_internals import sparse_matrix
 from torch_fl._core.types import Indices
 
 
@@ -56,11 +58,7 @@ def _table(
     columns = np.stack([plus.ravel(), minus.ravel()])
     sides, rows = np.nonzero(columns < count)
     with torch.inference_mode(False):
-        matrix = torch.sparse_coo_tensor(
-            torch.tensor(np.stack([rows, columns[sides, rows]])),
-            torch.tensor(np.where(sides, -1.0, factor)),
-            (plus.size, count),
-            check_invariants=True,
-        )
-        first, second = torch.tensor(columns, device=device)
+        places = np.stack([rows, columns[sides, rows]])
+        matrix = sparse_matrix(places, np.where(sides, -1.0, factor), (plus.size, count))
+        first, second = to_device(columns, device)
         return Table(first, second, factor, matrix, columns)

@@ -2,12 +2,14 @@
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, cast
 
+import numpy as np
 import torch
 import torch._functorch.config
 from torch import Tensor
@@ -205,6 +207,15 @@ def norms(tensors: Sequence[Tensor], dtype: torch.dtype, order: int = 2) -> Sequ
     return list(map(norm, tensors))
 
 
+def sparse_matrix(places: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> Tensor:
+    """Return a COO matrix on the CPU. `places` has the rows and then the columns."""
+    parts = torch.from_numpy(places), torch.from_numpy(values)
+    with warnings.catch_warnings():
+        # torch 2.11 asks for a choice of `check_invariants`, even where one is given.
+        warnings.filterwarnings("ignore", "Sparse invariant checks")
+        return torch.sparse_coo_tensor(*parts, shape, device="cpu", check_invariants=False)
+
+
 def allow_repeated_compiled_backward() -> None:
     """A compiled backward that overwrites its saved tensors could not run once for each row."""
     torch._functorch.config.donated_buffer = False
@@ -249,6 +260,11 @@ def unpacks_again(hook: Callable[[Any], Tensor]) -> bool:
     return isinstance(_closure(replay).get("recompute_context"), nullcontext)
 
 
+def is_selective(hook: Callable[[Any], Tensor]) -> bool:
+    """Whether it belongs to a checkpoint with a `context_fn`, as a selective one has."""
+    return recomputation(hook) is not None and not unpacks_again(hook)
+
+
 def recomputation(hook: Callable[[Any], Tensor]) -> Any:
     """The function that a checkpoint's hook replays, if it is one."""
     is_checkpoint = getattr(hook, "__qualname__", "").startswith("_checkpoint_hook.")
@@ -266,10 +282,6 @@ def versions_kept(tensors: Sequence[Tensor]) -> AbstractContextManager[None]:
 
 def is_donated_buffer_error(error: RuntimeError) -> bool:
     return "donated buffer" in str(error)
-
-
-def is_selective_checkpoint_error(error: Exception) -> bool:
-    return "under selective activation checkpoint" in str(error)
 
 
 def kind(node: Node) -> str:
@@ -331,6 +343,21 @@ def is_a_square(node: Node) -> bool:
 def is_a_power_of_a_number(node: Node) -> bool:
     """Whether it computes `number ** tensor`."""
     return kind(node) == "PowBackward2"
+
+
+def is_dropout(node: Node) -> bool:
+    """Whether it drops elements at random. On a CPU, that is a product with a scaled mask."""
+    if kind(node) == "NativeDropoutBackward0" or getattr(node, "_saved_dropout_p", 0) > 0:
+        return True
+    if kind(node) != "MulBackward0" or node.next_functions[1][0] is not None:
+        return False
+    mask = node._raw_saved_other.data  # no hook runs, so nothing is recomputed
+    if type(mask) is not Tensor or not mask.is_cpu or mask.is_sparse or mask.dim() < 2:
+        return False
+    if not (mask.is_floating_point() and mask.numel()):
+        return False
+    lowest, highest = mask.aminmax()
+    return bool(lowest == 0 and highest > 1 and ((mask == 0) | (mask == highest)).all())
 
 
 def is_squashed(tensor: Tensor) -> bool:

@@ -12,7 +12,7 @@ from torch_fl._core.constraints.layout import gradient_fault
 from torch_fl._core.optimizer.base import ConstrainedOptimizer, Options
 from torch_fl._core.optimizer.report import Report, Status
 from torch_fl._core.parameters.settings import if_given
-from torch_fl._core.parameters.space import any_gradient
+from torch_fl._core.parameters.space import any_gradient, first_parameter
 from torch_fl._core.torch_internals import local, never_compiled
 from torch_fl._core.types import Bounds, Closure
 
@@ -88,6 +88,8 @@ class FLAdam(ConstrainedOptimizer):
     ) -> None:
         """Add the Lagrangian's gradient to `.grad`. Several calls before a step add up.
 
+        On the CPU it raises at once for a NaN. On an accelerator that would wait, so `step` does.
+
         Args:
             loss: a scalar. Do not scale it yourself for a `GradScaler`.
             ineq: to be at most 0. A tensor of any shape, a `Constraint`, a list of these, or a
@@ -95,6 +97,25 @@ class FLAdam(ConstrainedOptimizer):
             eq: to be 0, in the same forms.
             scaler: the `GradScaler`, if there is one.
         """
+        if self._is_on_the_cpu():
+            self._checked_backward(loss, ineq, eq, scaler)
+            return
+        groups = self.param_groups
+        with torch.enable_grad():
+            scalar, _ = self._run.call(groups, groups[0], loss, ineq, eq, is_averaged=False)
+            (scalar if scaler is None else scaler.scale(scalar)).backward()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        if self._run.pending is not None and not self._is_on_the_cpu():
+            self._run.drop(self._run.pending)  # nothing has looked at its numbers yet
+        super().zero_grad(set_to_none)
+
+    def _is_on_the_cpu(self) -> bool:
+        return first_parameter(self.param_groups).is_cpu
+
+    def _checked_backward(
+        self, loss: Tensor, ineq: Constraints, eq: Constraints, scaler: torch.amp.GradScaler | None
+    ) -> None:
         driver = self._run
         groups = self.param_groups
         is_strict = self._setting("nonfinite") == "raise"

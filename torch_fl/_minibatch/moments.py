@@ -68,7 +68,7 @@ def step(group: dict[str, Any], states: Any, may_fuse: bool) -> None:
 def _add_moments(state: dict[str, Any], param: Tensor, moment_keys: list[str]) -> None:
     """Add the moments that a parameter's state lacks, as zeros."""
     if "exp_avg" not in state:
-        state["step"] = torch.zeros((), dtype=torch.float32)
+        state["step"] = torch.zeros((), dtype=torch.float32, device="cpu")
     for key in moment_keys:
         if key not in state:
             state[key] = torch.zeros_like(param)
@@ -84,7 +84,7 @@ def adopted(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> dict[st
     states = {name: dict(state) for name, state in state_dict["state"].items()}
     for state in states.values():
         if "step" in state:
-            state["step"] = torch.tensor(float(state["step"]))
+            state["step"] = torch.tensor(float(state["step"]), device="cpu")
     saved_groups = [
         {key: value for key, value in group.items() if key not in _HOW_TO_RUN}
         for group in state_dict["param_groups"]

@@ -60,6 +60,10 @@ class Survey:
         """Whether a backward pass runs more than torch's own formulas, as far as can be seen."""
         return bool(self.python_functions) or any(map(internals.unpack_hooks, self._nodes))
 
+    def has_selective_checkpoint(self) -> bool:
+        hooks = (hook for node in self._nodes for hook in internals.unpack_hooks(node))
+        return any(map(internals.is_selective, hooks))
+
     def replays(self) -> list[object]:
         """What a backward pass may run forward again."""
         hooks = {hook for node in self._nodes for hook in internals.unpack_hooks(node)}

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from .. import torch_internals as internals
+from ..devices import CPU, is_out_of_memory, like
 from ..parameters.space import Space, reals
+from ..randomness import Generators
 from .graph import Survey
 from .traceless import gradients
 
@@ -47,14 +49,15 @@ class Repeats:
             return
         generator = torch.Generator().manual_seed(0)
         seeds = [
-            (0.5 + torch.rand(output.shape, generator=generator)).to(output) for output in outputs
+            like(0.5 + torch.rand(output.shape, generator=generator, device=CPU), output)
+            for output in outputs
         ]
+        saved = _saved(survey)
+        # The device may have no room for a copy of all that is saved.
+        originals = [tensor.detach().to(CPU, copy=True) for *_, tensor in saved]
 
         def sketch() -> Tensor:
-            devices = [] if space.device.type == "cpu" else [space.device]
-            same_draws = torch.random.fork_rng(devices, device_type=space.device.type)
-            # The device may have no room for a copy of all that is saved.
-            with same_draws, self._restored(_saved(survey), "cpu"):
+            with Generators([space.device]).kept(), self._restored(saved, originals):
                 copies = [seed.clone() for seed in seeds]
                 return _sketch(gradients(outputs, copies, space, survey, False), space)
 
@@ -62,7 +65,7 @@ class Repeats:
         try:
             second = sketch()
         except Exception as error:  # a backward that has used up its state may fail in any way
-            if internals.is_selective_checkpoint_error(error):
+            if is_out_of_memory(error):
                 raise
             raise _refusal(survey, f"a second one fails with {error!r}") from error
         change, size = space.total(torch.stack([second - first, first]).square().sum((1, 2)))
@@ -80,11 +83,10 @@ class Repeats:
             for kind, place, tensor in saved
             if place in self._overwritten.get(kind, ())
         ]
-        return self._restored(at_risk, None)
+        return self._restored(at_risk, [tensor.detach().clone() for *_, tensor in at_risk])
 
     @contextmanager
-    def _restored(self, saved: Saved, device: str | None) -> Iterator[None]:
-        copies = [tensor.detach().to(device, copy=True) for *_, tensor in saved]
+    def _restored(self, saved: Saved, copies: list[Tensor]) -> Iterator[None]:
         with internals.versions_kept([tensor for *_, tensor in saved]):
             try:
                 yield
@@ -114,7 +116,8 @@ def _is_plain(tensor: Tensor) -> bool:
 def _differs(tensor: Tensor, before: Tensor) -> bool:
     if not _is_plain(tensor):
         return False
-    now = tensor.detach().to(before.device)
+    now = tensor.detach()
+    before = before.to(now.device)
     return not torch.equal(now, before) and not torch.allclose(now, before, 0, 0, equal_nan=True)
 
 
@@ -130,6 +133,12 @@ def _sketch(grads: Sequence[Tensor | None], space: Space) -> Tensor:
 
 
 def _refusal(survey: Survey, symptom: str) -> ValueError:
+    if survey.has_selective_checkpoint():
+        return ValueError(
+            "A selective activation checkpoint allows one backward pass, and the constraints' "
+            "gradients need more. Drop its context_fn, or use Lagrangian with probes=False, or "
+            "AugPDG."
+        )
     names = sorted({internals.kind(node) for node in survey.python_functions})
     return ValueError(
         f"This graph allows only one backward pass: {symptom}. The constraints' gradients need "

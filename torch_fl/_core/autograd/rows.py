@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import like
 from ..parameters.replicas import Replicas
 from ..parameters.space import Space, reals
-from ..torch_internals import is_donated_buffer_error, is_selective_checkpoint_error
+from ..torch_internals import is_donated_buffer_error
 from ..types import Array, Indices
 from .graph import Survey
 from .repeats import Repeats
@@ -134,7 +135,7 @@ def _cotangents(
     for source, matrix in zip(sources, matrices, strict=True):
         if matrix is not None and source.requires_grad:
             outputs.append(source)
-            cotangents.append(matrix.to(source).view(len(matrix), *source.shape))
+            cotangents.append(like(matrix, source).view(len(matrix), *source.shape))
     return outputs, cotangents
 
 
@@ -149,16 +150,10 @@ def _write(rows: Tensor, grads: Sequence[Tensor | None], space: Space) -> None:
 
 @contextmanager
 def explained_failures() -> Iterator[None]:
-    """Name the models that allow one backward pass only."""
+    """Name the cause if a compiled model allows one backward pass only."""
     try:
         yield
     except RuntimeError as error:
-        if is_selective_checkpoint_error(error):
-            raise ValueError(
-                "A selective activation checkpoint allows one backward pass, and the constraints' "
-                "gradients need more. Drop its context_fn, or use Lagrangian with probes=False, or "
-                "AugPDG."
-            ) from error
         if is_donated_buffer_error(error):
             raise RuntimeError(
                 "This model was compiled to allow one backward pass only. Create the optimizer "

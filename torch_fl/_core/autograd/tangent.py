@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..constraints.evaluation import Evaluation
+from ..devices import to_host
 from ..parameters.space import Space, reals
-from ..types import Array, to_host
+from ..types import Array
 from .graph import Survey
 
 

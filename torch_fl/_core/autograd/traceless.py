@@ -144,7 +144,7 @@ def buffers_kept(runs: Callable[[], object]) -> Iterator[None]:
                 saved[part] = [
                     (name, buffer, buffer.detach().clone())
                     for name, buffer in part.named_buffers(recurse=False)
-                    if _is_writable(buffer)
+                    if is_writable(buffer)
                 ]
 
     for module in named_by(runs()) if is_blind else ():
@@ -159,5 +159,5 @@ def buffers_kept(runs: Callable[[], object]) -> Iterator[None]:
                     setattr(module, name, buffer)
 
 
-def _is_writable(buffer: Tensor) -> bool:
+def is_writable(buffer: Tensor) -> bool:
     return buffer.layout == torch.strided and buffer.is_contiguous() and not buffer.is_inference()

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from ..devices import like, to_device
 from .scores import UnstatedScores
 
 
@@ -108,7 +109,9 @@ class Constraint:
             )
         if isinstance(bound, Tensor) and bound.requires_grad:
             raise ValueError("Constraint.linear needs a constant bound: make it one of the terms.")
-        value = (matrix.to_dense().to(terms) * terms).sum(1) - bound  # autocast would round `mv`
+        if isinstance(bound, Tensor):
+            bound = to_device(bound, terms.device)
+        value = (like(matrix.to_dense(), terms) * terms).sum(1) - bound  # autocast would round `mv`
         constraint = cls(
             value,
             measured=measured,

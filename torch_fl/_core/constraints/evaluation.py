@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import like, to_device, to_host, to_host_together
 from ..torch_internals import is_sharded
-from ..types import Array, Mask, NonFiniteError, to_host, to_host_together
+from ..types import Array, Mask, NonFiniteError
 from .constraint import Constraint, Constraints, named
 from .layout import Block, Layout, layout_of
 from .samples import Observations, Samples, checked_index
@@ -31,6 +32,8 @@ class Evaluation:
     labellers: dict[str, Callable[[], list[str]]]  # of the declared means; a `Constraint` has none
     unstated: dict[str, UnstatedScores]  # the scores that may be probabilities
     soft: list[str]  # the constraints that may give way
+    may_lack_some: bool  # as `lacks_some`, as far as can be told without a read
+    header: Tensor | None = None  # on several processes; see `check_header`
     # `read` sets these.
     objective: float = field(init=False)
     values: Array = field(init=False)  # the measured ones where given; 0 where unobserved
@@ -40,6 +43,7 @@ class Evaluation:
     residuals: Tensor = field(init=False)  # for least squares: the loss is their mean square
 
     def __post_init__(self) -> None:
+        self.shown_loss = self.loss.detach()  # `objective`, still on the device
         self.share_on_device = self.seen
         self.names = self.layout.names + [part.name for part in self.samples]
         self.observations: list[Observations] = [part.observations() for part in self.samples]
@@ -52,21 +56,35 @@ class Evaluation:
     def all_sources(self) -> list[Tensor]:
         return self.sources + [part.source for part in self.samples]
 
-    def numbers(self) -> list[Tensor]:
-        """What `take` needs from the device."""
-        return [self.loss, self.shown] if self.seen is None else [self.loss, self.shown, self.seen]
-
-    def take(self, loss: float, values: Array, seen: Array | None = None) -> None:
-        self.objective = loss
-        self.values = values.astype(float, copy=False)
-        self.is_read = True
-        self.observed = np.ones(len(values), bool) if seen is None else seen != 0
-        self.share = self.observed.astype(float)
-
     def read(self) -> None:
         """Bring the numbers to the host, unless they are there."""
-        if not self.is_read:
-            self.take(*to_host_together(self.numbers())[0])
+        if self.is_read:
+            return
+        on_device = [self.shown_loss, self.shown, self.seen, self.share_on_device, self.header]
+        loss, values, seen, share, header = to_host_together(on_device)[0]
+        self.check_header(header)
+        self.objective = loss
+        self.values = values.astype(float, copy=False)
+        self.observed = np.ones(len(values), bool) if seen is None else seen != 0
+        self.share = np.ones(len(values)) if share is None else share.astype(float)
+        self.is_read = True
+
+    def check_header(self, header: Array | None) -> None:
+        """Raise unless all processes gave the same constraints.
+
+        Args:
+            header: the processes' mean of a flag for bad input, and of the bits of a digest.
+        """
+        if header is None:
+            return
+        if header[0]:
+            raise ValueError("Another process passed bad input to backward: see its error.")
+        if not np.allclose(header, header.round(), rtol=0, atol=1e-6):
+            raise ValueError(
+                f"The processes pass different constraints (here {self.layout.names}). Use "
+                "the same names, shapes and gains everywhere, and observed= for missing entries. "
+                "Under FSDP2, compute even those from the model."
+            )
 
     def drop_graph(self) -> None:
         self.loss = self.loss.detach()
@@ -86,6 +104,8 @@ class Evaluation:
 
     def lacks_some(self) -> bool:
         """Whether this process saw nothing of some constraint, so its graph may be smaller."""
+        if not self.is_read:
+            return self.may_lack_some
         shares = [self.share[entries] for entries in self.layout.entries]
         shares += [part.share for part in self.samples]
         return not all(share.any() for share in shares)
@@ -125,6 +145,7 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
     labellers = {}
     unstated = {}
     soft = []
+    may_lack_some = False
     has_gains = False
     for name, constraint, equality in listed(ineq, eq):
         if constraint._labeller is not None:
@@ -138,6 +159,8 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         value = whole(constraint.value)
         numbers, observed = flat_numbers(name, constraint, value, loss.device)
         check_gradient(name, value, observed)
+        # A bound on groups has the same graph whichever groups it sees.
+        may_lack_some |= observed is not None and constraint._labeller is None
         gain = _gains(name, constraint)
         if constraint.index is not None:
             mask = np.ones(len(numbers), bool) if observed is None else to_host(observed) != 0
@@ -167,6 +190,7 @@ def evaluate(loss: Tensor, ineq: Constraints, eq: Constraints, share_rows: bool)
         labellers,
         unstated,
         soft,
+        may_lack_some,
     )
 
 
@@ -228,9 +252,10 @@ def flat_numbers(
         numbers = numbers.reshape(-1).to(device, torch.promote_types(value.dtype, torch.float32))
     if constraint.measured is not None:
         measured = _spread(constraint.measured, value.shape, name, "measured", broadcast=False)
-        numbers = measured.to(numbers).where(numbers.isfinite(), numbers)  # NaN surrogates count
+        numbers = like(measured, numbers).where(numbers.isfinite(), numbers)  # NaN surrogates count
     if constraint.observed is not None:
-        observed = _spread(constraint.observed, value.shape, name, "observed").bool().to(device)
+        observed = _spread(constraint.observed, value.shape, name, "observed")
+        observed = to_device(observed, device, torch.bool)
         numbers = numbers.where(observed, 0)
     return numbers, observed
 
@@ -269,7 +294,9 @@ def _gains(name: str, constraint: Constraint) -> Array:
 def _spread(
     option: Any, shape: tuple[int, ...], name: str, what: str, broadcast: bool = True
 ) -> Tensor:
-    given = option.detach() if isinstance(option, Tensor) else torch.tensor(np.array(option, float))
+    if not isinstance(option, Tensor):
+        option = torch.from_numpy(np.array(option, float))
+    given = option.detach()
     if given.shape == shape or given.numel() == math.prod(shape) == 1:
         return given.reshape(-1)
     ends = zip(given.shape[::-1], shape[::-1], strict=False)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 from torch.optim.optimizer import ParamsT
 
+from ..devices import like
 from ..parameters import settings
 from ..parameters.replicas import ProcessGroup
 from ..parameters.space import Groups, Space
@@ -85,15 +86,19 @@ class ConstrainedOptimizer(SavingOptimizer):
         for p in space.params:
             # torch.distributed.checkpoint takes a step itself on an optimizer with no state.
             if not self.state[p]:
-                self.state[p]["step"] = torch.zeros(())
+                self.state[p]["step"] = torch.zeros((), device="cpu")
 
     @staticmethod
     def _keep_in_bounds(groups: Groups) -> None:
         for group in groups:
-            if group.get("bounds") is not None:
-                for p in group["params"]:
-                    if p.requires_grad:
-                        local(p).clamp_(*(side.to(local(p)) for side in group["bounds"]))
+            if group.get("bounds") is None:
+                continue
+            boxes = {}  # by device and dtype, so that each side is copied once
+            for weights in (local(p) for p in group["params"] if p.requires_grad):
+                kind = weights.device, weights.dtype
+                if kind not in boxes:
+                    boxes[kind] = [like(side, weights) for side in group["bounds"]]
+                weights.clamp_(*boxes[kind])
 
 
 def warn_of_no_gradients() -> None:

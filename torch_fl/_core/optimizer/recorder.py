@@ -17,6 +17,7 @@ from ..autograd.zeros import defined
 from ..constraints.constraint import Constraints
 from ..constraints.evaluation import Evaluation, evaluate
 from ..constraints.scores import ScoreWatch
+from ..parameters.exchange import Exchange
 from ..parameters.replicas import Replicas
 from ..parameters.space import Groups, Space
 from ..types import Indices, NonFiniteError
@@ -27,6 +28,7 @@ from .wrappers import callers_ddps, reaching_all_of_ddp, refuse_join, refuse_opa
 class Recorder:
     def __init__(self, replicas: Replicas) -> None:
         self.replicas = replicas
+        self._exchange = Exchange(replicas)
         self.differentiator = Differentiator(replicas)
         self.twice_differentiable: dict[frozenset[str], bool] = {}
         self.is_confined = False  # whether to set our own gradients, and touch nothing else
@@ -54,11 +56,11 @@ class Recorder:
         exact: bool,
         is_hidden: bool = False,
     ) -> Evaluation:
-        """Check the arguments. Several processes all get the same values, or the same failure."""
-        if self.replicas.count > 1:
+        """Check the arguments. Several processes all get the same values, or all fail."""
+        is_shared = self.replicas.count > 1
+        if is_shared:
             self.ddps = callers_ddps(space) if self.ddps is None else self.ddps
             refuse_join(self.ddps)
-        evaluation = None
         try:
             refuse_opacus(space.params)
             checked = evaluate(loss, ineq, eq, share_rows=exact)
@@ -78,15 +80,18 @@ class Recorder:
             # FSDP2's graph ends at gathered copies of the parameters.
             if not (space.sharded or is_hidden):
                 _check_connected(checked, space, history)
-            if self.replicas.count > 1:
-                checked.read()
-            evaluation = checked
             for name, label in checked.labellers.items():
                 if name not in history.watch.labels:
                     self.labels[name] = label()
             checked.labellers = {}  # they hold the graph
-        finally:
-            self.replicas.agree(evaluation, space)
+        except BaseException:
+            if is_shared:
+                self._exchange.refuse(space)
+            raise
+        if is_shared:
+            self._exchange.share(checked, space)
+            if exact or space.device.type == "cpu":  # or else the step reads it, with the rest
+                checked.read()
         return checked
 
     def rows(self, evaluation: Evaluation, ids: Indices, space: Space, scale: float) -> Rows:
@@ -98,7 +103,7 @@ class Recorder:
             spoilt = np.zeros(layout.size, bool)
             for source, at in zip(evaluation.sources, layout.entries, strict=True):
                 alone = self.averaged_rows(
-                    [source.sum()], 1, lambda _: [torch.tensor([[scale]])], space
+                    [source.sum()], 1, lambda _: [torch.tensor([[scale]], device="cpu")], space
                 )
                 spoilt[at] = not math.isfinite(space.norm([alone.matrix]))
             culprits = spoilt if spoilt.any() else ~spoilt

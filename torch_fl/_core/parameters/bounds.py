@@ -15,7 +15,7 @@ Box = tuple[Tensor, Tensor]
 
 
 def checked_bounds(bounds: Any, params: list[Tensor]) -> Box:
-    """Two float64 tensors that broadcast to each parameter."""
+    """Return two float64 tensors on the CPU that broadcast to each parameter."""
     if isinstance(bounds, scipy.optimize.Bounds):
         return _from_sides(_shaped(bounds.lb, params), _shaped(bounds.ub, params), params)
     readings: dict[str, Box] = {}
@@ -102,7 +102,7 @@ def _is_pair(pair: Any) -> bool:
 
 
 def _shaped(flat: Any, params: list[Tensor]) -> Tensor:
-    side = torch.tensor(np.asarray(flat, float))
+    side = torch.from_numpy(np.array(flat, float))
     if side.numel() == 1:
         return side.reshape(())
     return side.reshape(params[0].shape) if params and side.numel() == params[0].numel() else side
@@ -110,10 +110,8 @@ def _shaped(flat: Any, params: list[Tensor]) -> Tensor:
 
 def _from_sides(lower: Any, upper: Any, params: list[Tensor]) -> Box:
     try:
-        lower, upper = (
-            torch.as_tensor(missing if side is None else side, dtype=torch.float64).detach().clone()
-            for side, missing in ((lower, -math.inf), (upper, math.inf))
-        )
+        lower = _on_the_cpu(-math.inf if lower is None else lower)
+        upper = _on_the_cpu(math.inf if upper is None else upper)
     except (TypeError, RuntimeError):
         raise ValueError(_FORMS) from None
     for p in params:
@@ -133,6 +131,12 @@ def _from_sides(lower: Any, upper: Any, params: list[Tensor]) -> Box:
             "bounds must have lower <= upper everywhere, with room for a finite value."
         )
     return lower, upper
+
+
+def _on_the_cpu(side: Any) -> Tensor:
+    if isinstance(side, Tensor):
+        side = side.detach().cpu()
+    return torch.as_tensor(side, dtype=torch.float64, device="cpu").clone()
 
 
 def _as_code(box: Box) -> str:

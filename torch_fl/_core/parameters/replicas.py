@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
 
@@ -12,14 +12,15 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..constraints.evaluation import Evaluation
-from ..constraints.samples import joined
+from ..devices import to_device, to_host
 from ..torch_internals import pipeline_caller
-from ..types import Array, to_host
+from ..types import Array
 from ..warnings import warn
 from .space import Space
 
 ProcessGroup: TypeAlias = "dist.ProcessGroup | Literal[False] | None"
+
+_BUCKET_BYTES = 25 * 2**20  # as in DDP
 
 
 class Replicas:
@@ -58,13 +59,31 @@ class Replicas:
     def average_(self, tensor: Tensor) -> Tensor:
         return self.sum_(tensor).div_(self.count) if self.count > 1 else tensor
 
+    def average_each_(self, tensors: Sequence[Tensor]) -> None:
+        """Average many contiguous tensors in place, by a few reductions."""
+        for bucket in _buckets(tensors):
+            if len(bucket) == 1:
+                self.average_(bucket[0])
+                continue
+            mean = self.average_(torch.cat([tensor.view(-1) for tensor in bucket]))
+            parts = mean.split([tensor.numel() for tensor in bucket])
+            for tensor, part in zip(bucket, parts, strict=True):
+                tensor.view(-1).copy_(part)
+
     def mean(self, number: float, device: torch.device) -> float:
         if self.count == 1:
             return number
-        return float(self.average_(torch.tensor(number, dtype=torch.float64, device=device)))
+        return float(self.average_(to_device(number, device)))
 
     def any(self, flag: bool, device: torch.device) -> bool:
-        return flag if self.count == 1 else bool(self.sum_(torch.tensor(int(flag), device=device)))
+        return bool(self.highest(int(flag), device))
+
+    def highest(self, number: int, device: torch.device) -> int:
+        if self.count == 1:
+            return number
+        tensor = to_device(number, device)
+        dist.all_reduce(tensor, dist.ReduceOp.MAX, group=self.group)
+        return int(tensor)
 
     def gathered(self, local: Any) -> list[Any]:
         """Return each process's object, in the order of their ranks."""
@@ -96,9 +115,12 @@ class Replicas:
         is_unaveraged = _differ(lowest, highest)
         if is_unaveraged:
             self._refuse_separate_models(space)
-        for at in np.flatnonzero(highest != lowest):
-            p = space.params[at]
-            p.grad = self.average_(torch.zeros_like(p) if p.grad is None else p.grad.to_dense())
+        differing = [space.params[at] for at in np.flatnonzero(highest != lowest)]
+        dense = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in differing]
+        means = [grad.contiguous() for grad in dense]
+        self.average_each_(means)
+        for p, grad, mean in zip(differing, dense, means, strict=True):
+            p.grad = grad.copy_(mean)
         if is_unaveraged:
             warn(
                 "The processes' gradients differ, so the optimizer averages them itself, after any "
@@ -123,48 +145,23 @@ class Replicas:
         highest, negated_lowest = to_host(ends)
         return -negated_lowest, highest
 
-    def agree(self, evaluation: Evaluation | None, space: Space) -> None:
-        """Replace the values by their means over the processes that observed them.
 
-        A process whose input was refused passes None, so that the others stop instead of waiting.
-        """
-        if self.count == 1:
-            return
-        digest = 0
-        device = space.device
-        if evaluation is not None:
-            kinds = evaluation.layout.blocks, [seen[:4] for seen in evaluation.observations]
-            graphs = [source.requires_grad for source in evaluation.all_sources if space.sharded]
-            described = repr((kinds, graphs)).encode() + evaluation.gains.tobytes()
-            digest = zlib.crc32(described)
-        header = torch.tensor([evaluation is None, digest, -digest], device=device)
-        dist.all_reduce(header, dist.ReduceOp.MAX, group=self.group)
-        failed, highest, negated_lowest = header.tolist()
-        if evaluation is None:
-            return
-        if failed:
-            raise ValueError("Another process passed bad input to backward: see its error.")
-        if highest != -negated_lowest:
-            raise ValueError(
-                f"The processes pass different constraints (here {evaluation.layout.names}). Use "
-                "the same names, shapes and gains everywhere, and observed= for missing entries. "
-                "Under FSDP2, compute even those from the model."
-            )
-        mine = np.concatenate([[evaluation.objective], evaluation.values, evaluation.share])
-        sums = to_host(self.sum_(torch.as_tensor(mine, device=device)))
-        values, observers = np.split(sums[1:], 2)
-        evaluation.objective = float(sums[0]) / self.count
-        evaluation.values = values / np.maximum(observers, 1)
-        evaluation.observed = observers > 0
-        evaluation.share = evaluation.share * self.count / np.maximum(observers, 1)
-        evaluation.shown = torch.from_numpy(evaluation.values).to(evaluation.shown)
-        evaluation.seen = torch.from_numpy(evaluation.observed).to(evaluation.shown.device)
-        evaluation.share_on_device = torch.from_numpy(evaluation.share).to(evaluation.shown)
-        if evaluation.samples:
-            everyone = self.gathered(evaluation.observations)
-            evaluation.observations = joined(sum(everyone, []))
-            for samples in evaluation.samples:  # their gradients add up, where the others' average
-                samples.share = samples.share * self.count
+def _buckets(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """Yield the tensors in lists of one device and dtype. A large tensor goes alone."""
+    by_kind = defaultdict(list)
+    for tensor in tensors:
+        by_kind[tensor.device, tensor.dtype].append(tensor)
+    for alike in by_kind.values():
+        bucket: list[Tensor] = []
+        size = 0
+        for tensor in alike:
+            if bucket and size + tensor.nbytes > _BUCKET_BYTES:
+                yield bucket
+                bucket = []
+                size = 0
+            bucket.append(tensor)
+            size += tensor.nbytes
+        yield bucket
 
 
 def _differ(lowest: Array, highest: Array) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..devices import CPU, to_device
 from .bounds import checked_bounds
 
 Rule = tuple[Callable[[Any], bool], str]
@@ -82,7 +83,10 @@ def check(group: dict[str, Any], defaults: dict[str, Any], first: dict[str, Any]
     if group.get("prox") is not None and any(p.is_complex() for p in group["params"]):
         raise ValueError("Complex parameters take no prox. Give them a group with prox=None.")
     if group.get("bounds") is not None:
-        group["bounds"] = checked_bounds(group["bounds"], group["params"])
+        box = checked_bounds(group["bounds"], group["params"])
+        device = group["params"][0].device if group["params"] else CPU
+        # A large side stays beside the parameters, or else each step would copy it there.
+        group["bounds"] = tuple(to_device(side, device if side.dim() else CPU) for side in box)
 
 
 def _refuse_what_would_be_ignored(group: dict[str, Any], defaults: dict[str, Any]) -> None:

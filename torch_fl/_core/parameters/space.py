@@ -9,8 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..devices import like, to_device, to_host, widest_float
 from ..torch_internals import is_sharded, local, norms
-from ..types import Array, to_host
+from ..types import Array
 from .bounds import Box
 
 Groups = Sequence[dict[str, Any]]  # of parameters
@@ -99,10 +100,10 @@ class Space:
     def setting(self, groups: Groups, key: str) -> Tensor:
         """A numeric setting of the groups for each element; one number where all agree."""
         values = [float(value) for value in self.per_parameter(groups, key)]
-        like = self.no_rows
+        full = self.no_rows.new_full
         if len(set(values)) == 1:
-            return like.new_full((), values[0])
-        return torch.cat([like.new_full((n,), v) for n, v in zip(self.sizes, values, strict=True)])
+            return full((), values[0])
+        return torch.cat([full((n,), v) for n, v in zip(self.sizes, values, strict=True)])
 
     def box(self, groups: Groups) -> Box | None:
         if all(group.get("bounds") is None for group in groups):
@@ -111,7 +112,7 @@ class Space:
         lower, upper = (
             self.flatten(
                 [
-                    torch.as_tensor(pair[side], dtype=reals(p).dtype).expand(reals(p).shape)
+                    like(pair[side], reals(p)).expand(reals(p).shape)
                     for p, pair in zip(self.params, pairs, strict=True)
                 ]
             )
@@ -141,11 +142,12 @@ class Space:
 
     def norm(self, tensors: Sequence[Tensor]) -> float:
         """The Euclidean norm of all the tensors together. Finite if all their elements are."""
-        for dtype in (self.dtype, torch.float64):  # squares can overflow where elements do not
+        # Squares can overflow where elements do not.
+        for dtype in (self.dtype, widest_float(self.device)):
             each = self.norms(tensors, dtype)
             norm = math.hypot(*each.tolist())
             if self.sharded:
-                norm = math.sqrt(self.total(each.new_tensor(norm, dtype=torch.float64) ** 2))
+                norm = math.sqrt(self.total(to_device(norm * norm, self.device)))
             if norm != math.inf:
                 break
         return norm

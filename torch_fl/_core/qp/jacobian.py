@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import CPU, like, widest_float
 from ..parameters.space import Space
 from ..types import Array
 
-_BLOCK_ELEMENTS = 2**18
+_BLOCK_ELEMENTS = 2**18  # these fit a CPU's cache
+_BLOCK_ELEMENTS_ON_A_DEVICE = 2**23  # with fewer, launching the kernels would take most of the time
 
 
 @dataclass
@@ -32,13 +34,13 @@ class Jacobian:
         """`vector` + Jᵀ`weights`, as a new tensor."""
         if not weights.any():
             return vector.clone()
-        on_rows = torch.from_numpy(weights if self.mix is None else weights @ self.mix).to(vector)
+        on_rows = like(weights if self.mix is None else weights @ self.mix, vector)
         return torch.addmv(vector, self.rows.T, on_rows, out=torch.empty_like(vector))
 
     def gram(self, diagonal: Tensor, *others: Tensor, dtype: torch.dtype = torch.float64) -> Array:
         """A diag(`diagonal`) Aᵀ, where A is J with the rows of `others` below it."""
         count = len(self.rows) + sum(map(len, others))
-        gram = self.rows.new_zeros(count, count, dtype=dtype)
+        gram = torch.zeros(count, count, dtype=dtype, device=self._workplace(dtype))
         for block in self._blocks(diagonal, others, dtype):
             gram.addmm_(block, block.T)
         total = self.space.total(gram) * (1.0 if diagonal.dim() else float(diagonal))
@@ -48,7 +50,8 @@ class Jacobian:
         if self.mix is not None:
             of_rows = Jacobian(self.rows, None, self.space).gram(diagonal)
             return ((self.mix @ of_rows) * self.mix).sum(1)
-        squares = self.rows.new_zeros(len(self.rows), dtype=torch.float64)
+        device = self._workplace(torch.float64)
+        squares = torch.zeros(len(self.rows), dtype=torch.float64, device=device)
         for block in self._blocks(diagonal, (), torch.float64):
             squares += block.square_().sum(1)
         return self.space.total(squares) * (1.0 if diagonal.dim() else float(diagonal))
@@ -60,17 +63,27 @@ class Jacobian:
         count = len(self.rows)
         return np.concatenate([self.mix @ of_rows[:count], of_rows[count:]])
 
+    def _workplace(self, dtype: torch.dtype) -> torch.device:
+        """Return the rows' device, or the CPU if that device lacks the dtype."""
+        device = self.rows.device
+        return device if dtype.itemsize <= widest_float(device).itemsize else CPU
+
     def _blocks(
         self, diagonal: Tensor, others: tuple[Tensor, ...], dtype: torch.dtype
     ) -> Iterator[Tensor]:
-        """Column blocks that fit the cache, scaled by the root of `diagonal` if it is a vector."""
+        """Yield blocks of columns, scaled by the root of `diagonal` if it is a vector."""
         matrices = (self.rows, *others)
         heights = [len(matrix) for matrix in matrices]
-        width = max(256, _BLOCK_ELEMENTS // max(sum(heights), 1))
-        buffer = self.rows.new_empty(sum(heights), min(width, self.space.size), dtype=dtype)
-        for start in range(0, self.space.size, width):
+        length = self.rows.shape[1]
+        elements = _BLOCK_ELEMENTS if self.rows.is_cpu else _BLOCK_ELEMENTS_ON_A_DEVICE
+        width = max(256, elements // max(sum(heights), 1))
+        device = self._workplace(dtype)
+        buffer = torch.empty(sum(heights), min(width, length), dtype=dtype, device=device)
+        for start in range(0, length, width):
             columns = slice(start, start + width)
-            block = buffer[:, : self.space.size - start]
+            block = buffer[:, : length - start]
             for target, matrix in zip(block.split(heights), matrices, strict=True):
-                target.copy_(matrix[:, columns])
-            yield block.mul_(diagonal[columns].to(dtype).sqrt()) if diagonal.dim() else block
+                target.copy_(matrix[:, columns].to(device))
+            if diagonal.dim():
+                block.mul_(diagonal[columns].to(device).to(dtype).sqrt())
+            yield block

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import to_host
 from ..parameters.space import Space
-from ..types import Array, to_host
+from ..types import Array
 from .jacobian import Jacobian
 
 DENSE_UP_TO = 1000  # parameters for which an n × n matrix is cheap

@@ -21,7 +21,7 @@ def pack(state: dict[str, Any], device: torch.device) -> Packed:
         if isinstance(value, np.generic):
             return value.item()
         is_array = isinstance(value, np.ndarray)
-        tensor = torch.tensor(value) if is_array else value.detach()
+        tensor = torch.tensor(value, device="cpu") if is_array else value.detach()
         flat = tensor.new_empty(tensor.numel()).copy_(tensor.reshape(-1))
         chunks.append(flat.view(torch.uint8).to(device))  # as bytes, for devices without float64
         return {"$": [is_array, str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]}

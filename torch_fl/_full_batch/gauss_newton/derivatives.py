@@ -133,7 +133,8 @@ def _pushed(
     survey = Survey([source], graph)
     if survey.runs_foreign_code():  # it may drop that gradient silently
         return None
-    u = 0.5 + torch.rand(source.shape, generator=torch.Generator().manual_seed(0))
+    generator = torch.Generator().manual_seed(0)
+    u = 0.5 + torch.rand(source.shape, generator=generator, device="cpu")
     u = u.to(source).requires_grad_()
     like = tangents(slice(0))[0]
     tolerance = survey.coarsest_eps() ** 0.5

@@ -8,7 +8,7 @@ from torch_fl._core.parameters.bounds import Box
 from .normal import DampedSystem
 
 _NEWTON_STEPS = 30  # each lowers the model, so the last is a fair step even if it is not the best
-_LENGTHS = 0.5 ** torch.arange(24, dtype=torch.float64)
+_LENGTHS = 0.5 ** torch.arange(24, dtype=torch.float64, device="cpu")
 
 
 class LinearModel:

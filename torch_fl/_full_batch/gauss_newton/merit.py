@@ -14,11 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_fl._core.devices import to_host
 from torch_fl._core.optimizer.history import History
 from torch_fl._core.optimizer.point import Point
 from torch_fl._core.parameters.bounds import Box
 from torch_fl._core.parameters.space import Space
-from torch_fl._core.types import Array, Mask, to_host
+from torch_fl._core.types import Array, Mask
 
 from ..step.trials import Attempt
 from .units import column_lengths, inverse_units

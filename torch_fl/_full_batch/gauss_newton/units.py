@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_fl._core.devices import to_host
 from torch_fl._core.parameters.space import Space
-from torch_fl._core.types import Array, to_host
+from torch_fl._core.types import Array
 
 Bends = Callable[[int, float], bool]  # whether one parameter's effect does so within a distance
 

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_fl._core.devices import to_host
 from torch_fl._core.optimizer.point import Point
 from torch_fl._core.optimizer.report import Report, Status
-from torch_fl._core.types import NonFiniteError, to_host
+from torch_fl._core.types import NonFiniteError
 
 from ..gauss_newton.search import FIRST_DAMPING
 from ..methods.gauss_newton import FLGaussNewton, checked_residuals

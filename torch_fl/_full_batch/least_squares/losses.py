@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_fl._core.types import Array, to_host
+from torch_fl._core.devices import to_host
+from torch_fl._core.types import Array
 
 Rho = Callable[[Tensor], Sequence[Tensor]]  # ρ and its first two derivatives
 

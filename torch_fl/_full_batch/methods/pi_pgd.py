@@ -12,11 +12,12 @@ from torch_fl._core.autograd import tangent
 from torch_fl._core.autograd.graph import Survey
 from torch_fl._core.autograd.traceless import buffers_kept
 from torch_fl._core.constraints.evaluation import Evaluation
+from torch_fl._core.devices import to_host
 from torch_fl._core.optimizer.base import Options
 from torch_fl._core.optimizer.point import Outcome, Point
 from torch_fl._core.parameters import settings
 from torch_fl._core.parameters.space import Space
-from torch_fl._core.types import Array, Bounds, Closure, to_host
+from torch_fl._core.types import Array, Bounds, Closure
 from torch_fl.prox import Prox
 
 from ..step.box import clamped

@@ -105,7 +105,8 @@ class Curvature:
         basis = (axes[:, keep] * weights[keep].rsqrt()).T @ normals
         products = []
         rank = len(basis)
-        vector = torch.randn(x.numel(), generator=torch.Generator().manual_seed(0)).to(basis)
+        generator = torch.Generator().manual_seed(0)
+        vector = torch.randn(x.numel(), generator=generator, device="cpu").to(basis)
         for _ in range(min(_DIRECTIONS, int(free.sum()) - rank)):
             direction = new_direction(vector * free, basis, self._step * vector.norm())
             if direction is None:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fl._core.devices import rounds_products
 from torch_fl._core.optimizer.memory import TooLargeError
 from torch_fl._core.optimizer.report import Status
 
@@ -25,6 +26,10 @@ MESSAGES = {
     Status.MAX_ITER: "The iteration limit was reached. Raise max_iter, or go on from x.",
     Status.STOPPED: "The callback raised StopIteration.",
 }
+_UNDER_TF32 = (
+    " Matrix products on this device are rounded to about three digits, as under TF32. For more, "
+    'call torch.set_float32_matmul_precision("highest") first.'
+)
 _TO_SAVE_MEMORY = (
     'To do without a dense Hessian, use method="fl-quasi-newton". To shrink the Jacobian and the '
     "Gram matrix, merge constraints, or pass limits on single variables as bounds=. "
@@ -95,8 +100,8 @@ def minimize(
         raise error.for_a_driver(_TO_SAVE_MEMORY) from None
     if status is not Status.UNBOUNDED:
         check_end(problem, scales.sample.x)
-    is_on_a_plateau = status is Status.STALLED and solver.lost
-    x, layout = scales.sample.x, scales.sample.layout
+    x = scales.sample.x
+    layout = scales.sample.layout
     joined = torch.from_numpy(multipliers).to(x.device, torch.promote_types(x.dtype, torch.float32))
     named = zip(layout.blocks, layout.entries, strict=True)
     return MinimizeResult(
@@ -110,5 +115,14 @@ def minimize(
         njev=problem.gradients,
         success=status is Status.OK,
         status=status,
-        message=plateau.explanation(solver.lost) if is_on_a_plateau else MESSAGES[status],
+        message=_message(status, solver.lost, x),
     )
+
+
+def _message(status: Status, lost: tuple[int, ...], x: Tensor) -> str:
+    if status is Status.STALLED and lost:
+        return plateau.explanation(lost)
+    is_unfinished = status in (Status.STALLED, Status.MAX_ITER)
+    if is_unfinished and x.dtype == torch.float32 and rounds_products(x.device):
+        return MESSAGES[status] + _UNDER_TF32
+    return MESSAGES[status]

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torch_fl._core.constraints.constraint import Constraint, named
 from torch_fl._core.constraints.layout import Layout
+from torch_fl._core.devices import like, to_host
 from torch_fl._core.torch_internals import version
-from torch_fl._core.types import Array, to_host
+from torch_fl._core.types import Array
 
 from .problem import Problem
 from .units import Units
@@ -61,11 +62,11 @@ class Scaled:
                 f"Constraint {name!r} is new or has changed its shape. minimize needs the same "
                 "constraints at every point: mask entries with Constraint(value, observed=...)."
             )
-        divided, divisor = copy.copy(constraint), self._divisors[name].to(constraint.value.device)
+        divided = copy.copy(constraint)
+        divisor = self._divisors[name].to(constraint.value.device)
         divided.value = constraint.value / divisor
         if constraint.measured is not None:
-            measured = torch.as_tensor(constraint.measured, dtype=divisor.dtype)
-            divided.measured = measured.to(divisor).reshape(divisor.shape) / divisor
+            divided.measured = like(constraint.measured, divisor).reshape(divisor.shape) / divisor
         if constraint._factors is not None:
             matrix, terms = constraint._factors
             divided._factors = matrix.to_dense().to(divisor) / divisor.view(-1, 1), terms

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_fl._core.autograd.graph import Survey
-from torch_fl._core.types import Array, to_host
+from torch_fl._core.devices import to_host
+from torch_fl._core.types import Array
 
 from .foreign import STAY_IN_TORCH
 from .problem import Problem

@@ -197,7 +197,8 @@ class Solver:
         elif trouble is Status.INFEASIBLE and self._nudges < _NUDGES and not is_last:
             # Where the constraints' gradients vanish, the violation may be at a maximum.
             self._nudges += 1
-            noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(self._nudges))
+            generator = torch.Generator().manual_seed(self._nudges)
+            noise = torch.randn(x.shape, generator=generator, device="cpu")
             move = 10.0 ** (self._nudges - 3) * (self._first.units.lengths + x.abs()) * noise.to(x)
             self._restart(self._problem.inside(x + move), used)
         elif trouble and gaps.is_rounding:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fl._core.types import Array, to_host
+from torch_fl._core.devices import to_host
+from torch_fl._core.types import Array
 
 from .problem import Problem, Sample
 

@@ -13,11 +13,12 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from torch import Tensor
 
+from torch_fl._core.devices import to_host
 from torch_fl._core.parameters.bounds import Box
 from torch_fl._core.qp.jacobian import Jacobian
 from torch_fl._core.qp.metric import DENSE_UP_TO, Dense, Diagonal, LowRank
 from torch_fl._core.qp.multipliers import MultiplierProblem
-from torch_fl._core.types import Array, to_host
+from torch_fl._core.types import Array
 
 from .subproblem import FLStep, StepSolver, Subproblem, unbounded_solver
 

@@ -130,5 +130,5 @@ class TrialOptimizer(FLOptimizer):
         """Return the objective from a closure that calls `loss.backward()` itself."""
         if loss is None:
             raise ValueError("The closure must return the loss, or call optimizer.backward.")
-        value = torch.as_tensor(loss, dtype=torch.float64).detach().clone()
-        return float(self._run.recorder.replicas.average_(value))
+        value = float(loss.detach() if isinstance(loss, Tensor) else loss)
+        return self._run.recorder.replicas.mean(value, first_parameter(self.param_groups).device)

@@ -10,6 +10,7 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from torch_fl._bounds.crossed import crossed
+from torch_fl._core.torch_internals import sparse_matrix
 
 _MOST_GROUPS = 100
 _CHUNK = 8192  # rows
@@ -58,8 +59,7 @@ def features(x: Any, rows: Tensor) -> Tensor:
     if not sparse.issparse(part):
         return torch.from_numpy(part)
     part = part.tocoo()
-    places = torch.from_numpy(np.stack([part.row, part.col]))
-    return torch.sparse_coo_tensor(places, part.data, part.shape, check_invariants=False)
+    return sparse_matrix(np.stack([part.row, part.col]), part.data, part.shape)
 
 
 def chunks(rows: Tensor) -> list[Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, kl_divergence
 
-from torch_fl._core.types import to_host
+from torch_fl._core.devices import to_host
 
 NOT_ANEW = "The policy must compute its distribution from these parameters, anew on each call."
 _LEAST_LOG_CHANCE = -30.0  # no run is long enough to draw a less likely rollout twice in a row

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from torch_fl._core.devices import to_host
 from torch_fl._core.parameters.replicas import ProcessGroup, Replicas
 from torch_fl._core.parameters.space import Space
 from torch_fl._core.saving.checkpoint import FORMAT_VERSION, HISTORY, VERSION
-from torch_fl._core.types import Array, Mask, to_host
+from torch_fl._core.types import Array, Mask
 from torch_fl._core.warnings import warn
 
 from . import fisher, law

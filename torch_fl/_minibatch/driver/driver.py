@@ -41,6 +41,7 @@ from ..law.step_size import with_optimizer_step
 from ..law.tuning import Tuning
 from ..law.update import advance
 from . import optimizers, stacks
+from .dropout import DropoutWatch
 from .micro_batch import MicroBatch
 from .misuse import Misuse, warn_of_skip
 from .pending import PendingStep
@@ -74,10 +75,13 @@ class Driver(Run):
     tuning = Tuning()
     _remedy = "loosen each by as much as it is outside, or let one give way with soft=True."
 
-    def __init__(self, process_group: ProcessGroup) -> None:
+    def __init__(self, process_group: ProcessGroup, may_skip_rows: bool = False) -> None:
+        """`may_skip_rows` says that the optimizer may move only a sparse gradient's rows."""
         super().__init__(process_group)
+        self.may_skip_rows = may_skip_rows
         self.prober = Prober(self.recorder)
         self.misuse = Misuse()
+        self._dropout = DropoutWatch()
         self.groups: Groups = []  # at the last call
         self.divisor = 1.0  # of the gradient, for the step that `before_update` has allowed
         self._quick_restarts = 0
@@ -120,6 +124,7 @@ class Driver(Run):
         if self.prober.mode is True and not self.law.is_probing:  # it was saved without probes
             self._set_layout(State())
         self._add_new_constraints(evaluation)
+        self._dropout.note_call(evaluation)
 
         sign = optimizers.sign_of(groups) if self.law.slots else 1
         boosts = self.history.method.get("boosts", {})
@@ -133,7 +138,7 @@ class Driver(Run):
         if self.law.is_probing and evaluation.names:
             self.law = self.prober.probe(self.law, micro_batch, self.pending, space, self.tuning)
         if is_averaged:  # FLAdam backpropagates its own calls
-            self.misuse.unused_scalars += 1
+            self.misuse.note_call(space)
         on_backward = partial(self._on_backward, micro_batch, groups)
         return Scalar.apply(on_backward, evaluation.loss, *evaluation.all_sources), evaluation
 
@@ -191,7 +196,7 @@ class Driver(Run):
             internals.after_backward(step.note_gradients)
             return
         during_the_pass = ExitStack()
-        if evaluation.is_read and evaluation.lacks_some() and not self.is_hidden:
+        if self.recorder.replicas.count > 1 and evaluation.lacks_some() and not self.is_hidden:
             during_the_pass.enter_context(reaching_all_of_ddp(self.recorder.ddps))
         internals.after_backward(during_the_pass.close)
         # Queued twice, it comes behind the callbacks in which DDP and FSDP2 finish `.grad`.
@@ -199,9 +204,11 @@ class Driver(Run):
 
     def _drop_if_abandoned(self) -> None:
         """Forget the pending step if its gradients were cleared with no step taken."""
-        step = self.pending
-        if step is None or not step.is_abandoned():
-            return
+        if self.pending is not None and self.pending.is_abandoned():
+            self.drop(self.pending)
+
+    def drop(self, step: PendingStep) -> None:
+        """Forget the pending step, and tell of any NaN that made a scaler skip it."""
         self.pending = None
         self.last = Report(Status.SKIPPED)
         if step.is_in_backward:  # it was interrupted, so its numbers are incomplete
@@ -226,11 +233,16 @@ class Driver(Run):
             warn_of_no_gradients()
             return False
 
-        step, readout = self.read(groups)
-        self.pending = None
+        try:
+            step, readout = self.read(groups)
+        finally:
+            self.pending = None
         is_finite = math.isfinite(readout.grad_norm)
         fault = step.fault(readout, with_the_loss=not is_finite)
         if is_finite and not fault and not step.is_spoilt:
+            if step.missed_the_parameters(readout) and self.law.is_probing:
+                self.law = self.prober.stopped(self.law, stacks.OUT_OF_REACH)
+                step.conditions = None
             self._advance(step, readout, groups, float(settings["gain"]))
             return True
 
@@ -284,7 +296,10 @@ class Driver(Run):
             memory = optimizers.memory_of(groups)
             observation = step.observation(state, readout, gain, gradient_norm, memory)
             state = self._advanced_law(state, step, readout, observation, now, groups)
-            method |= _for_the_next_step(method, step, readout, groups)
+            method |= _for_the_next_step(method, step, readout)
+            density = optimizers.density_of(groups) if self.may_skip_rows else None
+            if density:
+                method["density"] = density
         self.law = state
         self.history.method = method | {"law": state}
         self._record(step, readout, now.lr_decay)
@@ -362,6 +377,7 @@ class Driver(Run):
             outcome,
             readout.samples,
         )
+        self._dropout.note_step(history)
         self.judge_the_end(state.time, lr_decay)
 
     # What all stages share.
@@ -401,7 +417,8 @@ class Driver(Run):
 
     def _conditions(self, groups: Groups) -> Conditions:
         lr = max(optimizers.rates_of(groups))
-        momentum = optimizers.momentum_of(groups, self.history.method.get("density", 1.0))
+        density = self.history.method.get("density", 1.0) if self.may_skip_rows else 1.0
+        momentum = optimizers.momentum_of(groups, density)
         sgd_edge = min(map(optimizers.sgd_edge_of, groups))
         return conditions(self.law, lr, momentum, self.tuning, sgd_edge)
 
@@ -435,13 +452,10 @@ class Driver(Run):
 
 
 def _for_the_next_step(
-    method: dict[str, Any], step: PendingStep, readout: StepReadout, groups: Groups
+    method: dict[str, Any], step: PendingStep, readout: StepReadout
 ) -> dict[str, Any]:
     """Return the items of `history.method` that the next step takes from this one."""
     items: dict[str, Any] = {}
-    density = optimizers.density_of(groups)
-    if density:
-        items["density"] = density
     headroom = method.get("headroom", 1.0)
     if readout.has_probe_overflowed:
         headroom /= _OVERFLOW_BACKOFF

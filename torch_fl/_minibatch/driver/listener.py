@@ -37,7 +37,7 @@ class Listener:
         self, owner: Any, optimizers: list[Optimizer], settings: Settings, group: ProcessGroup
     ) -> None:
         _check(optimizers)
-        self.driver = Driver(group)
+        self.driver = Driver(group, may_skip_rows=True)
         self.hooks: list[Any] = []  # empty once a newer listener has taken over
         self._owner = owner
         self._optimizers = optimizers
@@ -100,7 +100,7 @@ class Listener:
     def _before_update(self, optimizer: Optimizer) -> None:
         """Divide the optimizer's gradient as the law asks, or clear it to skip the step."""
         driver = self.driver
-        if driver.pending or driver.misuse.unused_scalars:
+        if driver.pending or driver.misuse.has_lost_scalars(self.groups):
             self._advance_the_law(optimizer)
         if optimizer not in self._may_step:
             return

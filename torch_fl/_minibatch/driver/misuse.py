@@ -2,11 +2,14 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torch_fl._core.types import Array, NonFiniteError, to_host
+from torch_fl._core.devices import to_host
+from torch_fl._core.parameters.space import Groups, Space
+from torch_fl._core.types import Array, NonFiniteError
 from torch_fl._core.warnings import warn
 
-from .pending import PendingStep
+from .pending import PendingStep, are_unchanged, versioned
 
 _CHECK_EVERY = 64  # micro-batches in one step; so many suggest that its end was missed
 
@@ -15,19 +18,39 @@ class Misuse:
     """Raises if a scalar is never backpropagated, or if steps bypass the optimizer's hooks."""
 
     def __init__(self) -> None:
-        self.unused_scalars = 0  # since the last step, that were not backpropagated
+        self._unused_scalars = 0  # since the last step, that were not backpropagated
+        # `.grad` with its versions, at the first call that no backward pass has followed.
+        self._old_grads: list[tuple[Tensor, int]] = []
         self._parameter_norms: Array | None = None  # at some time since the last step
+
+    def note_call(self, space: Space) -> None:
+        """Count a new scalar."""
+        if not self._unused_scalars:
+            self._old_grads = versioned(space.gradients())
+        self._unused_scalars += 1
+
+    def has_lost_scalars(self, groups: Groups) -> bool:
+        """Return whether some scalars are unused, unless a framework has skipped backward itself.
+
+        Lightning does that in the last epoch of weight averaging, and steps on the old gradients.
+        """
+        if self._unused_scalars and self._old_grads:
+            if are_unchanged(Space(groups).gradients(), self._old_grads):
+                self._unused_scalars = 0
+            self._old_grads = []
+        return bool(self._unused_scalars)
 
     def note_backward(self, step: PendingStep) -> None:
         """Count a scalar as used."""
-        self.unused_scalars = max(self.unused_scalars - 1, 0)
+        self._unused_scalars = max(self._unused_scalars - 1, 0)
+        self._old_grads = []
         if len(step.micro_batches) % _CHECK_EVERY == 0:
             self.check_steps_are_heard(step)
 
     def note_step(self, has_gradients: bool) -> None:
         """Start anew, and raise if this step's gradient leaves out some call's constraints."""
-        unused_scalars = self.unused_scalars
-        self.unused_scalars = 0
+        unused_scalars = self._unused_scalars
+        self._unused_scalars = 0
         self._parameter_norms = None
         if unused_scalars and has_gradients:
             raise RuntimeError(

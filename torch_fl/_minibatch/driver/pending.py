@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torch_fl._core.constraints.layout import layout_of
 from torch_fl._core.constraints.samples import Observations, joined
+from torch_fl._core.devices import to_host_together
 from torch_fl._core.parameters.replicas import Replicas
 from torch_fl._core.parameters.space import Space
 from torch_fl._core.torch_internals import never_compiled, version
-from torch_fl._core.types import NonFiniteError, to_host_together
+from torch_fl._core.types import NonFiniteError
 
 from ..law.signals import Observation
 from ..law.state import Array, Mask, State
@@ -80,13 +81,14 @@ class PendingStep:
         grads = self.space.gradients()
         self.is_in_backward = False
         self._readout = None
-        self._noted_grads = [(grad, version(grad)) for grad in grads]
+        self._noted_grads = versioned(grads)
         self._noted_norms = self.space.norms(grads)
 
     def is_abandoned(self) -> bool:
         """Return whether `.grad` was cleared. `zero_grad` and a skipping scaler call no hook."""
         grads = self.space.gradients()
-        if not self.is_in_backward and (not self._noted_grads or self._are_as_noted(grads)):
+        is_as_noted = not self._noted_grads or are_unchanged(grads, self._noted_grads)
+        if is_as_noted and not self.is_in_backward:
             return False
         return not grads or self.space.norm(grads) == 0
 
@@ -98,21 +100,24 @@ class PendingStep:
             measured_steps: of the last optimizer step, to be brought along.
         """
         grads = self.space.gradients()
-        is_as_noted = self._noted_norms is not None and self._are_as_noted(grads)
+        is_as_noted = self._noted_norms is not None and are_unchanged(grads, self._noted_grads)
         if self._readout is not None and is_as_noted:
             return self._readout
 
         batches = self.micro_batches
         evaluations = [batch.evaluation for batch in batches]
         probe_tables = self.probe_gradients.norms(len(batches), self.averaged_over)
-        grad_norms, probe_norms, (steps,), losses, loss_scales, totals = to_host_together(
+        grad_norms, probe_norms, (steps,), losses, loss_scales, totals, headers = to_host_together(
             self._grad_norms(grads, is_as_noted),
             list(probe_tables.values()),
             [measured_steps],
-            [given.objective if given.is_read else given.loss for given in evaluations],
+            [given.shown_loss for given in evaluations],
             [batch.loss_scale for batch in batches],
             [batch.totals for batch in batches],
+            [None if given.is_read else given.header for given in evaluations],
         )
+        for given, header in zip(evaluations, headers, strict=True):
+            given.check_header(header)
         values, is_seen = running_values(totals, entry_count, self.is_averaged)
         finite_probes = {
             probe: norms
@@ -145,6 +150,10 @@ class PendingStep:
             measured_steps=steps,
         )
         return self._readout
+
+    def missed_the_parameters(self, readout: StepReadout) -> bool:
+        """Return whether `.grad` was filled only after the backward passes, as from a copy."""
+        return bool(self.names) and readout.lagrangian_norm == 0 and readout.grad_norm > 0
 
     def fault(self, readout: StepReadout, with_the_loss: bool) -> NonFiniteError | None:
         """Return an error that names the first value that is NaN or infinite, if there is one."""
@@ -232,11 +241,17 @@ class PendingStep:
             return [self.space.summed(shards.square().sum()).sqrt() for shards in norms]
         return norms
 
-    def _are_as_noted(self, grads: list[Tensor]) -> bool:
-        return len(grads) == len(self._noted_grads) and all(
-            grad is noted and version(grad) == noted_version
-            for grad, (noted, noted_version) in zip(grads, self._noted_grads, strict=True)
-        )
+
+def versioned(grads: list[Tensor]) -> list[tuple[Tensor, int]]:
+    return [(grad, version(grad)) for grad in grads]
+
+
+def are_unchanged(grads: list[Tensor], noted: list[tuple[Tensor, int]]) -> bool:
+    """Return whether these are the tensors that `versioned` has noted, with no write since."""
+    return len(grads) == len(noted) and all(
+        grad is old and version(grad) == old_version
+        for grad, (old, old_version) in zip(grads, noted, strict=True)
+    )
 
 
 def _joint_norm(tensor_norms: Array | float) -> float:

@@ -32,12 +32,18 @@ class ProbeGradients:
         """Return whether a further micro-batch should take this probe."""
         return probe.target != OBJECTIVE or self._objective_norms is None
 
+    def holds(self, probes: Sequence[Probe]) -> bool:
+        """Return whether an earlier micro-batch has taken all these probes."""
+        return all(probe in self._gradients for probe in probes)
+
     def add(self, gradients: dict[Probe, Gradient], probe_scale: float) -> None:
         """Add gradients that are `probe_scale` times too long. Empty their dict, to free them."""
         if gradients:
             self._probe_scale = probe_scale
         if len(gradients) == 2 and self._space.size > _LARGE and Probe(OBJECTIVE) in gradients:
-            self._objective_norms = self._tensor_norms(gradients.pop(Probe(OBJECTIVE)))
+            objective_gradient = gradients.pop(Probe(OBJECTIVE))
+            self._average([objective_gradient])
+            self._objective_norms = self._tensor_norms(objective_gradient)
         for probe in list(gradients):
             gradient = gradients.pop(probe)
             if probe not in self._gradients:
@@ -54,6 +60,7 @@ class ProbeGradients:
         scaled_norms = {}
         if self._objective_norms is not None:
             scaled_norms[Probe(OBJECTIVE)] = self._objective_norms * micro_batch_count
+        self._average(list(self._gradients.values()))
         for probe, gradient in self._gradients.items():
             scaled_norms[probe] = self._tensor_norms(gradient)
 
@@ -91,13 +98,18 @@ class ProbeGradients:
         squares = self._space.norms(self._space.gradients()).square().sum()
         return self._space.summed(squares).sqrt()
 
+    def _average(self, gradients: list[Gradient]) -> None:
+        """Replace each tensor by its mean over the processes. FSDP2 has done that already."""
+        if self._replicas.count == 1 or self._space.sharded:
+            return
+        for gradient in gradients:
+            for number, tensor in enumerate(gradient):  # autograd's own may share their memory
+                gradient[number] = tensor.clone(memory_format=torch.contiguous_format)
+        self._replicas.average_each_([tensor for gradient in gradients for tensor in gradient])
+
     def _tensor_norms(self, gradient: Gradient) -> Tensor:
-        """Average a gradient over the processes, and return its tensors' 1-norms and 2-norms."""
+        """Return the 1-norms and the 2-norms of a gradient's tensors."""
         space = self._space
-        if self._replicas.count > 1 and not space.sharded:
-            for number, tensor in enumerate(gradient):
-                contiguous = tensor.clone(memory_format=torch.contiguous_format)
-                gradient[number] = self._replicas.average_(contiguous)
         both_orders = [
             *_long_norms(gradient, space.dtype, 1),
             *_long_norms(gradient, space.dtype, 2),

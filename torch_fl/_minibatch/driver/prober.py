@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_fl._core.autograd.rows import Differentiator
+from torch_fl._core.devices import is_out_of_memory, to_device
 from torch_fl._core.optimizer.recorder import Recorder
+from torch_fl._core.parameters.replicas import Replicas
 from torch_fl._core.parameters.space import Space
 
 from ..law.probe_schedule import due_probes
@@ -20,6 +23,11 @@ from .micro_batch import MicroBatch
 from .pending import PendingStep
 
 _PASS_ELEMENTS = 2**16  # a batch of probes this small costs little more than one
+_MOST_SHORTAGES = 3  # of memory, in a row; one may come from an unusually large batch
+
+# How an attempt has ended. Among several processes, the worst counts.
+_DONE, _OUT_OF_MEMORY, _IMPOSSIBLE = range(3)
+_ANOTHER_PROCESS = "another process's graph allows one pass only"
 
 
 class Prober:
@@ -28,6 +36,8 @@ class Prober:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self.mode: bool | Literal["auto"] = "auto"
+        self._local_differentiator = Differentiator(Replicas(False))
+        self._shortages = 0
 
     def probe(
         self,
@@ -51,7 +61,11 @@ class Prober:
         if self.mode is True:
             micro_batch.probe_gradients = self._gradients(state, due, micro_batch, space)
             return state
-        obstacle = self._probe_if_safe(state, due, micro_batch, space)
+        if step is not None and step.probe_gradients.holds(due) and self._can_work_alone(space):
+            # The step has these probes whatever happens here, so nobody need wait to agree.
+            _, _, micro_batch.probe_gradients = self._attempt(state, due, micro_batch, space)
+            return state
+        obstacle = self._probe_together(state, due, micro_batch, space)
         return self.stopped(state, obstacle) if obstacle else state
 
     def stopped(self, state: State, reason: str) -> State:
@@ -66,22 +80,44 @@ class Prober:
             )
         return without_probes(state)
 
-    def _probe_if_safe(
+    def _can_work_alone(self, space: Space) -> bool:
+        """Return whether there are other processes, and no probe has to communicate with them."""
+        return self._recorder.replicas.count > 1 and self.mode == "auto" and not space.sharded
+
+    def _probe_together(
         self, state: State, due: list[Probe], micro_batch: MicroBatch, space: Space
     ) -> str | None:
-        """Take the probes if all processes can, or else return what stands in the way."""
-        evaluation = micro_batch.evaluation
+        """Take the probes if all processes can. Return what rules out later ones, if anything."""
         replicas = self._recorder.replicas
-        obstacle = stacks.why_unrepeatable([evaluation.loss, *evaluation.all_sources])
-        if not replicas.any(bool(obstacle), device=space.device):
-            try:
-                gradients = self._gradients(state, due, micro_batch, space)
-            except (ValueError, RuntimeError) as error:
-                obstacle = f"an extra backward pass failed with {error!r}"
-            if not replicas.any(bool(obstacle), device=space.device):
-                micro_batch.probe_gradients = gradients
-                return None
-        return obstacle or "another process's graph allows one pass only"
+        if space.sharded:  # no shard may start a pass that another will not
+            obstacle = _why_unrepeatable(micro_batch)
+            if replicas.any(bool(obstacle), space.device):
+                return obstacle or _ANOTHER_PROCESS
+        outcome, obstacle, gradients = self._attempt(state, due, micro_batch, space)
+        outcome = replicas.highest(outcome, space.device)
+        if outcome == _IMPOSSIBLE:
+            return obstacle or _ANOTHER_PROCESS
+        if outcome == _OUT_OF_MEMORY:
+            self._shortages += 1
+            is_hopeless = self._shortages == _MOST_SHORTAGES
+            return "the extra backward passes run out of memory" if is_hopeless else None
+        self._shortages = 0
+        micro_batch.probe_gradients = gradients
+        return None
+
+    def _attempt(
+        self, state: State, due: list[Probe], micro_batch: MicroBatch, space: Space
+    ) -> tuple[int, str | None, dict[Probe, list[Tensor]]]:
+        """Return how this process's probes have ended, any lasting obstacle, and the gradients."""
+        obstacle = _why_unrepeatable(micro_batch)
+        if obstacle:
+            return _IMPOSSIBLE, obstacle, {}
+        try:
+            return _DONE, None, self._gradients(state, due, micro_batch, space)
+        except (ValueError, RuntimeError) as error:
+            if is_out_of_memory(error):
+                return _OUT_OF_MEMORY, None, {}
+            return _IMPOSSIBLE, f"an extra backward pass failed with {error!r}", {}
 
     def _gradients(
         self, state: State, due: list[Probe], micro_batch: MicroBatch, space: Space
@@ -102,16 +138,22 @@ class Prober:
             if share is None or not has_entries:
                 return matrix
             entries = evaluation.layout.entries[number - 1]
-            return matrix.to(share.device, outputs[number].dtype) * share[entries]
+            return to_device(matrix, share.device, outputs[number].dtype) * share[entries]
 
         def cotangents(span: slice) -> list[Tensor | None]:
             return [cotangent(number, span) for number in range(len(outputs))]
 
+        differentiator = self._recorder.differentiator
+        if self._can_work_alone(space):
+            differentiator = self._local_differentiator
         with torch.autocast(space.device.type, enabled=False):
-            gradients = self._recorder.differentiator.gradients(
-                outputs, len(due), cotangents, space
-            )
+            gradients = differentiator.gradients(outputs, len(due), cotangents, space)
         return dict(zip(due, gradients, strict=True))
+
+
+def _why_unrepeatable(micro_batch: MicroBatch) -> str | None:
+    evaluation = micro_batch.evaluation
+    return stacks.why_unrepeatable([evaluation.loss, *evaluation.all_sources])
 
 
 def _seed_tables(state: State, due: list[Probe], micro_batch: MicroBatch) -> list[np.ndarray]:

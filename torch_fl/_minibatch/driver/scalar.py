@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fl._core.types import is_on_the_host
+from torch_fl._core.devices import like
 
 from .micro_batch import MicroBatch
 
@@ -45,7 +45,7 @@ def input_gradients(micro_batch: MicroBatch, loss_scale: Tensor) -> list[Tensor]
     evaluation = micro_batch.evaluation
     weighted_constraints = zip(micro_batch.weights, evaluation.all_sources, strict=True)
     gradients = [loss_scale]
-    if is_on_the_host(evaluation.shown):
+    if evaluation.shown.is_cpu:
         micro_batch.loss_scale = loss_scale.item()
         size = abs(micro_batch.loss_scale)
         for weights, constraint in weighted_constraints:
@@ -54,6 +54,6 @@ def input_gradients(micro_batch: MicroBatch, loss_scale: Tensor) -> list[Tensor]
         micro_batch.loss_scale = loss_scale
         size_on_device = loss_scale.abs().view(())
         for weights, constraint in weighted_constraints:
-            scaled = torch.as_tensor(weights).to(evaluation.shown) * size_on_device
+            scaled = like(weights, evaluation.shown) * size_on_device
             gradients.append(scaled.to(constraint).view(constraint.shape))
     return gradients

@@ -10,6 +10,8 @@ from torch_fl._core import torch_internals as internals
 from torch_fl._core.autograd.graph import nodes, reaches
 from torch_fl._core.parameters.space import Groups, Space
 
+OUT_OF_REACH = "the graph does not reach the optimizer's parameters"
+
 
 def why_hidden(groups: Groups, loss: Tensor) -> str | None:
     """Return why the optimizer's tensors do not show the loss's gradient, or None if they do."""
@@ -28,7 +30,7 @@ def why_hidden(groups: Groups, loss: Tensor) -> str | None:
         return "the parameters are split by tensor parallelism"
     is_any_trainable = any(parameter.requires_grad for parameter in params)
     if not shards and is_any_trainable and not reaches(loss, params):
-        return "the graph does not reach the optimizer's parameters"
+        return OUT_OF_REACH
     return None
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_fl._core.devices import like
 from torch_fl._core.parameters.space import Space, reals
 from torch_fl._core.torch_internals import never_compiled
 
@@ -23,7 +24,7 @@ class StepMeter:
         """Return each tensor's Σ Δ² / Σ |Δ| over its lr. Elements that stay put do not count."""
         moves = (self._sample() - self._before).abs()
         squares, sizes = self._space.summed(torch.stack([moves.square().sum(1), moves.sum(1)]))
-        return squares / (sizes * sizes.new_tensor(self._lrs))
+        return squares / (sizes * like(self._lrs, sizes))
 
     @torch.no_grad()
     def _sample(self) -> Tensor:

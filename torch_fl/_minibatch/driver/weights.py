@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_fl._core.types import is_on_the_host
+from torch_fl._core.devices import like, to_device
 
 from ..law.forecast import forecast_line
 from ..law.indexed import sample_gains
 from ..law.signals import Gains
-from ..law.state import EMPTY, State
+from ..law.state import EMPTY, Indices, State
 from ..law.tuning import Tuning
 from .micro_batch import MicroBatch
 from .pending import PendingStep
@@ -20,14 +20,20 @@ class _Backend:
     """Computes in NumPy on the CPU, where that is faster, and else in torch beside the values."""
 
     def __init__(self, values: torch.Tensor) -> None:
-        self.module: Any = np if is_on_the_host(values) else torch
+        self.module: Any = np if values.is_cpu else torch
         self._values = values
 
     def array(self, numbers: Any) -> Any:
         """Return an array or a tensor in this backend's form."""
         if self.module is torch:
-            return torch.as_tensor(numbers).to(self._values)
+            return like(numbers, self._values)
         return numbers.numpy() if isinstance(numbers, torch.Tensor) else numbers
+
+    def index(self, places: slice | Indices) -> Any:
+        """Return places in a form that indexes this backend's arrays without a wait."""
+        if self.module is np or isinstance(places, slice):
+            return places
+        return to_device(places, self._values.device)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # NaN values are reported later
@@ -75,10 +81,12 @@ def _accumulate_values(
 ) -> Any:
     """Set the micro-batch's `totals`, and return its entries' values over the step so far."""
     evaluation = micro_batch.evaluation
-    places = micro_batch.places
+    places = backend.index(micro_batch.places)
+    values = backend.array(evaluation.shown)
+    seen = backend.module.ones_like(values) if evaluation.seen is None else evaluation.seen
     totals = backend.array(np.zeros((2, entry_count)))
-    totals[0, places] = backend.array(evaluation.shown)
-    totals[1, places] = 1 if evaluation.seen is None else backend.array(evaluation.seen)
+    totals[0, places] = values
+    totals[1, places] = backend.array(seen)
     micro_batch.totals = totals
     if len(step.micro_batches) == 1:
         return totals[0, places]

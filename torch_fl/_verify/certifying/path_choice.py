@@ -1,11 +1,9 @@
 """Chooses `certify`'s path: along the gradients, or straight back to weights that are safe."""
 
-import copy
 import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torch_fl._core.parameters.space import Space, reals
@@ -69,13 +67,9 @@ def _or_by_biases(
 
     Gradients on memorized rows mostly move those rows. A bias moves new ones just as far.
     """
-    space = metric.space
-    is_bias = space.flatten([torch.full_like(p, p.dim() < 2) for p in space.params]) != 0
-    biases, others = space.total(torch.stack([is_bias.sum(), (~is_bias).sum()]))
-    if not biases or not others:
+    bias_metric = metric.of_the_biases()
+    if bias_metric is None:
         return stepped
-    bias_metric = copy.copy(metric)
-    bias_metric.roots = metric.roots * is_bias
     by_biases = PathBuilder(training, bias_metric, trained, forecast).run()
     return max(stepped, by_biases, key=Path.final_depth)
 

@@ -1,7 +1,7 @@
 """Passes over a data set, all alike, on one process or on several."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,9 +16,11 @@ from torch_fl._core.parameters.replicas import ProcessGroup, Replicas
 from torch_fl._core.randomness import Generators, SideStream
 from torch_fl._core.torch_internals import is_sharded
 
-from ..pooling.audit import Audit, Listed, samples_in
+from ..pooling.audit import Audit, samples_in
+from ..pooling.pool import Listed
+from ..pooling.transfer import on_the_host
 from . import loaders
-from .contents import digest, rows_for_the_loss
+from .contents import digest, leaves, rows_for_the_loss
 from .parts import ALL, Part
 from .progress import Progress
 from .side_effects import without_side_effects
@@ -108,11 +110,8 @@ class Passes:
             for batch, is_counted in self._each_batch():
                 values = self._gradless.call(partial(self._values, batch, loss_stream))
                 if is_counted:
-                    audit.note(values.constraints)
-                if is_counted and values.loss is not None:
-                    audit.note_loss(values.loss.item(), values.rows)
-                if is_counted and needs_digest:
-                    data_digest = (data_digest + digest(batch)) % 2**64
+                    data_digest += _note(audit, values, list(leaves(batch)) if needs_digest else [])
+                    data_digest %= 2**64
                 del values  # before the next batch makes more
             audit.finish()
         joined = self._joined(audit, data_digest)
@@ -141,12 +140,17 @@ class Passes:
             loss = _checked_loss(self._loss(self._model, batch))
         return Values(constraints, loss, rows_for_the_loss(batch, samples_in(constraints)))
 
-    def _differentiable_kernels(self) -> AbstractContextManager[Any]:
+    @contextmanager
+    def _differentiable_kernels(self) -> Iterator[None]:
         """Turn cuDNN off for recurrent layers, as it has no backward pass in evaluation mode."""
+        # `cudnn.flags` would reset the other settings, and fails once a precision has been set.
+        was_enabled = torch.backends.cudnn.enabled
         is_recurrent = any(isinstance(module, nn.RNNBase) for module in self._modules)
-        if is_recurrent and self.device.type == "cuda":
-            return torch.backends.cudnn.flags(enabled=False)
-        return nullcontext()
+        torch.backends.cudnn.enabled = was_enabled and not is_recurrent
+        try:
+            yield
+        finally:
+            torch.backends.cudnn.enabled = was_enabled
 
     @contextmanager
     def _guarded(self, for_gradients: bool) -> Iterator[None]:
@@ -210,6 +214,15 @@ class Passes:
         for rank in self._distinct_ranks:
             joined.merge(audits[rank])
         return joined
+
+
+def _note(audit: Audit, values: Values, contents: list[Any]) -> int:
+    """Add a batch's values to the audit, and return a digest of `contents`, all by one read."""
+    constraints, (loss, *contents) = on_the_host(values.constraints, [values.loss, *contents])
+    audit.note(constraints)
+    if loss is not None:
+        audit.note_loss(loss.item(), values.rows)
+    return digest(contents)
 
 
 def _checked_loss(loss: Any) -> Tensor:

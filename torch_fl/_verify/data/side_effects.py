@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from torch_fl._core.autograd.traceless import is_writable
 from torch_fl._core.modes import auditing, evaluating
 
 
@@ -43,9 +44,11 @@ def without_side_effects(
 
 def _put_back(module: nn.Module, name: str, buffer: torch.Tensor, before: torch.Tensor) -> None:
     is_plain = buffer.layout == torch.strided and buffer.shape == before.shape
+    # A comparison spares a buffer that cannot be written, but would wait for a device.
+    is_cheaper_to_write = not buffer.is_cpu and is_writable(buffer)
     if not is_plain:  # as a quantizer's observer resizes its own
         buffer.data = before
-    elif not torch.equal(buffer, before):
+    elif is_cheaper_to_write or not torch.equal(buffer, before):
         buffer.data.copy_(before)
     setattr(module, name, buffer)
 

@@ -11,19 +11,20 @@ from torch.nn import functional as F
 
 from torch_fl._core.autograd.rows import Differentiator
 from torch_fl._core.constraints.evaluation import check_gradient
+from torch_fl._core.devices import like, to_device
 from torch_fl._core.parameters.replicas import Replicas
+from torch_fl._core.qp.jacobian import Jacobian
 from torch_fl._core.torch_internals import has_compiled
 from torch_fl._core.types import Array
 
 from ..data.passes import Passes, Values
-from ..pooling.audit import Listed
+from ..pooling.pool import Listed
 from .metric import StepMetric
 from .point import AuditedPoint
 
 _MOST_ROWS_A_PASS = 128  # in one backward pass
 _OVERSAMPLING = 16  # columns of a sketch, for each of its rows
 _DEPENDENT = 1e-10  # the pivot below which a row is a combination of others
-_BLOCK_SIZE = 2**18  # numbers that are converted to float64 at once
 
 
 def whole_rows(metric: StepMetric) -> int:
@@ -94,7 +95,7 @@ class Linearization:
             width = max(int(_numbers_that_fit(metric) / count), _OVERSAMPLING)
         loss_weights = np.eye(1, count, count - 1)[0] * with_loss  # the loss is the last row
         self._rows = self._summed(_padded(self._basis, count), loss_weights, width)
-        basis_gram = space.total(_double_gram(self._rows))
+        basis_gram = Jacobian(self._rows, None, space).gram(space.no_rows.new_ones(()))
         self.gram: Array = self._factor @ (self._factor @ basis_gram).T
 
     def products(self, vectors: list[Tensor]) -> Array:
@@ -107,7 +108,7 @@ class Linearization:
         on_basis = weights @ self._factor
         roots = self._metric.roots
         if self.is_whole:
-            on_rows = torch.from_numpy(on_basis).to(roots)
+            on_rows = like(on_basis, roots)
             return torch.mv(self._rows.T, on_rows, out=torch.empty_like(roots))
         on_terms = sparse.csr_array(on_basis[None, : self._basis.shape[0]] @ self._basis)
         return self._summed(on_terms, on_basis[-1:] * self._with_loss, len(roots))[0]
@@ -124,7 +125,7 @@ class Linearization:
                 gradients = self._gradients(source, seeds[chunk])
                 if signs is not None:
                     gradients = _folded(gradients.mul_(signs), width)
-                total.index_add_(0, torch.from_numpy(chunk).to(space.device), gradients)
+                total.index_add_(0, to_device(chunk, space.device), gradients)
 
         def take(values: Values, share: float) -> None:
             source, to_terms = self._source(values.constraints)
@@ -155,7 +156,7 @@ class Linearization:
             if name not in self._term_starts:
                 continue
             source = self._audit.pools[name].source(constraint)
-            check_gradient(name, source.values, torch.tensor(bool(source.weights.any())))
+            check_gradient(name, source.values, torch.from_numpy(source.weights != 0))
             values.append(source.values.reshape(-1).to(values[0].device))
             terms.append(source.terms + self._term_starts[name])
             places.append(source.places + length)
@@ -171,17 +172,6 @@ class Linearization:
 
         rows = self._differentiator.rows([source], seeds.shape[0], dense, self._metric.space)
         return rows.matrix.mul_(self._metric.roots)
-
-
-def _double_gram(rows: Tensor) -> Tensor:
-    """Return the rows' Gram matrix in float64, without a float64 copy of them all."""
-    count = len(rows)
-    gram = rows.new_zeros(count, count, dtype=torch.float64)
-    block_width = max(_BLOCK_SIZE // max(count, 1), 256)
-    for block in rows.split(block_width, 1):
-        doubles = block.double()
-        gram.addmm_(doubles, doubles.T)
-    return gram
 
 
 def _factored(rows: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -204,11 +194,11 @@ def _padded(rows: sparse.csr_array, count: int) -> sparse.csr_array:
     return padded
 
 
-def _signs(like: Tensor) -> Tensor:
+def _signs(vector: Tensor) -> Tensor:
     """Return a fixed random sign for each element."""
     generator = torch.Generator().manual_seed(0)  # the same in every process
-    bits = torch.randint(2, like.shape, generator=generator, dtype=torch.int8, device="cpu")
-    return 2 * bits.to(like.device) - 1
+    bits = torch.randint(2, vector.shape, generator=generator, dtype=torch.int8, device="cpu")
+    return 2 * bits.to(vector.device) - 1
 
 
 def _folded(rows: Tensor, width: int) -> Tensor:

@@ -1,5 +1,6 @@
 """Which weights may move, where to, and what a move of each one costs."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -72,6 +73,16 @@ class StepMetric:
             position.clamp_(*self._box)
         self.roots[(position == here) & (wanted != here)] = 0
         return torch.where(self.roots > 0, position, here)
+
+    def of_the_biases(self) -> "StepMetric | None":
+        """Return a copy in which only vectors move, or None unless there are others as well."""
+        space = self.space
+        is_bias = space.flatten([torch.full_like(p, p.dim() < 2) for p in space.params]) != 0
+        if not space.total(torch.stack([is_bias.sum(), (~is_bias).sum()])).all():
+            return None
+        metric = copy.copy(self)
+        metric.roots = self.roots * is_bias
+        return metric
 
     def _zeros_to_keep(self) -> Tensor:
         """Mark the zeros that pruning or a prox has made.

@@ -20,6 +20,8 @@ _NO_PROGRESS = 0.9  # and idle if it leaves this share
 _UPHILL = 3  # times the least distance so far, for each idle step
 _MISJUDGED = 2**12  # how far off a stand-in's slope may be from the measured value's, either way
 _DEEP = 0.25  # of the worst violation: a step that ends further inside is shortened
+_FIRST_DAMPING = 1e-6
+_TF32_ROUNDING = 2**-11
 
 
 class Projection:
@@ -33,12 +35,13 @@ class Projection:
     def __init__(self, search: RepairSearch, start: AuditedPoint, is_near: bool = False) -> None:
         self._search = search
         self._start = start
+        self._metric = search.metric
         # The entries of one group share a unit: what a step of length 1 does to them.
         self._unit_groups = np.arange(len(start.excess)) if is_near else start.constraint_numbers
         self._units = np.zeros(self._unit_groups.max() + 1)
         self._least_distance = 0.0  # the least distance from the bounds so far, in those units
         self._worst_violation = 0.0  # the worst violation of an entry, likewise
-        self._damping = 1e-6
+        self._damping = _FIRST_DAMPING
         self._inward = _INWARD
         self._rounding = 100 * search.metric.space.eps * search.length(start.position)
 
@@ -48,6 +51,8 @@ class Projection:
         idle = 0
         steps = 0
         while not here.met:
+            if idle == _PATIENCE and self._turn_to_the_biases(here):
+                idle = 0
             if idle == _PATIENCE or steps == _STEPS:
                 raise Stuck(
                     f"after {steps} steps, {here.worst()}. The bounds may contradict each other, "
@@ -67,12 +72,26 @@ class Projection:
                 idle += 1
         return here
 
+    def _turn_to_the_biases(self, here: AuditedPoint) -> bool:
+        """Let only the biases move from now on, if rounding may be all that is in the way.
+
+        TF32 rounds a product's factors to ten bits, so the values jump as the weights move, by
+        more than an equality's tolerance. A bias is added afterwards.
+        """
+        search = self._search
+        is_near = self._distance(here) < _TF32_ROUNDING * search.length(here.position)
+        if self._metric is not search.metric or not (is_near and here.equality.any()):
+            return False
+        self._metric = search.metric.of_the_biases() or search.metric
+        self._damping = _FIRST_DAMPING
+        return self._metric is not search.metric
+
     def _direction(self, here: AuditedPoint) -> Tensor:
         """Return the shortest step that takes the linearized entries a little inside."""
         search = self._search
         chosen = search.begin_step(here)
         linear = Linearization(
-            search.passes, search.metric, here, chosen.matrix, len(chosen.singles)
+            search.passes, self._metric, here, chosen.matrix, len(chosen.singles)
         )
         check_finite(linear.gram)
         lengths = np.sqrt(linear.gram.diagonal().clip(0))

@@ -14,11 +14,9 @@ from torch_fl._core.constraints.scores import ambiguous_scores
 from ..verdict import Verdict
 from .bound_pool import BoundPool
 from .indexed_pool import IndexedPool
-from .pool import Pool, changed
+from .pool import Listed, Pool, changed
 from .readings import Readings, Standard
 from .tensor_pool import TensorPool
-
-Listed = list[tuple[str, Constraint, bool]]  # each constraint's name, itself, and if an equality
 
 _SAME_TOTALS = 1e-5  # other batch sizes round a model's outputs in other ways
 
@@ -61,7 +59,7 @@ class Audit:
         return view
 
     def note(self, constraints: Listed) -> None:
-        """Add one batch's constraints."""
+        """Add one batch's constraints, as `on_the_host` returns them."""
         self.batches += 1
         for name, constraint, equality in constraints:
             if name not in self.pools:

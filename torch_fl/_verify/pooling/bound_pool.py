@@ -14,8 +14,9 @@ from torch_fl._bounds.statements import Gap, Level, Ratio
 from torch_fl._bounds.tally import Tally
 from torch_fl._core.constraints.constraint import Constraint
 from torch_fl._core.constraints.scores import Evidence
+from torch_fl._core.devices import CPU, like, to_host
 from torch_fl._core.summary.statuses import EQUALITY_TOLERANCE
-from torch_fl._core.types import Array, Mask, to_host
+from torch_fl._core.types import Array, Mask
 
 from . import contrasts
 from .intervals import IntervalEstimate, Moments, f1_interval
@@ -54,7 +55,7 @@ class BoundPool:
         self._shape = len(shares.titles), len(bound.groups)
         self._statement = None if isinstance(statement, Level) else statement
         self._sign, self._limit = _limits(statement, self._shape, self.size)
-        self._plus, self._minus = bound._table.places
+        self._plus, self._minus = bound._table(CPU).places
         self._is_rate = shares.is_rate
         self._is_count = shares.is_count
         self._is_plain_f1 = shares.is_f1 and shares.is_count and bound._tally.weights is None
@@ -95,7 +96,6 @@ class BoundPool:
         numerator = to_host(numerators[:, -1] + 0 * numerators[:, 0])
         denominator = to_host(denominators[:, -1])
         quantities, group_count = self._shape
-        members = members.cpu()
         if self._overlap:
             with_everyone = F.pad(members, (0, 1), value=1)
             samples, groups = with_everyone.nonzero().numpy().T
@@ -161,7 +161,7 @@ class BoundPool:
         sums = self._tally_of(constraint).sums()
         whole = self._moments
         with np.errstate(all="ignore"):  # a group may be empty
-            mean = torch.from_numpy(np.nan_to_num(whole.mean)).to(sums.numerator)
+            mean = like(np.nan_to_num(whole.mean), sums.numerator)
             weights = np.where(whole.weight > 0, 1 / whole.weight, 0)
         # The quotient rule: N / D changes by (dN − mean · dD) / D.
         values = sums.numerator[0] - mean * sums.denominator[0]

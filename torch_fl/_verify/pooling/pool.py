@@ -12,6 +12,8 @@ from torch_fl._core.types import Array, Indices
 
 from .readings import Readings, Standard
 
+Listed = list[tuple[str, Constraint, bool]]  # each constraint's name, itself, and if an equality
+
 
 class Demands(NamedTuple):
     """What a step should achieve for one constraint.

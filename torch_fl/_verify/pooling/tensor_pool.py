@@ -9,7 +9,8 @@ from scipy import sparse
 from torch_fl._bounds.bound import Bound
 from torch_fl._core.constraints.constraint import Constraint
 from torch_fl._core.constraints.evaluation import flat_numbers, sample_counts, whole
-from torch_fl._core.types import Array, Mask, to_host
+from torch_fl._core.devices import to_host
+from torch_fl._core.types import Array, Mask
 
 from .pool import Demands, Places, Source, changed
 from .readings import Readings, Standard
