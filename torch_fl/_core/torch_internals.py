@@ -32,6 +32,17 @@ def never_compiled(function: Function) -> Function:
     return cast(Function, torch._disable_dynamo(function))
 
 
+@contextmanager
+def without_cudnn() -> Iterator[None]:
+    """Turn cuDNN off. `cudnn.flags` resets its other settings, and fails once a precision is set."""
+    was_enabled = torch.backends.cudnn.enabled
+    torch._C._set_cudnn_enabled(False)
+    try:
+        yield
+    finally:
+        torch._C._set_cudnn_enabled(was_enabled)
+
+
 def is_sharded(tensor: Tensor) -> bool:
     """Whether it is a DTensor, without the slow import of that class."""
     return hasattr(tensor, "_local_tensor")

@@ -1,7 +1,7 @@
 """Passes over a data set, all alike, on one process or on several."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,7 +14,7 @@ from torch_fl._core.modes import Gradless
 from torch_fl._core.modules import named_by
 from torch_fl._core.parameters.replicas import ProcessGroup, Replicas
 from torch_fl._core.randomness import Generators, SideStream
-from torch_fl._core.torch_internals import is_sharded
+from torch_fl._core.torch_internals import is_sharded, without_cudnn
 
 from ..pooling.audit import Audit, samples_in
 from ..pooling.pool import Listed
@@ -140,17 +140,10 @@ class Passes:
             loss = _checked_loss(self._loss(self._model, batch))
         return Values(constraints, loss, rows_for_the_loss(batch, samples_in(constraints)))
 
-    @contextmanager
-    def _differentiable_kernels(self) -> Iterator[None]:
+    def _differentiable_kernels(self) -> AbstractContextManager[None]:
         """Turn cuDNN off for recurrent layers, as it has no backward pass in evaluation mode."""
-        # `cudnn.flags` would reset the other settings, and fails once a precision has been set.
-        was_enabled = torch.backends.cudnn.enabled
         is_recurrent = any(isinstance(module, nn.RNNBase) for module in self._modules)
-        torch.backends.cudnn.enabled = was_enabled and not is_recurrent
-        try:
-            yield
-        finally:
-            torch.backends.cudnn.enabled = was_enabled
+        return without_cudnn() if is_recurrent else nullcontext()
 
     @contextmanager
     def _guarded(self, for_gradients: bool) -> Iterator[None]:
