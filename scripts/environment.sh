@@ -17,4 +17,5 @@ environment() {
 }
 
 plain_environment() { environment .venv test torch==2.13.0; }
+floor_environment() { environment .venv-floor pytest torch==2.11.0; }
 full_environment() { environment .venv-full test,vision,flower,rl torch==2.14.1 torchvision==0.29.1; }

@@ -4,6 +4,7 @@ import re
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -76,6 +77,17 @@ def test_fsdp_reduces_one_pass_amid_those_that_it_holds_back(group, x):
     model.zero_grad(), model.set_requires_gradient_sync(True)
     model(x).sum().backward()
     assert model.bias.grad.full_tensor()[0] == 2
+
+
+def test_cudnn_is_off_for_a_while():
+    with internals.without_cudnn():
+        assert not torch.backends.cudnn.enabled
+    assert torch.backends.cudnn.enabled
+
+
+def test_a_sparse_matrix_is_made_without_a_warning():
+    matrix = internals.sparse_matrix(np.array([[0, 1], [1, 0]]), np.array([2.0, 3.0]), (2, 2))
+    assert matrix.to_dense().tolist() == [[0, 2], [3, 0]]
 
 
 def test_version():

@@ -34,7 +34,7 @@ def never_compiled(function: Function) -> Function:
 
 @contextmanager
 def without_cudnn() -> Iterator[None]:
-    """Turn cuDNN off. `cudnn.flags` resets its other settings, and fails once a precision is set."""
+    """Turn cuDNN off. `cudnn.flags` resets other settings, and fails once a precision is set."""
     was_enabled = torch.backends.cudnn.enabled
     torch._C._set_cudnn_enabled(False)
     try:
