@@ -157,7 +157,12 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
             self._check_parameters()
             data = self._data(X, y, sample_weight, sensitive_features, control_features)
             seed = check_random_state(self.random_state).randint(2**31 - 1)
-            with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
+            with (
+                torch.device("cpu"),  # whatever torch's default device is
+                torch.random.fork_rng([]),
+                torch.inference_mode(False),
+                torch.enable_grad(),
+            ):
                 torch.default_generator.manual_seed(seed)
                 self._fit(data, seed)
         except BaseException:
@@ -185,7 +190,7 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
             scores = self._basis.committee.scores(X)  # its errors about X come first
             validate_data(self, X, reset=False, skip_check_array=True)
             x = self._basis.features(X, scores)
-        with torch.no_grad():
+        with torch.device("cpu"), torch.no_grad():
             parts = [self.model_(features(x, rows)) for rows in chunks(torch.arange(x.shape[0]))]
         return torch.cat(parts).squeeze(1).cpu().double().numpy()
 
