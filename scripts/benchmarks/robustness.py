@@ -13,6 +13,7 @@ from torch_fl._minibatch.driver.driver import Driver
 from torch_fl._minibatch.law.anti_windup import AntiWindupTuning
 from torch_fl._minibatch.law.forecast import ForecastTuning
 from torch_fl._minibatch.law.gradient_limit import GradientLimitTuning
+from torch_fl._minibatch.law.lag import LagTuning
 from torch_fl._minibatch.law.loop_rate import LoopRateTuning
 from torch_fl._minibatch.law.missed_steps import MissedStepsTuning
 from torch_fl._minibatch.law.noise import NoiseTuning
@@ -109,6 +110,7 @@ ABLATIONS: dict[str, tuple[Tuning, str]] = {
     "reference": (Tuning(reference=ReferenceTuning(max_lag_deviations=-NEVER)), "far start"),
     "signal share": (Tuning(noise=NoiseTuning(significance=0)), "noisy rows"),
     "gain reduction": (Tuning(noise=NoiseTuning(min_gain_share=1)), "radio"),
+    "lag": (Tuning(lag=LagTuning(max_factor=0)), "forgetting"),
     "margin": (Tuning(noise=NoiseTuning(margin=0)), "pairwise"),
     "missed steps": (Tuning(missed_steps=MissedStepsTuning(memory=1)), "seldom observed"),
     "noise band": (Tuning(noise=NoiseTuning(band_deviations=0)), "9,900 pairs"),

@@ -13,7 +13,7 @@ from tests.shared.every_optimizer import assert_same, batch, drift, network, pro
 from tests.shared.support import close, variable
 from torch_fl import FLGaussNewton
 
-SAVED = Path(__file__).parents[1] / "checkpoints" / "format_4_gauss_newton.pt"
+SAVED = Path(__file__).parents[1] / "checkpoints" / "format_5_gauss_newton.pt"
 
 
 def cusp(out):
@@ -60,8 +60,9 @@ def loaded(version):
     return saved, model, optimizer
 
 
-def test_the_present_format_loads_whole():
-    saved, model, optimizer = loaded(4)
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_saved_checkpoint_loads_whole(version):
+    saved, model, optimizer = loaded(version)
     close(train(model, optimizer, 2), saved["two steps later"], drift("FLGaussNewton"))
 
 

@@ -20,10 +20,11 @@ from problems import policies
 from problems.policies import PROMPTS, TASKS, Task, cs, price, starts_with_a
 
 from tests.shared.every_optimizer import assert_same, weights
+from torch_fl._core.saving import packing
 from torch_fl._integrations.grpo.advantages import advantages_of, unlikelihood
 from torch_fl.trl import FLGRPOTrainer
 
-SAMPLE = Path(__file__).parents[1] / "checkpoints" / "format_4_grpo.pt"
+SAMPLE = Path(__file__).parents[1] / "checkpoints" / "format_5_grpo.pt"
 SLACK = Task(cs, 4, 4, {"length": 99, "kl": 99, price: 1e9}, {"entropy": -1, starts_with_a: -1})
 TIGHT = Task(cs, 4, 4, {"length": 2.5, "kl": 0.01, price: 1e3}, {starts_with_a: 0.5})
 
@@ -123,13 +124,21 @@ def _checkpoint(folder):
     return trainer, Path(folder) / "checkpoint-5" / "torch_fl_limits.pt"
 
 
-def test_a_saved_checkpoint_loads_whole(tmp_path):
+def contents(path):
+    return packing.unpack(torch.load(path)["torch_fl"], torch.device("cpu"))
+
+
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_saved_checkpoint_loads_whole(version, tmp_path):
     trainer, path = _checkpoint(tmp_path)
-    shutil.copy(SAMPLE, path)
+    shutil.copy(SAMPLE.with_name(f"format_{version}_grpo.pt"), path)
     trainer._load_optimizer_and_scheduler(str(path.parent))
     trainer._save_optimizer_and_scheduler(str(tmp_path))
-    (text, numbers), saved = (torch.load(p)["torch_fl"] for p in (tmp_path / path.name, SAMPLE))
-    assert text == saved[0] and torch.equal(numbers, saved[1])
+    saved_again = contents(tmp_path / path.name)
+    if version == 4:
+        for controller in saved_again["method"]["steering"]["controllers"].values():
+            assert not controller.pop("lag").any()
+    np.testing.assert_equal(saved_again, contents(path))
     resumed = made(tmp_path, TIGHT, max_steps=6)
     resumed.train(str(path.parent))
     assert logged(resumed, "multiplier/kl")[-1] > 0

@@ -20,7 +20,7 @@ from tests.shared.support import close
 from torch_fl._integrations.rl import fisher, law
 from torch_fl.rl import FLTrustRegion
 
-SAVED = Path(__file__).parents[1] / "checkpoints" / "format_4_rl.pt"
+SAVED = Path(__file__).parents[1] / "checkpoints" / "format_5_rl.pt"
 PICKLED = SAVED.with_suffix(".pickle")
 STATES, ACTIONS, DISCOUNT, LENGTH = 5, 3, 0.8, 5
 RNG = np.random.default_rng(1)
@@ -257,12 +257,12 @@ def test_a_resumed_run_equals_a_whole_one(way):
     assert whole.optimizer.state_dict() == resumed.optimizer.state_dict()
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_the_saved_checkpoint_and_pickle_load_whole(version):
     path = SAVED.with_name(f"format_{version}_rl.pt")
     saved, optimizer = torch.load(path), Bandit().optimizer
     optimizer.load_state_dict(saved)
-    saved["param_groups"][0]["format_version"] = 4  # nothing else differs
+    saved["param_groups"][0]["format_version"] = 5  # nothing else differs
     assert optimizer.state_dict() == saved and optimizer._caution[0] > 0
     assert pickle.loads(path.with_suffix(".pickle").read_bytes()).state_dict() == saved
 

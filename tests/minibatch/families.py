@@ -203,6 +203,21 @@ def noisy_inequalities(rng, tuning):
     return (_end_under_noise(rng, tuning, 200, equality=False) > 0).mean()
 
 
+def hidden_in_noise(rng, tuning):
+    """λ must grow large, though the violation is soon far smaller than a batch's noise."""
+    size = rng.integers(5, 20)
+    target = rng.uniform(1, 2, size)
+    noise = log_uniform(rng, 0.2, 0.6)
+
+    def plant(x, rng):
+        values = x**2 - 0.05 + noise * rng.normal(size=size)
+        return pulled_to(target, values, 2 * np.diag(x))(x, rng)
+
+    lr = log_uniform(rng, 0.01, 0.03)
+    end = run(rng, plant, np.zeros(size), 600, lr, decay=True, tuning=tuning).end
+    return np.abs(end**2 - 0.05).mean()
+
+
 def noisy_slack(rng, tuning):
     """Bounds that are about one deviation away should leave x at its target."""
     size = rng.integers(20, 50)

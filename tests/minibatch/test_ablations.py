@@ -28,6 +28,7 @@ FAMILIES = {
     "reference": families.far_start,
     "signal share": families.noisy_equalities,
     "gain reduction": families.noise_that_follows_x,
+    "lag": families.hidden_in_noise,
     "margin": families.noisy_inequalities,
     "missed steps": families.seldom_observed,
     "noise band": families.noisy_slack,

@@ -102,12 +102,13 @@ def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
     ("name", "score", "violation"),
     [
         ("parity", 0.314, 0.1),
-        ("class loss", 0.385, 0.2),
+        ("class loss", 0.4, 0.06),
         ("weight norm", 0.393, 0.01),
         ("PINN, mean square", 0.2, 0.01),  # scores scatter from 0.01 to 0.13; see the next test
         ("swing-up", 6.8, 0.01),
         ("robust", 1.07, 0.05),
-        ("tail risk", 0.55, 0.2),
+        ("tail risk", 0.55, 0.12),
+        ("pairwise", 0.36, 0.1),
         ("unlearning", 4.0, 0.2),
     ],
 )

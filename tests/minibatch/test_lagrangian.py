@@ -36,7 +36,7 @@ from torch_fl._minibatch.law.noise import NoiseTuning
 from torch_fl._minibatch.law.proportional import ProportionalTuning
 from torch_fl._minibatch.law.tuning import Tuning
 
-SAVED = Path(__file__).parents[1] / "checkpoints" / "format_4_lagrangian.pt"
+SAVED = Path(__file__).parents[1] / "checkpoints" / "format_5_lagrangian.pt"
 ADAM, SGD = partial(optim.AdamW, lr=0.01, weight_decay=0), partial(optim.SGD, lr=0.02, momentum=0.9)
 ROUNDING = drift("FLAdam")
 
@@ -379,7 +379,7 @@ def test_another_models_checkpoint_is_refused_with_nothing_changed():
     assert_same(run[1].state_dict(), before)
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_the_saved_checkpoint_and_pickle_load_whole(version, monkeypatch):
     if version == 3:  # its next steps were taken under these constants
         earlier = Tuning(

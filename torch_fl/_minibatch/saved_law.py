@@ -56,6 +56,7 @@ _ENTRIES = {
     "last_change": "change",
     "noise_variance": "variance",
     "mean_error": "mean",
+    "lag": "lag",
     "setpoint": "aim",
     "reference": "reference",
     "window_sum": "verdict/total",

@@ -163,5 +163,8 @@ CASES: dict[str, tuple[Callable[[int], Tensor | float], str]] = {
             *HARD,
         )
     },
-    **{task: (partial(_end, task, "violations"), "violation") for task in ("swing-up", "pairwise")},
+    **{
+        task: (partial(_end, task, "violations"), "violation")
+        for task in ("swing-up", "pairwise", "forgetting")
+    },
 }

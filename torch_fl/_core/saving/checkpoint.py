@@ -18,7 +18,7 @@ from ..parameters.space import Groups
 from ..warnings import warn
 from . import format_1, packing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 HISTORY = "torch_fl"
 VERSION = "format_version"
 

@@ -17,8 +17,10 @@ from torch_fl._minibatch import saved_law as formats
 from torch_fl._minibatch.law.anti_windup import AntiWindupTuning
 from torch_fl._minibatch.law.gains import conditions, gains
 from torch_fl._minibatch.law.infeasibility import is_infeasible
+from torch_fl._minibatch.law.lag import LagTuning
 from torch_fl._minibatch.law.new_constraints import NewConstraint, extended
 from torch_fl._minibatch.law.proportional import ProportionalTuning
+from torch_fl._minibatch.law.reference import ReferenceTuning
 from torch_fl._minibatch.law.signals import Observation
 from torch_fl._minibatch.law.state import State
 from torch_fl._minibatch.law.tuning import Tuning
@@ -35,6 +37,9 @@ class Steering(Run):
     tuning = Tuning(
         proportional=ProportionalTuning(uses_multiplier_unit=False),
         anti_windup=AntiWindupTuning(max_force=30, max_force_without_probes=30),
+        # The gains for a policy were chosen without these two parts.
+        lag=LagTuning(max_factor=0),
+        reference=ReferenceTuning(max_speed_without_probes=1),
     )
     is_noisy = True
     groups = [{"params": [torch.zeros(0)]}]  # for the type of the summary's tensors

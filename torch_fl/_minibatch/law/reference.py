@@ -20,6 +20,9 @@ class ReferenceTuning:
 
     # Of the most that a step can change h. The rest of the step is left to the objective.
     max_speed: float = 0.34
+    # Without probes that is not known, as h's changes are mostly noise. This share of the largest
+    # violation stands in, for a faster reference would wind λ up and take h far past the bound.
+    max_speed_without_probes: float = 0.01
     # It falls at least as this power of a linear decay of lr, so that it arrives in time.
     deadline_power: float = 15
     # If h falls faster, the reference follows, and lies at most so much noise beyond h.
@@ -65,6 +68,9 @@ def lowered(
     fall = rate * size
     if state.is_like_adam:  # other optimizers have no top speed
         fall = np.minimum(fall, max_fall)
+    if not state.is_probing:
+        peak_violation = state.cohorts.peak_violation[state.cohort_of]
+        fall = np.minimum(fall, tuning.max_speed_without_probes * peak_violation)
     deadline_rate = tuning.deadline_power * (1 / now.lr_decay - 1) / (state.time + 1)
     fall = np.maximum(fall, size * min(deadline_rate, 1))
 

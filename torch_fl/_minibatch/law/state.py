@@ -25,6 +25,7 @@ class Entries(NamedTuple):
     last_change: Array = EMPTY  # from the value before it
     noise_variance: Array = EMPTY
     mean_error: Array = EMPTY  # the recent mean distance from where the value should end
+    lag: Array = EMPTY  # the long mean of the violation over its rms; see lag.py
     setpoint: Array = EMPTY  # what the proportional term aims at
     reference: Array = EMPTY  # what the integral term aims at
     # For the test of infeasibility, which looks at windows of steps.

@@ -8,6 +8,7 @@ from .gradient_limit import GradientLimitTuning
 from .indexed import IndexedTuning
 from .infeasibility import InfeasibilityTuning
 from .integral import IntegralTuning
+from .lag import LagTuning
 from .loop_rate import LoopRateTuning
 from .missed_steps import MissedStepsTuning
 from .noise import NoiseTuning
@@ -30,6 +31,7 @@ class Tuning:
     integral: IntegralTuning = IntegralTuning()
     reference: ReferenceTuning = ReferenceTuning()
     noise: NoiseTuning = NoiseTuning()
+    lag: LagTuning = LagTuning()
     # Its safeguards.
     anti_windup: AntiWindupTuning = AntiWindupTuning()
     gradient_limit: GradientLimitTuning = GradientLimitTuning()

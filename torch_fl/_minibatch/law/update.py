@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import anti_windup, indexed, noise, reference
+from . import anti_windup, indexed, lag, noise, reference
 from .forecast import updated_forecast
 from .gradient_limit import averaged_gradient_norms
 from .infeasibility import with_window_advanced
@@ -113,10 +113,7 @@ def _next_entries(
         error = reference.tracking_error(entries, final_error, used.multiplier, state.is_equality)
         change = initial_multipliers(state, entries, age, now, tuning.integral)
 
-    gain_factor = steps_per_observation(entries, tuning.missed_steps)
-    if now.lr_decay < 1:
-        # The gain falls with lr, to average out the noise, unless the error stands clear of it.
-        gain_factor *= np.maximum(noise.signal_share(entries, tuning.noise), now.lr_decay)
+    gain_factor = _gain_factor(state, margin, now, tuning)
     gain = integral_gain(observation.gain, gain_factor, now, tuning.integral)
     change = change + gain * clip_size(used.kp * error, used.integral_limit)
 
@@ -135,4 +132,14 @@ def _next_entries(
         last_change=np.where(is_seen, value_change, entries.last_change),
         noise_variance=noise.updated_variance(entries, value_change, is_seen, tuning.noise),
         mean_error=noise.updated_mean_error(entries, final_error, is_seen, tuning.noise),
+        lag=lag.updated_lag(entries, error - margin, is_seen, tuning.lag),
     )
+
+
+def _gain_factor(state: State, margin: Array, now: Conditions, tuning: Tuning) -> Array:
+    """Return each entry's factor on the integral gain."""
+    signal_share = noise.signal_share(state.entries, tuning.noise)
+    # The gain falls with lr, to average out the noise, unless the error stands clear of it.
+    factor = np.maximum(signal_share, now.lr_decay)
+    factor = np.maximum(factor, lag.catch_up_factor(state, margin, signal_share, tuning.lag))
+    return factor * steps_per_observation(state.entries, tuning.missed_steps)
