@@ -155,14 +155,14 @@ class FairClassifier(ClassifierMixin, BaseEstimator):
         before = dict(vars(self))
         try:
             self._check_parameters()
-            data = self._data(X, y, sample_weight, sensitive_features, control_features)
-            seed = check_random_state(self.random_state).randint(2**31 - 1)
             with (
                 torch.device("cpu"),  # whatever torch's default device is
                 torch.random.fork_rng([]),
                 torch.inference_mode(False),
                 torch.enable_grad(),
             ):
+                data = self._data(X, y, sample_weight, sensitive_features, control_features)
+                seed = check_random_state(self.random_state).randint(2**31 - 1)
                 torch.default_generator.manual_seed(seed)
                 self._fit(data, seed)
         except BaseException:

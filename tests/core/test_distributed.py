@@ -220,7 +220,10 @@ def reduced_by_fsdp(name):
     sizes, all_reduce = [], dist.all_reduce
     dist.all_reduce = lambda t, *a, **k: (sizes.append(t.numel()), all_reduce(t, *a, **k))[1]
     try:
-        model, optimizer = fresh(name, sharded(network()))
+        wide = torch.nn.Sequential(
+            torch.nn.Linear(4, 100), torch.nn.Tanh(), torch.nn.Linear(100, 2)
+        )
+        model, optimizer = fresh(name, sharded(wide.double()))
         train(model, optimizer, data=half(*batch()))
     finally:
         dist.all_reduce = all_reduce
@@ -341,8 +344,9 @@ def test_a_graph_that_one_rank_refuses_stops_both(ranks):
 
 
 def test_fsdp_keeps_the_jacobian_sharded(ranks):
-    assert agreed(ranks, ("reduced", "FLProximal")) == 4 * 4  # three rows and the gradient
-    assert agreed(ranks, ("reduced", "FLAdam")) == 2 * 4  # two norms of four tensors
+    """Of 702 parameters' worth, the most is a header, the loss, and three values with masks."""
+    assert agreed(ranks, ("reduced", "FLProximal")) == 33 + 1 + 2 * 3
+    assert agreed(ranks, ("reduced", "FLAdam")) == 33 + 1 + 2 * 3
 
 
 @pytest.mark.parametrize("key", ["indexed", "indexed shards"])

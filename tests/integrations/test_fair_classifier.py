@@ -195,7 +195,9 @@ def test_it_repeats_pickles_and_leaves_torchs_generator_alone():
     assert loaded.verdict_.rows() == one.verdict_.rows() and torch.get_rng_state().equal(state)
 
 
-@pytest.mark.parametrize("options", [{}, {"hidden_layer_sizes": 4}, {"confidence": 0.9}])
+@pytest.mark.parametrize(
+    "options", [{}, {"hidden_layer_sizes": 4}, {"confidence": 0.9, "bound": 0.2}]
+)
 def test_torchs_default_device_makes_no_difference(options):
     expected = Quick(**options).fit(X, Y, sensitive_features=SEX).decision_function(X)
     with torch.device("meta"):  # whose tensors have no numbers

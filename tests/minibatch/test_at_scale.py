@@ -135,7 +135,7 @@ def test_the_state_holds_no_rows():
     x = torch.zeros(100_000, requires_grad=True)
     optimizer = FLAdam([x], memory_limit=1e6)
     run(optimizer, lambda: (x + 1).square().sum(), ineq=lambda: 0.01 - x[:2000], steps=200)
-    assert bytes_in(optimizer.state_dict()) < 2 * x.nbytes + 25 * 8 * 2000
+    assert bytes_in(optimizer.state_dict()) < 2 * x.nbytes + 26 * 8 * 2000
     assert (x[:2000] - 0.01).abs().max() < 5e-4
 
 

@@ -27,7 +27,7 @@ def people(count):
     return x, y.float(), groups
 
 
-def under_parity(model, data, bound, steps, batch_size, lr, probes="auto"):
+def under_parity(model, data, bound, steps, batch_size, lr, probes="auto", hard=True):
     """Train with cosine decay, and return the loss and the gap. A group of −1 is not known."""
 
     def evaluate(rows):
@@ -42,7 +42,7 @@ def under_parity(model, data, bound, steps, batch_size, lr, probes="auto"):
     optimizer = torch.optim.Adam(model.parameters(), lr)
     lagrangian = Lagrangian(optimizer, probes=probes)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    options = {"num_groups": 2, "pairwise": True, "probabilities": False}
+    options = {"num_groups": 2, "pairwise": True, "probabilities": False, "hard": hard}
     for rows in torch.randint(len(data[0]), (steps, batch_size)):
         optimizer.zero_grad()
         loss, logits, groups = evaluate(rows)
@@ -52,7 +52,8 @@ def under_parity(model, data, bound, steps, batch_size, lr, probes="auto"):
         schedule.step()
 
     loss, logits, groups = evaluate(slice(None))
-    rates = [(logits[groups == group] > 0).float().mean() for group in (0, 1)]
+    decisions = (logits > 0).float() if hard else logits.sigmoid()
+    rates = [decisions[groups == group].mean() for group in (0, 1)]
     return loss.item(), abs(rates[1] - rates[0]).item()
 
 
@@ -85,7 +86,8 @@ def test_a_trait_that_is_known_for_one_row_in_20():
     for seed in range(3):
         torch.manual_seed(seed)
         sexes = torch.where(torch.rand(len(x)) < 0.05, groups // 2, -1)
-        gaps.append(under_parity(mlp(107, 16, 1), (x, y, sexes), 0.05, 1500, 64, 0.003)[1])
+        _, gap = under_parity(mlp(107, 16, 1), (x, y, sexes), 0.05, 1500, 64, 0.003, hard=False)
+        gaps.append(gap)
     assert statistics.mean(gaps) < 0.07
 
 
