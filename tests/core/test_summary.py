@@ -1,5 +1,6 @@
 """`summary()` against the true values, and the number to monitor in the tools that read one."""
 
+import contextvars
 import copy
 import gc
 import warnings
@@ -16,6 +17,7 @@ from tests.shared.every_optimizer import TABLE, assert_same, enough, every, fres
 from tests.shared.support import close, cosine, run, tensor, variable
 from torch_fl import Constraint, FLAdam, Lagrangian
 from torch_fl._core.constraints.layout import Block, layout_of
+from torch_fl._core.optimizer.run import Run
 from torch_fl._core.summary.estimate import Estimate
 from torch_fl._core.summary.ranking import ranked
 from torch_fl._core.summary.watch import Watch
@@ -185,6 +187,17 @@ def test_any_other_is_logged_as_its_optimizer_goes(target, asks, is_told, caplog
     del optimizer
     gc.collect()
     assert ("a run has ended with constraint 'ineq' outside" in caplog.text) == is_told
+
+
+def test_that_log_sets_no_variable_in_the_context_that_the_collector_interrupts(monkeypatch):
+    """Python 3.11 can crash if it does."""
+    variable_set = contextvars.ContextVar("set", default=False)
+    calls = []
+    monkeypatch.setattr(Run, "_take_leave", lambda _: calls.append(variable_set.set(True)))
+    FLAdam([variable([0.0])])
+    gc.collect()
+    assert calls
+    assert not variable_set.get()
 
 
 @given(*2 * [st.floats(-1e9, 1e9)], *2 * [st.floats(1e-9, 1e9)])

@@ -1,5 +1,6 @@
 """All that changes as training goes on, beside torch's own state."""
 
+import contextvars
 import copy
 import logging
 import math
@@ -56,7 +57,9 @@ class Run:
 
     def ends_with(self, owner: object) -> None:
         """Nothing tells of a run's end, until its owner goes or Python exits."""
-        weakref.finalize(owner, self._take_leave)
+        # The collector may call this while a context variable is being set. Python 3.11 crashes if
+        # another is then set in the same context, as NumPy's `errstate` does.
+        weakref.finalize(owner, lambda: contextvars.copy_context().run(self._take_leave))
 
     def forget(self) -> None:
         """Drop what was gathered for the coming step."""
