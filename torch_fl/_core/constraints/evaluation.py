@@ -32,7 +32,7 @@ class Evaluation:
     labellers: dict[str, Callable[[], list[str]]]  # of the declared means; a `Constraint` has none
     unstated: dict[str, UnstatedScores]  # the scores that may be probabilities
     soft: list[str]  # the constraints that may give way
-    may_lack_some: bool  # as `lacks_some`, as far as can be told without a read
+    may_lack_some: bool  # whether `observed=` may leave a constraint out of this process's graph
     header: Tensor | None = None  # on several processes; see `check_header`
     # `read` sets these.
     objective: float = field(init=False)

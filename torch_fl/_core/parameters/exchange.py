@@ -45,7 +45,8 @@ class Exchange:
             self._capacity = size
 
         sums = self._summed(header, evaluation, space)
-        header_sums, loss, values, observers = sums.split([_HEADER_SIZE, 1, *[self._capacity] * 2])
+        lengths = [_HEADER_SIZE, 1, self._capacity, self._capacity]
+        header_sums, loss, values, observers = sums.split(lengths)
         observers = observers[:size]
         divisor = observers.clamp(min=1)
         is_seen_here = 1 if evaluation.seen is None else evaluation.seen.to(sums.device)

@@ -20,9 +20,9 @@ class LagTuning:
     memory: float = 100  # observations; a violation of a fifth of the noise then stands out
     max_deviations: float = 2.5  # of one violation, so that no spike passes for a lag
     # The gain starts to rise at so many standard errors, and is at its highest from so many.
-    first_sign: float = 2.0
-    certain: float = 4.0
-    # Of the usual integral gain. It is over 1 as λ takes in a share of kp, which noise has reduced.
+    rises_from: float = 2.0
+    highest_from: float = 4.0
+    # The highest gain, over the usual one. It exceeds 1 to make up for kp, which noise has reduced.
     max_factor: float = 2.5
 
 
@@ -42,7 +42,7 @@ def catch_up_factor(state: State, margin: Array, signal_share: Array, tuning: La
     """
     entries = state.entries
     standard_errors = entries.lag * math.sqrt(2 * tuning.memory)
-    evidence = (standard_errors - tuning.first_sign) / (tuning.certain - tuning.first_sign)
+    evidence = (standard_errors - tuning.rises_from) / (tuning.highest_from - tuning.rises_from)
     certainty = np.minimum(np.maximum(evidence, 0), 1)
 
     # The long mean is slow to forget, so the recent one must be outside too.

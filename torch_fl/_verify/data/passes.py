@@ -110,8 +110,9 @@ class Passes:
             for batch, is_counted in self._each_batch():
                 values = self._gradless.call(partial(self._values, batch, loss_stream))
                 if is_counted:
-                    data_digest += _note(audit, values, list(leaves(batch)) if needs_digest else [])
-                    data_digest %= 2**64
+                    contents = list(leaves(batch)) if needs_digest else []
+                    batch_digest = _note(audit, values, contents)
+                    data_digest = (data_digest + batch_digest) % 2**64
                 del values  # before the next batch makes more
             audit.finish()
         joined = self._joined(audit, data_digest)
