@@ -69,6 +69,7 @@ def test_a_copy_continues_on_its_own(name, clone):
 @every
 @pytest.mark.parametrize("flatten", [False, True])
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.slow
 def test_distributed_checkpoint(name, flatten, tmp_path):
     def state(pair):
         return dict(

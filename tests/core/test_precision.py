@@ -64,6 +64,7 @@ def test_autocast_gives_the_same_model_within_noise(name, dtype, whole_step):
 
 @pytest.mark.parametrize("name", ["FLNewton", "FLQuasiNewton"])
 @pytest.mark.parametrize("impossible", [False, True])
+@pytest.mark.slow
 def test_only_a_violation_beyond_autocasts_rounding_is_infeasible(name, impossible):
     """No bf16 number is within 0.003 of 1.0039, and no square is negative."""
     layer, x = nn.Linear(2, 1), torch.ones(1, 2)

@@ -181,6 +181,7 @@ def test_repeated_constraints_and_idle_parameters_are_harmless():
         lambda x: {"ineq": lambda: 2 - x[0], "bounds": (-1, 1)},
     ],
 )
+@pytest.mark.slow
 def test_impossible_constraints_are_reported(constraints):
     x = variable([0.7, 0.2])
     with pytest.warns(RuntimeWarning, match="Infeasible"):
@@ -216,6 +217,7 @@ def line_network(dtype=torch.float64):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-5), (torch.float32, 3e-3)])
+@pytest.mark.slow
 def test_an_equation_and_its_unknown_coefficient_on_points_drawn_anew(dtype, error):
     """u′ = −k u with u(0) = 1 and u(1) = 1/e², so k = 2."""
     net, k = line_network(dtype), torch.ones((), dtype=dtype, requires_grad=True)

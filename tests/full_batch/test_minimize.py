@@ -159,6 +159,7 @@ def test_a_start_where_the_constraint_has_no_gradient(method):
 @pytest.mark.parametrize(
     "constraints", [{}, {"eq": lambda x: x[0] - 2 * x[1]}, {"ineq": lambda x: x[1] - 3}]
 )
+@pytest.mark.slow
 def test_unbounded(method, loss, constraints):
     assert minimize(loss, [1, 1], method=method, **constraints).status == "unbounded"
 

@@ -81,6 +81,7 @@ def test_at_small_steps_violations_decay_and_the_merit_never_rises(seed):
     assert merits.diff().max().item() <= 1e-12
 
 
+@pytest.mark.slow
 def test_momentum_beats_proximal():
     problem = problems.client_losses()
     proximal_steps = len(problem.gaps(2000, FLProximal, lr=0.2, tol=1e-5))

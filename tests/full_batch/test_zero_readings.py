@@ -50,6 +50,7 @@ def test_least_squares(case):
 
 @pytest.mark.parametrize("method", ["fl-quasi-newton", "fl-newton"])
 @pytest.mark.parametrize("case", CURVES)
+@pytest.mark.slow
 def test_minimize(case, method):
     residuals, start, x, _ = fitted(case)
     result = minimize(lambda x: residuals(x).square().sum(), start, method=method)

@@ -301,6 +301,7 @@ def with_a_small_group(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 3, 4])
+@pytest.mark.slow
 def test_a_tight_bound_on_a_small_group_ruins_no_model_in_silence(seed):
     """By a search of all lines, the best accuracy inside the bound is over 0.75 on each."""
     x, y, groups = with_a_small_group(seed)

@@ -53,6 +53,7 @@ def logged(trainer, key):
         {"loss_type": "dr_grpo", "scale_rewards": "none", "gradient_checkpointing": True},
     ],
 )
+@pytest.mark.slow
 def test_while_no_limit_binds_it_takes_trls_own_steps(options, tmp_path):
     task = SLACK if "beta" in options else SLACK._replace(at_most={"length": 99})
     ours, theirs = (trained(tmp_path, task, k, **options) for k in (FLGRPOTrainer, trl.GRPOTrainer))
@@ -105,6 +106,7 @@ def test_units_do_not_matter(tmp_path):
 
 
 @pytest.mark.parametrize("with_lora", [False, True])
+@pytest.mark.slow
 def test_it_resumes_bit_for_bit(with_lora, tmp_path):
     options = {"max_steps": 8, "save_strategy": "steps", "save_steps": 5}
     options |= {"gradient_accumulation_steps": 2, "lr_scheduler_type": "cosine"}
@@ -171,6 +173,7 @@ def test_functions_as_trl_takes_them_and_their_logs(tmp_path):
     assert logged(trainer, "eval_limit/late") == [3] and str(trainer.summary()) == str(summary)
 
 
+@pytest.mark.slow
 def test_a_policy_that_rushes_to_one_answer_is_brought_back(tmp_path):
     task, options = Task(cs, 2, 1.8, {cs: 1.8}), {"learning_rate": 0.03, "num_generations": 8}
     trainer = trained(tmp_path, task, max_steps=100, **options)

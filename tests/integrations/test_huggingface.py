@@ -84,6 +84,7 @@ def test_it_resumes_bit_for_bit(optim, tmp_path):
     assert_same(weights(resumed.model), weights(whole.model))
 
 
+@pytest.mark.slow
 def test_the_bound_holds_where_plain_training_breaks_it(tmp_path):
     free, bounded = (trainer(tmp_path, ineq, max_steps=150) for ineq in (None, rise))
     free.train(), bounded.train()
@@ -92,6 +93,7 @@ def test_the_bound_holds_where_plain_training_breaks_it(tmp_path):
 
 @pytest.mark.parametrize("optim", ["sgd", "adafactor"])
 @pytest.mark.parametrize("parts", [1, 2])
+@pytest.mark.slow
 def test_it_takes_the_optimizer_that_is_asked_for(optim, parts, tmp_path):
     options = {"optim": optim, "gradient_accumulation_steps": parts, "learning_rate": 0.1}
     (ours := trainer(tmp_path, **options)).train()
@@ -214,6 +216,7 @@ def test_an_evaluation_tells_of_a_group_that_it_lacks(tmp_path):
 
 
 @pytest.mark.parametrize("metric", ["loss", "gain"])
+@pytest.mark.slow
 def test_the_best_model_is_the_best_of_those_that_meet_the_bound(metric, tmp_path):
     """The bound is a floor on the evaluation's loss, so the early models are the lowest."""
     loss = lambda model: model(input_ids=OLD, labels=OLD).loss

@@ -41,6 +41,7 @@ def real_samples(dataset, shards, splits_batches, copies):
 
 @pytest.mark.parametrize("kind", [list, Stream])
 @pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.slow
 def test_every_sample_counts_alike(kind, copies):
     for count, shards, splits_batches in product(range(1, 14), (2, 3), (False, True)):
         found = real_samples(kind(range(count)), shards, splits_batches, copies)

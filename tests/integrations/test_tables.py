@@ -97,6 +97,7 @@ def test_small_cells_are_named_before_any_training(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Fewer than 10")
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_equal_opportunity_by_race_on_adult(seed):
     frame, is_rich = adult.frame()
     frame = frame.sample(10_000, random_state=seed)

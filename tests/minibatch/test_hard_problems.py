@@ -36,6 +36,7 @@ def test_a_mean_square_held_at_zero():
     assert (model(grid) - solution).abs().max() < 0.003
 
 
+@pytest.mark.slow
 def test_a_floor_on_precision():
     (x, y, _), model = census(), nn.Linear(107, 1)
     precision = lambda chosen, labels: (chosen * labels).sum() / chosen.sum().clamp(min=1)

@@ -154,6 +154,7 @@ def test_micro_batches_are_averaged_however_the_caller_scales_them(factor):
 
 
 @pytest.mark.parametrize("indexed", [False, True])
+@pytest.mark.slow
 def test_a_constraint_that_one_micro_batch_gives_has_its_true_multiplier(indexed):
     x = variable([0, 0])
     lagrangian = Lagrangian(optimizer := optim.SGD([x], 0.05, 0.5))

@@ -94,6 +94,7 @@ def test_the_long_run_mean_of_an_active_constraint_is_zero(kind, equality):
 
 
 @pytest.mark.parametrize("options", [{"chance": 0.3}, {"weight_decay": 0.5}, {"probes": False}])
+@pytest.mark.slow
 def test_it_is_also_zero_with(options):
     assert abs(noisy_values("mean", 3000, equality=True, **options)[1000:].mean()) < 0.02
 
@@ -146,6 +147,7 @@ def test_a_violation_within_the_noise_is_no_stall_even_at_the_ceiling(mean, is_u
 
 @both_modes
 @pytest.mark.parametrize("weight", [1, 0])
+@pytest.mark.slow
 def test_a_start_with_no_gradient_far_outside_the_bound(weight, probes):
     def plant(x, rng):
         share = weight * rng.random()
@@ -155,6 +157,7 @@ def test_a_start_with_no_gradient_far_outside_the_bound(weight, probes):
 
 
 @pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.slow
 def test_slow_steady_progress_is_not_infeasible_and_does_not_overshoot(count):
     course = simulate(pulled_to(0, lambda x: 1 - x, -np.eye(count)), [0] * count, 4500, 1e-3)
     close(course.end, [1] * count, 1e-6)

@@ -44,6 +44,7 @@ def test_the_first_example_settles_and_stays(options):
 
 
 @pytest.mark.parametrize("size", [1, 70_000])
+@pytest.mark.slow
 def test_a_gradient_that_wakes_up(size):
     w = torch.zeros(size, requires_grad=True)
     rate = lambda: torch.sigmoid(10 * (w.mean() - 3))
@@ -66,6 +67,7 @@ def test_a_spike_in_the_loss_or_the_constraint(where, at):
     close(w.mean(), 0.5, 0.02)
 
 
+@pytest.mark.slow
 def test_sparse_adam_whose_rows_move_on_few_steps():
     table = nn.Embedding.from_pretrained(torch.zeros(1000, 1), freeze=False, sparse=True)
 

@@ -88,6 +88,7 @@ def test_linear_constraints_give_scipys_projection_in_any_units(seed, power):
 
 
 @pytest.mark.parametrize("has_optimizer", [False, True])
+@pytest.mark.slow
 def test_hard_counts_come_inside_and_only_the_weights_change(trained, has_optimizer):
     model, optimizer, batches = trained
     others = lambda: [
@@ -294,6 +295,7 @@ def test_a_step_that_leaves_the_constraints_domain_is_shortened():
     assert 0.5 < model[0].item() <= 1
 
 
+@pytest.mark.slow
 def test_only_slow_work_shows_a_bar(trained, capsys, monkeypatch):
     model, _, batches = trained
     monkeypatch.setattr(progress, "_QUIET_FOR", np.inf)

@@ -64,6 +64,7 @@ def parity(model, batch, **options):
 
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.floats(-3, 3), st.floats(-3, 3), st.booleans())
+@pytest.mark.slow
 def test_a_quadratic_program_ends_at_scipys_minimum_in_any_units(
     seed, power, loss_power, is_fitted
 ):
@@ -106,6 +107,7 @@ def test_a_freely_trained_network_ends_near_one_that_was_trained_under_the_bound
     assert f"from {verdict.loss_before:.4g} to {verdict.loss_after:.4g}" in str(verdict)
 
 
+@pytest.mark.slow
 def test_it_does_not_win_its_cost_back_by_memorizing():
     task = COUNT_TASKS["Adult, MLP, false positive rate of 0.005"]
     data, new_data = task.halves()
@@ -139,6 +141,7 @@ def test_a_soft_bound_gives_way_before_the_model_is_ruined_and_a_cheap_one_is_me
     assert verdict.loss_after <= 1.1 * verdict.loss_before
 
 
+@pytest.mark.slow
 def test_a_margin_on_memorized_rows_claims_nothing_of_others():
     x, y = torch.randn(400, 5), torch.randint(2, (400,)).float()
     model, optimizer = trained((x, y), steps=1500)
