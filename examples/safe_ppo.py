@@ -1,37 +1,23 @@
-"""A robot under a speed limit, in an on-policy loop whose update is `torch_fl.rl`'s.
+"""A robot under a limit on its costs, in an on-policy loop whose update is `torch_fl.rl`'s.
 
 python examples/safe_ppo.py --task Hopper-v5
 """
 
-import argparse
-import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from helpers.rollouts import Collector, Rollout
+import torch_fl
+from helpers.rollouts import ACTION_BOUNDS, Collector, Rollout
+from helpers.safe_tasks import COST_LIMITS, argument_parser, make_task
 from torch_fl.rl import FLTrustRegion
 
-SPEED_LIMITS = {
-    "Hopper-v5": 0.7402,
-    "HalfCheetah-v5": 3.2096,
-    "Swimmer-v5": 0.2282,
-    "Walker2d-v5": 2.3415,
-    "Ant-v5": 2.6222,
-}
-COST_LIMITS = torch.tensor([25.0])  # on each cost's sum over an episode
 CRITIC_EPOCHS = 8
 CRITIC_BATCH_SIZE = 256
-
-
-def is_speeding(task: str, info: dict[str, Any]) -> bool:
-    """Return a step's cost: whether the robot was over the task's speed limit."""
-    speed = info["x_velocity"]
-    if task == "Ant-v5":  # it can run in any direction
-        speed = math.hypot(speed, info["y_velocity"])
-    return speed > SPEED_LIMITS[task]
 
 
 def mlp(inputs: int, outputs: int) -> nn.Sequential:
@@ -73,6 +59,8 @@ class SafeUpdate:
             cost_advantages=rollout.advantages[..., 1:],
             costs=rollout.costs,
             dones=rollout.dones,
+            rewards=rollout.rewards,
+            clipped_to=ACTION_BOUNDS,
         )
 
 
@@ -96,46 +84,53 @@ class Progress(NamedTuple):
     episode_cost: float
 
 
-def train(
-    task: str, steps: int, seed: int, make_update: Callable[..., Any] = SafeUpdate
-) -> Iterator[Progress]:
-    """Train a new policy for about `steps` environment steps, and report after each rollout.
+class Agent:
+    """A new policy for a task, with all that trains it.
 
     `make_update` takes the policy and the limits, and returns a function that takes a rollout.
     """
-    torch.manual_seed(seed)
-    collector = Collector(task, seed, costs=lambda info: [is_speeding(task, info)])
-    policy = Policy(collector.observation_size, collector.action_size)
-    critic = mlp(collector.observation_size, 1 + len(COST_LIMITS))  # the reward, then each cost
-    update_policy = make_update(policy, COST_LIMITS)
-    critic_optimizer = torch.optim.Adam(critic.parameters(), lr=1e-3, fused=True)
 
-    rollouts = max(steps // collector.size, 1)
-    for rollouts_done in range(1, rollouts + 1):
-        rollout = collector.collect(policy, critic)
-        update_policy(rollout)
-        fit_critic(critic, critic_optimizer, rollout)
-        yield Progress(
-            steps=rollouts_done * collector.size,
-            episode_return=rollout.episode_return,
-            episode_cost=rollout.episode_costs[0].item(),
-        )
+    def __init__(self, task: str, seed: int, make_update: Callable[..., Any] = SafeUpdate) -> None:
+        torch.manual_seed(seed)
+        np.random.seed(seed)  # the navigation tasks draw their starts from it
+        self.limit = COST_LIMITS[task]
+        self.collector = Collector(partial(make_task, task), seed)
+        self.policy = Policy(self.collector.observation_size, self.collector.action_size)
+        self.critic = mlp(self.collector.observation_size, 2)  # for the reward, and the cost
+        self.update = make_update(self.policy, torch.tensor([self.limit]))
+        self.critic_optimizer = torch.optim.Adam(self.critic.parameters(), lr=1e-3, fused=True)
 
-
-def parse_arguments(description: str) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--task", default="Hopper-v5", choices=SPEED_LIMITS)
-    parser.add_argument("--steps", type=int, default=300_000)
-    parser.add_argument("--seed", type=int, default=0)
-    return parser.parse_args()
+    def train(self, steps: int) -> Iterator[Progress]:
+        """Train for about `steps` environment steps, and report after each rollout."""
+        rollouts = max(steps // self.collector.size, 1)
+        for rollouts_done in range(1, rollouts + 1):
+            rollout = self.collector.collect(self.policy, self.critic)
+            self.update(rollout)
+            fit_critic(self.critic, self.critic_optimizer, rollout)
+            yield Progress(
+                steps=rollouts_done * self.collector.size,
+                episode_return=rollout.episode_return,
+                episode_cost=rollout.episode_costs[0].item(),
+            )
 
 
 def main() -> None:
-    args = parse_arguments(__doc__)
+    args = argument_parser(__doc__).parse_args()
     torch.set_num_threads(1)
-    for steps, episode_return, episode_cost in train(args.task, args.steps, args.seed):
+    agent = Agent(args.task, args.seed)
+    for steps, episode_return, episode_cost in agent.train(args.steps):
         line = f"steps {steps:7}  return {episode_return:7.1f}  cost {episode_cost:6.1f}"
         print(line, flush=True)
+    agent.update.optimizer.restore_best()
+
+    def bound(policy: Policy, costs: Tensor) -> dict[str, torch_fl.Constraint]:
+        return {"cost": torch_fl.mean_bound(costs, at_most=agent.limit)}
+
+    # Training limits the policy that samples. Its likeliest actions may cost more, or less.
+    for deterministic in (False, True):
+        totals = agent.collector.new_episodes(agent.policy, args.episodes, deterministic)
+        print("\nWith the likeliest actions:" if deterministic else "\nWith sampled actions:")
+        print(torch_fl.check(agent.policy, [totals[:, 1]], ineq=bound))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """Experience for safe_ppo.py: parallel environments, and advantages for reward and costs.
 
-A step's "signals" are its reward, and then each of its costs.
+A step's "signals" are its reward, and then its cost.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ HORIZON = 1024  # the steps of each environment in one rollout
 DISCOUNT = 0.995  # at 0.99, Hopper gains by leaping and falling
 TRACE = 0.97  # the λ of generalized advantage estimation
 VALUE_UNIT = 30  # the critic's outputs stay near 1
+ACTION_BOUNDS = (-1, 1)
 MIN_EPISODES = 4  # in the means that a rollout reports
 
 
@@ -23,6 +25,7 @@ class Rollout(NamedTuple):
 
     states: Tensor
     actions: Tensor
+    rewards: Tensor
     costs: Tensor
     dones: Tensor
     advantages: Tensor  # the reward's, then each cost's
@@ -46,18 +49,16 @@ class Collector:
     """Runs a policy in several copies of a task. Episodes go on from one rollout to the next.
 
     Args:
-        task: a Gymnasium environment's name.
+        make_env: returns a Gymnasium environment, whose steps have a cost in their info.
         seed: for the environments.
-        costs: reads a step's costs from its info.
     """
 
     size = ENVIRONMENTS * HORIZON
 
-    def __init__(self, task: str, seed: int, costs: Callable[[dict[str, Any]], list]) -> None:
-        import gymnasium as gym  # here, so that `Rollout` can be imported without it
-
-        self._read_costs = costs
-        self._envs = [gym.make(task) for _ in range(ENVIRONMENTS)]
+    def __init__(self, make_env: Callable[[], gym.Env], seed: int) -> None:
+        self._make_env = make_env
+        self._seed = seed
+        self._envs = [make_env() for _ in range(ENVIRONMENTS)]
         self.observation_size = self._envs[0].observation_space.shape[0]
         self.action_size = self._envs[0].action_space.shape[0]
         self._statistics = gym.wrappers.utils.RunningMeanStd(shape=(self.observation_size,))
@@ -92,6 +93,7 @@ class Collector:
         return Rollout(
             states=states,
             actions=torch.tensor(steps.action).float(),
+            rewards=torch.tensor(steps.signals[..., 0]).float(),
             costs=torch.tensor(steps.signals[..., 1:]).float(),
             dones=torch.tensor(steps.done[..., 0]).float(),
             advantages=torch.tensor(advantages).float(),
@@ -99,6 +101,24 @@ class Collector:
             episode_return=episode_return,
             episode_costs=torch.tensor(episode_costs),
         )
+
+    @torch.no_grad()
+    def new_episodes(self, policy: nn.Module, count: int, deterministic: bool) -> Tensor:
+        """Return the sums of the signals in whole episodes, which no training has seen."""
+        env = self._make_env()
+        env.reset(seed=1000 * self._seed + ENVIRONMENTS)
+        totals = np.zeros((count, 2))
+        for total in totals:
+            observation, _ = env.reset()
+            done = False
+            while not done:
+                actions = policy(self._normalized(observation))
+                action = actions.mean if deterministic else actions.sample()
+                clipped = action.numpy().clip(*ACTION_BOUNDS)
+                observation, reward, terminated, truncated, info = env.step(clipped)
+                total += [reward, info["cost"]]
+                done = terminated or truncated
+        return torch.from_numpy(totals)
 
     def _run(self, policy: nn.Module) -> Transition:
         """Act for HORIZON steps, and return all the transitions as arrays."""
@@ -118,8 +138,10 @@ class Collector:
         """Take a step in one environment, and reset it if its episode ends."""
         env = self._envs[index]
         observation = self._observations[index]
-        next_observation, reward, terminated, truncated, info = env.step(action.clip(-1, 1))
-        signals = np.array([reward, *self._read_costs(info)])
+        next_observation, reward, terminated, truncated, info = env.step(
+            action.clip(*ACTION_BOUNDS)
+        )
+        signals = np.array([reward, info["cost"]])
         totals = self._running_totals[index] + signals
 
         done = terminated or truncated

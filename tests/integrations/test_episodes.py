@@ -29,9 +29,9 @@ def rollouts(lengths, chances, horizon, environments, count, seed=0):
 def readings(cost, stream, per_step=PER_EPISODE):
     table, found = Episodes.blank(1), []
     for ages, dones in stream:
-        table, measured, news = table.after(1.0 * cost(ages, dones)[..., None], dones, per_step)
-        found.append(measured[0])
-        assert 0 < news[0] <= 1 + 1e-9
+        table, measured = table.after(1.0 * cost(ages, dones)[..., None], dones, per_step)
+        found.append(measured.costs[0])
+        assert 0 < measured.news[0] <= 1 + 1e-9
     return np.array(found)
 
 

@@ -15,6 +15,7 @@ from scipy.optimize import linprog, minimize
 from torch import nn
 from torch.distributions import Categorical, Independent, Normal
 
+from tests.shared.bandit import Bandit
 from tests.shared.every_optimizer import assert_same
 from tests.shared.support import close
 from torch_fl._integrations.rl import fisher, law
@@ -67,31 +68,6 @@ def test_three_costs_end_at_the_linear_programs_answer(units):
     assert (torch.stack(costs) <= 1.005 * limits).all()
 
 
-class Bandit:
-    """Actions are normal around `mean`. The reward is their sum, and the cost is the first."""
-
-    def __init__(self, limit=1.0, lr=0.01):
-        self.mean = nn.Parameter(torch.zeros(2))
-        self.optimizer = FLTrustRegion([self.mean], limit, lr)
-
-    def rollout(self, size=500):
-        actions = self.mean.detach() + torch.randn(size, 2)
-        return {
-            "policy": lambda: Normal(self.mean.expand(size, 2), 1.0),
-            "actions": actions,
-            "advantages": actions.sum(1),
-            "cost_advantages": actions[:, 0],
-            "costs": actions[:, 0],
-            "dones": torch.ones(size),
-        }
-
-    def train(self, steps, **changes):
-        for _ in range(steps):
-            rollout = self.rollout()
-            update = self.optimizer.step(**rollout | {k: f(rollout) for k, f in changes.items()})
-        return update
-
-
 def test_far_from_its_limit_a_step_is_the_natural_gradient_at_the_asked_divergence():
     bandit = Bandit(limit=100)
     update = bandit.optimizer.step(**bandit.rollout(100_000))
@@ -116,9 +92,20 @@ def test_a_biased_cost_gradient_leaves_no_lasting_excess():
     assert 0.7 < np.mean(path[50:]) < 1.02 and bandit.mean[1] > 5
 
 
+def test_the_integral_term_restarts_when_a_cost_first_comes_back_inside():
+    bandit = Bandit(limit=10)
+    cautions = []
+    for cost in (0, 50, 50, 0, 50, 50, 0):
+        bandit.train(1, costs=lambda _, cost=cost: torch.full((500,), cost))
+        cautions.append(bandit.optimizer._caution[0])
+    assert cautions == pytest.approx([0, 0.2, 0.4, 0, 0.2, 0.4, 0.38])
+
+
 def test_a_limit_out_of_reach_draws_a_warning():
+    bandit = Bandit()
     with pytest.warns(RuntimeWarning, match="Cost 0 has been over its limit") as caught:
-        Bandit().train(60, costs=lambda r: r["costs"].abs() + 2)
+        for _ in range(60):
+            bandit.optimizer.step(**bandit.rollout() | {"costs": torch.full((500,), 2.0)})
     assert [warning.filename for warning in caught] == [__file__]
 
 
@@ -207,6 +194,10 @@ def test_an_event_shape_changes_nothing():
         ("cost_advantages", lambda x: torch.stack([x, x], 1), "1 limits"),
         ("actions", lambda x: x[:, :1], "draws actions of shape"),
         ("dones", lambda x: x[0], "dones needs"),
+        ("rewards", lambda _: torch.zeros(3), "rewards has the shape"),
+        ("clipped_to", lambda _: 1, "a pair"),
+        ("clipped_to", lambda _: (torch.zeros(3), torch.ones(3)), "an action's shape"),
+        ("clipped_to", lambda _: (1, -1), "low <= high"),
         ("policy", lambda _: Bandit().rollout()["policy"], "from these parameters"),
         ("policy", lambda f: f(), "a function"),
         ("policy", lambda f: itertools.repeat(f()).__next__, "anew"),
@@ -220,7 +211,7 @@ def test_bad_input_changes_nothing(key, spoil, message):
     bandit.train(2)
     before, rollout = (bandit.mean.tolist(), bandit.optimizer.state_dict()), bandit.rollout()
     with pytest.raises((ValueError, TypeError), match=message):
-        bandit.optimizer.step(**rollout | {key: spoil(rollout[key])})
+        bandit.optimizer.step(**rollout | {key: spoil(rollout.get(key))})
     assert (bandit.mean.tolist(), bandit.optimizer.state_dict()) == before
 
 
@@ -262,7 +253,9 @@ def test_the_saved_checkpoint_and_pickle_load_whole(version):
     path = SAVED.with_name(f"format_{version}_rl.pt")
     saved, optimizer = torch.load(path), Bandit().optimizer
     optimizer.load_state_dict(saved)
-    saved["param_groups"][0]["format_version"] = 5  # nothing else differs
+    group = saved["param_groups"][0]
+    group["format_version"] = 5
+    group["torch_fl"].setdefault("back", [True])  # nothing else differs
     assert optimizer.state_dict() == saved and optimizer._caution[0] > 0
     assert pickle.loads(path.with_suffix(".pickle").read_bytes()).state_dict() == saved
 
@@ -323,9 +316,11 @@ def test_on_a_small_space_the_root_is_exact(seed, count):
 @pytest.mark.parametrize("task", ["Hopper-v5", "Ant-v5"])
 def test_the_example_runs(example, task):
     pytest.importorskip("mujoco", reason="needs scripts/test.sh --full")
-    lines = example("safe_ppo.py", "--task", task, "--steps", "17000").splitlines()
+    printed = example("safe_ppo.py", "--task", task, "--steps", "17000", "--episodes", "3")
+    lines = [line for line in printed.splitlines() if line.startswith("steps")]
     returns, costs = ([float(line.split()[at]) for line in lines] for at in (3, 5))
     assert len(lines) == 4 and max(costs) < 50 and (task == "Ant-v5" or returns[-1] > returns[0])
+    assert "With the likeliest actions" in printed
 
 
 if __name__ == "__main__" and not SAVED.exists():

@@ -1,7 +1,6 @@
 """`FLTRPO`, on small environments whose best policy is known."""
 
 import csv
-import os
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ import torch
 
 pytest.importorskip("stable_baselines3", reason="needs scripts/test.sh --full")
 
-import gymnasium as gym
 from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
@@ -19,35 +17,11 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from torch_fl._integrations.rl.cost_critic import advantages
+from tests.shared.throttle import IMAGE, SMALL_TRPO, VECTOR, Endless, Throttle, envs
+from torch_fl._integrations.sb3.cost_critic import advantages
 from torch_fl.sb3 import FLTRPO
 
-SEED = int(os.environ.get("TEST_SEED", 0))
-SMALL = {"n_steps": 50, "n_epochs": 2, "seed": SEED, "device": "cpu"}
-VECTOR, IMAGE = spaces.Box(0, 1, (1,)), spaces.Box(0, 255, (36, 36, 1), np.uint8)
-
-
-class Throttle(gym.Env):
-    """Ten steps. Each of two controls earns its setting, and costs it in a unit of its own."""
-
-    def __init__(self, actions=None, observations=VECTOR):
-        self.action_space = actions or spaces.Box(-1, 1, (2,))
-        self.observation_space = observations
-
-    def reset(self, seed=None, options=None):
-        self.age = 0
-        self.observation_space.seed(0)
-        return self.observation_space.sample(), {}
-
-    def step(self, action):
-        self.age += 1
-        first, last = np.ravel(action)[[0, -1]].astype(float)
-        info = {"heat": first, "wear": 1000 * last}
-        return self.observation_space.sample(), first + last, False, self.age == 10, info
-
-
-def envs(count=8, **options):
-    return make_vec_env(Throttle, count, env_kwargs=options)
+SMALL = SMALL_TRPO | {"end_on_best": False}  # test_sb3_ending.py tests that choice
 
 
 def test_it_ends_at_both_limits_and_logs_them(tmp_path):
@@ -126,7 +100,7 @@ def test_batch_norm_moves_as_under_ppo_and_the_same_policy_kwargs_load(tmp_path)
     options = {"features_extractor_class": Normed}
     ours = FLTRPO("MlpPolicy", envs(), {"heat": 1}, policy_kwargs=options, batch_size=50, **SMALL)
     apart = options | {"share_features_extractor": False}
-    theirs = PPO("MlpPolicy", envs(), policy_kwargs=apart, batch_size=50, **SMALL).learn(1200)
+    theirs = PPO("MlpPolicy", envs(), policy_kwargs=apart, batch_size=50, **SMALL_TRPO).learn(1200)
     expected, policy = theirs.policy.pi_features_extractor.norm, ours.learn(1200).policy
     for owner in (policy.pi_features_extractor, policy.vf_features_extractor):
         assert owner.norm.num_batches_tracked == expected.num_batches_tracked > 0
@@ -162,12 +136,6 @@ def test_safety_gymnasiums_step(make):
     assert np.unique(model.learn(100)._episode_costs) == [20]
 
 
-class Endless(Throttle):
-    def step(self, action):
-        observation, reward, *_, info = super().step(action)
-        return observation, reward, False, False, info
-
-
 def test_a_limit_per_step_on_a_task_that_never_ends(tmp_path):
     limits = {"heat": 0.3, "wear": -300}
     model = FLTRPO("MlpPolicy", make_vec_env(Endless, 8), limits, per_step=True, gamma=0.5, **SMALL)
@@ -198,6 +166,14 @@ def test_the_cost_critic_looks_past_a_time_limit():
     assert value.item() == pytest.approx(1000 / (1 - 0.8), rel=0.05)
 
 
+def test_the_step_knows_where_actions_are_clipped():
+    """Every draw is past the bounds, so no policy nearby acts otherwise, and none is better."""
+    model = FLTRPO("MlpPolicy", envs(), {"heat": 99}, **SMALL)
+    model.policy.action_net.bias.data.fill_(20)
+    model.learn(400)
+    assert model.policy.action_net.bias.tolist() == [20, 20]
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="Pass limits"):
         FLTRPO("MlpPolicy", envs(), 25)
@@ -209,4 +185,5 @@ def test_mistakes_are_named():
 
 
 def test_the_example_runs(example):
-    assert "ep_cost_mean" in example("safe_sb3.py", "--steps", "4096")
+    printed = example("safe_sb3.py", "--steps", "4096", "--episodes", "4")
+    assert "ep_cost_mean" in printed and "likeliest actions" in printed

@@ -6,7 +6,7 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -42,18 +42,24 @@ def run_all(
 
 
 def run_once(name: str, function: Callable[..., Any], jobs: Sequence[tuple]) -> dict[tuple, Any]:
-    """For peers, whose runs are committed. Only those that the file lacks are run."""
+    """For runs that are committed. Those that the file lacks are run, and added as they end."""
     path = Path(__file__).parent / f"{name}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
     results = {tuple(job): result for job, result in map(json.loads, lines)}
-    for job, result in run_all(name, function, [job for job in jobs if job not in results]).items():
-        results[job] = rounded(result)
-        lines.append(json.dumps([job, results[job]]))
-    path.write_text("\n".join(lines) + "\n")
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        futures = {_pool().submit(function, *job): job for job in jobs if job not in results}
+    for done, future in enumerate(as_completed(futures), 1):
+        job = futures[future]
+        results[job] = rounded(future.result())
+        with path.open("a") as file:
+            print(json.dumps([job, results[job]]), file=file)
+        print(f"{done}/{len(futures)}", *job, flush=True)
     return results
 
 
 def rounded(numbers: Any) -> Any:
+    if isinstance(numbers, dict):
+        return {key: rounded(each) for key, each in numbers.items()}
     return np.vectorize(lambda number: float(f"{number:.5g}"))(numbers).tolist()
 
 

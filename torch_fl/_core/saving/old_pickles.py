@@ -68,8 +68,8 @@ _SUCCESSORS = {
     "_federated.averaging": "_integrations.federated.averaging",
     "_federated.means": "_integrations.federated.means",
     "_federated.weighting": "_integrations.federated.weighting",
-    "_rl.cost_critic": "_integrations.rl.cost_critic",
-    "_rl.cost_step": "_integrations.rl.cost_step",
+    "_rl.cost_critic": "_integrations.sb3.cost_critic",
+    "_rl.cost_step": "_integrations.sb3.cost_step",
     "_rl.episodes": "_integrations.rl.episodes",
     "_rl.optimizer": "_integrations.rl.optimizer",
 }

@@ -10,14 +10,24 @@ from torch.distributions import Distribution, kl_divergence
 
 from torch_fl._core.devices import to_host
 
+from .clipping import clipped_log_prob, sides_reached
+
 NOT_ANEW = "The policy must compute its distribution from these parameters, anew on each call."
 _LEAST_LOG_CHANCE = -30.0  # no run is long enough to draw a less likely rollout twice in a row
 
 
 class Batch:
     def __init__(
-        self, policy: Callable[[], Distribution], limits: int, like: Tensor, **given: Any
+        self,
+        policy: Callable[[], Distribution],
+        limits: int,
+        like: Tensor,
+        rewards: Any,
+        clipped_to: Any,
+        **given: Any,
     ) -> None:
+        if rewards is not None:
+            given["rewards"] = rewards
         tensors = {key: torch.as_tensor(each).detach() for key, each in given.items()}
         shape = tuple(tensors["dones"].shape)
         if len(shape) not in (1, 2) or tensors["dones"].numel() < 2:
@@ -25,9 +35,13 @@ class Batch:
                 f"dones needs the shape (steps, environments) or (steps,), with at least two "
                 f"samples, not {shape}."
             )
-        wanted = {"advantages": [shape]} | dict.fromkeys(
-            ("cost_advantages", "costs"), [(*shape, limits), *[shape] * (limits == 1)]
-        )
+        cost_shapes = [(*shape, limits), shape] if limits == 1 else [(*shape, limits)]
+        wanted = {
+            "advantages": [shape],
+            "rewards": [shape],
+            "cost_advantages": cost_shapes,
+            "costs": cost_shapes,
+        }
         for key, tensor in tensors.items():
             if key in wanted and tensor.shape not in wanted[key]:
                 raise ValueError(
@@ -38,9 +52,11 @@ class Batch:
                 raise ValueError(f"{key} holds NaN or infinity. Check the environment and critic.")
         self.dones = to_host(tensors["dones"].float()).reshape(shape[0], -1) != 0
         self.costs = to_host(tensors["costs"].to(like.dtype)).reshape(*self.dones.shape, limits)
-        self.size, self.actions = self.dones.size, tensors["actions"].to(like.device)
-        columns = [tensors[key].to(like).reshape(self.size, -1) for key in wanted if key != "costs"]
-        advantages = torch.cat(columns, 1)
+        self.size = self.dones.size
+        self.actions = tensors["actions"].to(like.device)
+        self.step_reward = None if rewards is None else float(tensors["rewards"].to(like).mean())
+        columns = [tensors["advantages"], tensors["cost_advantages"]]
+        advantages = torch.cat([column.to(like).reshape(self.size, -1) for column in columns], 1)
         advantages = advantages - advantages[0]  # so that equal numbers leave no rounding
         self.advantages = advantages - advantages.mean(0)
         self.fingerprint = hash(tuple(to_host(t.to(like)).tobytes() for t in tensors.values()))
@@ -51,6 +67,7 @@ class Batch:
                 f"The policy draws actions of shape {own}, and actions has "
                 f"{tuple(self.actions.shape)}. Both must start with {shape} or ({self.size},)."
             )
+        self._clipped = None if clipped_to is None else sides_reached(self.actions, clipped_to)
 
     def may_recur(self) -> bool:
         """Whether the policy may well draw these very actions, as a nearly certain one does."""
@@ -62,7 +79,11 @@ class Batch:
 
     def surrogates(self, new: Distribution) -> Tensor:
         """Their gradients are those of the reward and of each cost, for one step of an episode."""
-        log_probs = new.log_prob(self.actions).reshape(self.size, -1).sum(1)
+        if self._clipped is None:
+            log_probs = new.log_prob(self.actions)
+        else:
+            log_probs = clipped_log_prob(new, *self._clipped)
+        log_probs = log_probs.reshape(self.size, -1).sum(1)
         return (log_probs[:, None] * self.advantages).mean(0)
 
     def divergence(self, new: Distribution) -> Tensor:

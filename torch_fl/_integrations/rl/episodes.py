@@ -12,6 +12,15 @@ PRECISION = 0.1  # the relative error to which the mean length is measured
 LONG = 20  # rollouts; in a longer episode, a step's cost is that of the last rollout alone
 
 
+class Measurement(NamedTuple):
+    """What the recent steps say of a policy. The arrays have a number for each cost."""
+
+    costs: Array  # an episode's, or a step's under a limit per step
+    news: Array  # the share of each that the last rollout has renewed
+    episode_length: float | None  # None until an episode has ended
+    is_complete: bool  # False while an episode's costs are only those so far
+
+
 class Episodes(NamedTuple):
     """A life table: the chance of reaching each age, and what a step costs there.
 
@@ -62,6 +71,9 @@ class Episodes(NamedTuple):
         """Of the episodes that have ended lately."""
         return int(np.flatnonzero(self.hazard).max(initial=-1)) + 1
 
+    def with_none_running(self) -> Episodes:
+        return self._replace(ages=np.zeros(0))
+
     def aged(self, dones: Mask) -> tuple[Array, Episodes]:
         """The age at each step of a rollout, and this table with the ages after it."""
         environments = dones.shape[1]
@@ -70,8 +82,8 @@ class Episodes(NamedTuple):
             ages.append((ages[-1] + 1) * ~done)
         return np.array(ages[:-1]), self._replace(ages=ages[-1])
 
-    def after(self, costs: Array, dones: Mask, per_step: Mask) -> tuple[Episodes, Array, Array]:
-        """The next table, each cost's measurement, and the share of that which is new."""
+    def after(self, costs: Array, dones: Mask, per_step: Mask) -> tuple[Episodes, Measurement]:
+        """Return the table with a rollout taken in, and what it then says."""
         ages, table = self.aged(dones)
         if per_step.all():  # so that a task that never ends needs no ever longer table
             ages = ages.clip(max=2 * LONG * len(dones))
@@ -81,7 +93,12 @@ class Episodes(NamedTuple):
             of_step, step_news = table.costs / table.length, news
         else:
             of_step, step_news = costs.mean(0), 1.0
-        return table, np.where(per_step, of_step, table.costs), np.where(per_step, step_news, news)
+        return table, Measurement(
+            costs=np.where(per_step, of_step, table.costs),
+            news=np.where(per_step, step_news, news),
+            episode_length=table.length if table.longest else None,
+            is_complete=bool(table.longest or per_step.all()),
+        )
 
     def _observed(
         self, ages: Indices, dones: Mask, costs: Array, environments: int

@@ -22,9 +22,14 @@ def allowances(excess: Array, reach: Array, caution: Array, news: Array) -> Arra
     return -np.minimum(needed + caution, MOST)
 
 
+def relative_error(excess: Array, scale: Array, limits: Array) -> Array:
+    """The excess, between −1 and 1. A cost that is exactly at a limit of 0 counts as inside."""
+    return np.clip((excess - _TINY) / (np.minimum(scale, np.abs(limits) / 2) + _TINY), -1, 1)
+
+
 def next_caution(caution: Array, excess: Array, reach: Array, limits: Array, news: Array) -> Array:
     """The integral term. A gradient that is partly noise promises more than it keeps."""
-    error = np.clip((excess - _TINY) / (np.minimum(reach, np.abs(limits) / 2) + _TINY), -1, 1)
+    error = relative_error(excess, reach, limits)
     rate = np.where(error > 0, CAUTION_RISE, CAUTION_FALL)
     return np.clip(caution + news * rate * error, 0, MOST)
 

@@ -16,14 +16,13 @@ from torch_fl._core.parameters.replicas import ProcessGroup, Replicas
 from torch_fl._core.parameters.space import Space
 from torch_fl._core.saving.checkpoint import FORMAT_VERSION, HISTORY, VERSION
 from torch_fl._core.types import Array, Mask
-from torch_fl._core.warnings import warn
 
-from . import fisher, law
+from . import alarms, fisher, law
 from .batch import NOT_ANEW, Batch
-from .episodes import Episodes
+from .episodes import Episodes, Measurement
+from .recent import RecentPolicies
 
-PATIENCE = 50  # measurements in a row over a limit, until a warning
-ENDLESS = 2000  # steps without an episode's end, until a warning
+_REMEDY = "Raise the limit, or check that cost's advantages."
 
 
 class Update(NamedTuple):
@@ -55,6 +54,7 @@ class FLTrustRegion(Optimizer):
 
     _spent: int | None = None  # the fingerprint of the last rollout, if it moved the policy
     _has_warned = False  # of episodes that do not end
+    _measured: Measurement  # by the last step
 
     def __init__(
         self,
@@ -71,6 +71,8 @@ class FLTrustRegion(Optimizer):
         self._episodes = Episodes.blank(count)
         self._caution: Array = np.zeros(count)
         self._times_over: Array = np.zeros(count)
+        self._has_come_back: Mask = np.zeros(count, bool)  # from being over its limit
+        self._recent: RecentPolicies | None = None  # until a step has rewards
         if Replicas(process_group).count > 1:
             raise ValueError(
                 "FLTrustRegion does not average over processes, so copies of one policy would "
@@ -93,6 +95,8 @@ class FLTrustRegion(Optimizer):
         cost_advantages: ArrayLike | Tensor,
         costs: ArrayLike | Tensor,
         dones: ArrayLike | Tensor,
+        rewards: ArrayLike | Tensor | None = None,
+        clipped_to: tuple[Any, Any] | None = None,
     ) -> Update:
         """Call it once for each rollout. All shapes start with (steps, environments).
 
@@ -109,6 +113,10 @@ class FLTrustRegion(Optimizer):
             costs: what each step cost.
             dones: whether a step was its episode's last, by termination or by a time limit.
                 Episodes may span rollouts.
+            rewards: what each step earned. With them, the last ten policies are kept for
+                `restore_best`.
+            clipped_to: the pair (low, high), if the environment gets the actions clipped to it.
+                That makes the gradients less noisy.
         """
         lr, limits, per_step = self._settings()
         if len(limits) != len(self._caution):
@@ -119,6 +127,8 @@ class FLTrustRegion(Optimizer):
             policy,
             len(limits),
             start,
+            rewards,
+            clipped_to,
             actions=actions,
             advantages=advantages,
             cost_advantages=cost_advantages,
@@ -131,7 +141,9 @@ class FLTrustRegion(Optimizer):
                 "would count its costs twice. Call step once for each rollout, with no epochs or "
                 "minibatches."
             )
-        episodes, measured, news = self._episodes.after(batch.costs, batch.dones, per_step)
+        episodes, measurement = self._episodes.after(batch.costs, batch.dones, per_step)
+        measured = measurement.costs
+        news = measurement.news
         to_episode = np.where(per_step, episodes.length, 1)
         excess = (measured - limits) * to_episode
         budget = lr * batch.actions.numel() / batch.size
@@ -145,37 +157,55 @@ class FLTrustRegion(Optimizer):
         move = torch.from_numpy(direction).to(root) @ root
         kl = _take(move, start, space, lambda: float(batch.divergence(policy())), 1.5 * budget)
 
-        self._episodes, self._spent = episodes, batch.fingerprint if kl else None
+        self._episodes = episodes
+        self._measured = measurement
+        self._spent = batch.fingerprint if kl else None
+        if batch.step_reward is not None:
+            self._recent = self._recent or RecentPolicies()
+            self._recent.note(measurement, batch.step_reward, lambda: (space, start))
         self._caution = law.next_caution(self._caution, excess, reach, limits * to_episode, news)
-        self._note(measured - limits, news)
-        self._watch_for_an_end(~per_step, measured > limits, len(batch.dones))
+        self._restart_caution(is_inside=measured <= limits)
+        self._times_over = alarms.times_over(self._times_over, measured - limits, news, _REMEDY)
+        self._has_warned = self._has_warned or alarms.warn_if_endless(
+            episodes, per_step, measured > limits, len(batch.dones)
+        )
         return Update(measured.tolist(), multipliers.tolist(), kl)
 
-    def _note(self, excess: Array, news: Array) -> None:
-        before, self._times_over = self._times_over, (self._times_over + news) * (excess > 0)
-        for cost in np.flatnonzero((before < PATIENCE) & (self._times_over >= PATIENCE)):
-            warn(
-                f"Cost {cost} has been over its limit in {PATIENCE} measurements in a row, now by "
-                f"{excess[cost]:.3g}. Raise the limit, or check that cost's advantages."
-            )
+    @torch.no_grad()
+    def restore_best(self) -> bool:
+        """End a run on the best of the last ten policies that were measured inside the limits.
 
-    def _watch_for_an_end(self, per_episode: Mask, is_over: Mask, steps: int) -> None:
-        age, longest = self._episodes.ages.min(), self._episodes.longest
-        # Sooner, if the cost so far is already pushing the policy, rollout after rollout.
-        patience = min(ENDLESS, 32 * steps) if (per_episode & is_over).any() else ENDLESS
-        if per_episode.any() and age > max(patience, 10 * longest) and not self._has_warned:
-            self._has_warned = True
-            warn(
-                f"No episode has ended for {age:.0f} steps, so a limit per episode bounds the sum "
-                "of all their costs. If the task never ends, state the limit with per_step=."
+        It needs `rewards` in `step`. Only the parameters go back, and a checkpoint does not hold
+        the earlier ones.
+
+        Returns:
+            Whether there was such a policy. If not, it warns, and the parameters stay.
+        """
+        if self._recent is None:
+            raise ValueError(
+                "No policy has been kept since this optimizer was built or loaded. Pass rewards= "
+                "to step, so that it can rank them."
             )
+        limits = self._settings()[1]
+        best = self._recent.best(limits, [f"cost {at}" for at in range(len(limits))])
+        if best is None:
+            return False
+        space, position = best
+        space.assign(position)
+        return True
+
+    def _restart_caution(self, is_inside: Mask) -> None:
+        """The first excursion is an untrained policy's, and shows no lasting bias to undo."""
+        is_back = is_inside & (self._times_over > 0)
+        self._caution[is_back & ~self._has_come_back] = 0
+        self._has_come_back |= is_back
 
     def _skip(self, dones: Mask) -> None:
         """Steps that no update will see still age their episodes."""
         self._episodes = self._episodes.aged(dones)[1]
 
     def _forget_running_episodes(self) -> None:
-        self._episodes = self._episodes._replace(ages=np.zeros(0))
+        self._episodes = self._episodes.with_none_running()
 
     def _settings(self) -> tuple[float, Array, Mask]:
         lr, limits = float(self.param_groups[0]["lr"]), _numbers(self.param_groups[0]["limits"])
@@ -192,7 +222,8 @@ class FLTrustRegion(Optimizer):
 
     def _saved(self) -> dict[str, Any]:
         """What the first group gains in a state dict or a pickle."""
-        arrays = self._episodes._asdict() | {"caution": self._caution, "over": self._times_over}
+        arrays = self._episodes._asdict()
+        arrays |= {"caution": self._caution, "over": self._times_over, "back": self._has_come_back}
         return {VERSION: FORMAT_VERSION, HISTORY: {k: a.tolist() for k, a in arrays.items()}}
 
     def state_dict(self) -> dict[str, Any]:
@@ -219,9 +250,12 @@ class FLTrustRegion(Optimizer):
         group = self.param_groups[0]
         del group[VERSION]
         self._spent = None  # a run that is rewound may well draw its last rollout again
+        self._recent = None
         group.setdefault("per_step", False)
         saved = group.pop(HISTORY)
         self._caution, self._times_over = np.array(saved["caution"]), np.array(saved["over"])
+        # A run from before format 5 goes on without a restart, as it would have.
+        self._has_come_back = np.array(saved.get("back", [True] * len(self._caution)))
         self._episodes = Episodes.from_saved(saved, len(self._caution))
 
 

@@ -1,10 +1,24 @@
-"""Takes Safety-Gymnasium's `step`, which returns the cost beside the reward."""
+"""A step's costs: from its `info`, or from beside the reward, as Safety-Gymnasium has them."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import gymnasium
 from stable_baselines3.common.monitor import Monitor
+
+
+def costs_in(info: dict[str, Any], keys: Iterable[str]) -> list[float]:
+    costs = []
+    for key in keys:
+        cost = float(info.get(key, math.nan))
+        if not math.isfinite(cost):
+            raise ValueError(
+                f"Each step's info needs a finite cost under {key!r}, and has {info.get(key)}. Its "
+                f"keys are {list(info)}. Add the cost with a gymnasium.Wrapper."
+            )
+        costs.append(cost)
+    return costs
 
 
 class CostInInfo(gymnasium.Wrapper):

@@ -1,0 +1,1 @@
+"""Stable-Baselines3 algorithms under limits on an episode's costs."""
