@@ -1,9 +1,12 @@
 """`FLTrustRegion.restore_best`, on runs whose measurements are scripted."""
 
+import numpy as np
 import pytest
 import torch
 
 from tests.shared.bandit import Bandit
+from torch_fl._integrations.rl.episodes import Measurement
+from torch_fl._integrations.rl.recent import RecentPolicies
 
 
 def run(costs, rewards, limit=10):
@@ -32,6 +35,15 @@ def test_it_restores_the_policy_that_was_measured(costs, rewards, best):
     bandit, policies = run(costs, rewards)
     assert bandit.optimizer.restore_best()
     assert bandit.mean.tolist() == policies[best]
+
+
+def test_a_long_memory_does_not_give_up_much_return_for_room():
+    recent = RecentPolicies(kept=60)
+    costs = [2.0] + [9.9, 10.3, 9.7, 10.4] * 10
+    for at, cost in enumerate(costs):
+        measured = Measurement(np.array([cost]), np.ones(1), episode_length=1, is_complete=True)
+        recent.note(measured, step_reward=cost, policy=lambda at=at: at)
+    assert costs[recent.best(np.array([10.0]), ["cost"])] == 9.7
 
 
 def test_with_none_inside_it_warns_and_keeps_the_last():

@@ -184,6 +184,8 @@ def test_mistakes_are_named():
         FLTRPO("CnnPolicy", envs(observations=IMAGE), {"heat": 1}, policy_kwargs=shared)
 
 
-def test_the_example_runs(example):
-    printed = example("safe_sb3.py", "--steps", "4096", "--episodes", "4")
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [["--steps", "4096"], ["--off-policy", "--steps", "1400"]])
+def test_the_example_runs(example, options):
+    printed = example("safe_sb3.py", *options, "--episodes", "4")
     assert "ep_cost_mean" in printed and "likeliest actions" in printed

@@ -32,7 +32,7 @@ class Curved(Throttle):
 def test_it_ends_at_the_known_optimum_of_two_costs_in_different_units(tmp_path):
     model = FLSAC("MlpPolicy", make_vec_env(Curved, 2), {"heat": 4, "wear": -3000}, **SMALL_SAC)
     model.set_logger(configure(str(tmp_path), ["csv"]))
-    model.learn(16_000, log_interval=20).logger.close()
+    model.learn(9000, log_interval=20).logger.close()
     actions = model.predict(np.random.rand(20_000, 1))[0].mean(0)
     assert 0.3 < actions[0] < 0.42 and -0.4 < actions[1] < -0.28
 

@@ -56,15 +56,16 @@ class RecentPolicies:
             warn(_none_inside(costs, limits, names))
             return None
 
-        # The highest return tends to come with a cost that was measured too low. So room counts
-        # first, up to one standard error.
+        # The highest return tends to come with a cost that was measured too low. So among its
+        # neighbours room counts first, up to one standard error.
+        returns = np.array([seen.episode_return for seen in self._seen])
+        inside = np.flatnonzero(is_inside)
+        highest = max(inside, key=lambda at: (returns[at], at))
+        neighbours = inside[np.abs(inside - highest) < KEPT]
         error = _standard_error(costs)
         room = np.divide(limits - costs, error, out=np.ones_like(costs), where=error > 0)
         room = room.min(1).clip(max=1)
-        best = max(
-            np.flatnonzero(is_inside),
-            key=lambda at: (room[at], self._seen[at].episode_return, at),
-        )
+        best = max(neighbours, key=lambda at: (room[at], returns[at], at))
         return self._seen[best].policy
 
 
