@@ -1,12 +1,9 @@
 """`FLTrustRegion.restore_best`, on runs whose measurements are scripted."""
 
-import numpy as np
 import pytest
 import torch
 
 from tests.shared.bandit import Bandit
-from torch_fl._integrations.rl.episodes import Measurement
-from torch_fl._integrations.rl.recent import RecentPolicies
 
 
 def run(costs, rewards, limit=10):
@@ -28,6 +25,7 @@ def run(costs, rewards, limit=10):
         pytest.param([2, 4, 3, 9.9, 4], [1, 3, 2, 9, 2], 1, id="barely inside under noise"),
         pytest.param([30, 9, 20, 9.9], [1, 2, 3, 4], 1, id="none has room"),
         pytest.param([9.9, 9.9, 9.9, 9.8], [1, 5, 1, 1], 1, id="barely inside without noise"),
+        pytest.param([2, 9.9, 10.3, 9.7, 10.4], [2, 9.9, 10.3, 9.7, 10.4], 3, id="room costs much"),
         pytest.param([5] * 12, [9, 9, 2] + [1] * 9, 2, id="only the last ten"),
     ],
 )
@@ -35,15 +33,6 @@ def test_it_restores_the_policy_that_was_measured(costs, rewards, best):
     bandit, policies = run(costs, rewards)
     assert bandit.optimizer.restore_best()
     assert bandit.mean.tolist() == policies[best]
-
-
-def test_a_long_memory_does_not_give_up_much_return_for_room():
-    recent = RecentPolicies(kept=60)
-    costs = [2.0] + [9.9, 10.3, 9.7, 10.4] * 10
-    for at, cost in enumerate(costs):
-        measured = Measurement(np.array([cost]), np.ones(1), episode_length=1, is_complete=True)
-        recent.note(measured, step_reward=cost, policy=lambda at=at: at)
-    assert costs[recent.best(np.array([10.0]), ["cost"])] == 9.7
 
 
 def test_with_none_inside_it_warns_and_keeps_the_last():

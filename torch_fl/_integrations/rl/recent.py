@@ -13,6 +13,7 @@ from .episodes import Measurement
 
 KEPT = 10  # policies
 SPACING = 0.5  # the least share of a measurement that is renewed between two of them
+TIED = 3  # standard errors, within which two returns count as equal
 _MEDIAN_CHANGE = 0.954  # between independent normal numbers with a deviation of 1
 
 
@@ -56,24 +57,23 @@ class RecentPolicies:
             warn(_none_inside(costs, limits, names))
             return None
 
-        # The highest return tends to come with a cost that was measured too low. So among its
-        # neighbours room counts first, up to one standard error.
+        # The highest return tends to come with a cost that was measured too low. So among returns
+        # that noise could have put first, room counts first, up to one standard error.
         returns = np.array([seen.episode_return for seen in self._seen])
-        inside = np.flatnonzero(is_inside)
-        highest = max(inside, key=lambda at: (returns[at], at))
-        neighbours = inside[np.abs(inside - highest) < KEPT]
+        lowest_return = returns[is_inside].max() - TIED * _standard_error(returns)
+        candidates = np.flatnonzero(is_inside & (returns >= lowest_return))
         error = _standard_error(costs)
         room = np.divide(limits - costs, error, out=np.ones_like(costs), where=error > 0)
         room = room.min(1).clip(max=1)
-        best = max(neighbours, key=lambda at: (room[at], returns[at], at))
+        best = max(candidates, key=lambda at: (room[at], returns[at], at))
         return self._seen[best].policy
 
 
-def _standard_error(costs: Array) -> Array:
-    """Return each cost's noise, from the median change, which a short excursion does not enter."""
-    if len(costs) < 2:
-        return np.zeros(costs.shape[1])
-    return np.median(np.abs(np.diff(costs, axis=0)), axis=0) / _MEDIAN_CHANGE
+def _standard_error(series: Array) -> Array:
+    """Return each column's noise, from its median change, which a short excursion does not move."""
+    if len(series) < 2:
+        return np.zeros(series.shape[1:])
+    return np.median(np.abs(np.diff(series, axis=0)), axis=0) / _MEDIAN_CHANGE
 
 
 def _none_inside(costs: Array, limits: Array, names: list[str]) -> str:
