@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The tests. They use every core, unless you pass -n 0. Arguments go to pytest. With none, it leaves
-# out those that take over two seconds or start another process, which -m slow runs.
+# out those that take over two seconds or start another process, which -m "slow or long" runs.
 # With --full first, they run in a second environment that has a newer torch, torchvision, Flower,
 # MuJoCo and Stable-Baselines3. With --floor, they run on the oldest torch, with no extras.
 set -euo pipefail
@@ -18,5 +18,5 @@ else
     plain_environment
 fi
 export OMP_NUM_THREADS=1 # or each worker's BLAS would compete for all the cores
-[ $# -gt 0 ] || set -- -q -m "not slow"
+[ $# -gt 0 ] || set -- -q -m "not slow and not long"
 exec $folder/bin/python -m pytest -n auto --dist loadgroup "$@"

@@ -303,7 +303,7 @@ def test_probabilities_in_place_of_logits_are_refused(squash):
     ("rate", "at_least", "at_most"),
     [("precision", 0.9, None), ("recall", 0.9, None), ("false_positive_rate", None, 0.05)],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_training_on_small_batches_ends_at_the_bound(rate, at_least, at_most):
     groups = torch.randint(2, (8000,))
     x = torch.cat([torch.randn(8000, 2), groups[:, None]], 1)

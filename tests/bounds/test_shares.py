@@ -27,7 +27,7 @@ def test_a_share_is_counted_and_its_step_is_the_same_in_any_unit(seed, power, co
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
 @pytest.mark.parametrize("share", [0.02, 0.5])
-@pytest.mark.slow
+@pytest.mark.long
 def test_training_from_far_outside_finds_a_percentile(share, unit):
     values, level = torch.randn(5000, dtype=torch.float64), variable([-3.0])
 

@@ -14,7 +14,7 @@ from tests.shared.support import close, cosine, run, tensor, variable
 from torch_fl import Constraint, FLAdam, FLGaussNewton, Lagrangian, check, enforce, fairness
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_at_a_constant_rate_the_best_score_is_inside_and_the_error_covers_the_truth():
     train, test = adult.load()
     sex = train.group % 2
@@ -37,7 +37,7 @@ def test_at_a_constant_rate_the_best_score_is_inside_and_the_error_covers_the_tr
 
 
 @pytest.mark.parametrize("task", ["loss gap", "class loss"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_at_a_constant_rate_a_benchmark_task_is_never_met_while_it_is_outside(task):
     work = TASKS[task]()
     optimizer, outside = FLAdam(work.groups), 0

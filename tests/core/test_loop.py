@@ -56,7 +56,7 @@ def test_it_converges_to_a_kkt_point(name):
 
 
 @every
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_impossible_problem_is_reported_once_and_stays_finite(name):
     x = variable([3, 1])
     optimizer = TABLE[name]([x])

@@ -215,7 +215,7 @@ if "ours" in sys.argv:
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_inductor_with_the_disk_cache_of_a_plain_run_and_after_a_plain_warm_up(tmp_path):
     root = str(Path(__file__).parents[2])
     environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": str(tmp_path), "PYTHONPATH": root}

@@ -41,7 +41,7 @@ def noisy_steps(lr, steps, is_decaying):
 
 @pytest.mark.parametrize("lr", [0.003, 0.03])
 @pytest.mark.parametrize("is_decaying", [False, True])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_truth_is_within_three_errors_which_are_well_under_the_noise(lr, is_decaying):
     found = [(truth, own["ineq"]) for truth, own in noisy_steps(lr, 1000, is_decaying)]
     covered = torch.cat([(truth - own.mean).abs() <= 3 * own.error for truth, own in found])
@@ -77,7 +77,7 @@ def test_a_rare_spike_is_not_taken_for_a_violation():
 
 
 @every
-@pytest.mark.slow
+@pytest.mark.long
 def test_on_every_optimizer_it_tells_an_unmet_bound_from_a_met_one(name):
     x = variable([3, 2])
     optimizer = TABLE[name]([x], **({"prox": None} if name == "PIPGD" else {}))

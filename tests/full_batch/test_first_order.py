@@ -228,7 +228,7 @@ CURVED_CONTRADICTIONS = {
 @both_methods
 @pytest.mark.parametrize("gain", [1.0, 0.2])
 @pytest.mark.parametrize("name", CURVED_CONTRADICTIONS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_curved_contradictions_settle_near_the_least_violation(method, name, gain):
     x = variable([0.7, 1.3])
     optimizer = method([x], lr=0.01, gain=gain)

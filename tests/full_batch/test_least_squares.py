@@ -91,7 +91,7 @@ def test_robust_losses_are_scipys(loss):
         {"loss": "huber", "f_scale": 0.01},
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_errors_match_a_simulation(options):
     truth = tensor([2, 1.3, 0.5])
     noise = 0.01 * torch.randn(120, 40).double()

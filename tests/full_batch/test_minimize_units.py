@@ -254,7 +254,7 @@ def test_a_model_and_a_non_leaf_tensor_are_left_alone(method):
     target.sum().backward()  # its graph is still whole
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_bfgs_is_taught_the_curvature_of_a_large_grid():
     result = power_flow.PowerFlow("case118").solve("fl-quasi-newton")
     assert result.success and result.nit < 100

@@ -131,7 +131,7 @@ def test_newton_refuses_a_large_model():
         FLNewton(torch.nn.Linear(300, 300).parameters())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_integral_makes_up_for_the_diagonal_inverse():
     problem = problems.random_qp(1)
     without_integral = problem.gaps(1500, FLPI, lr=0.005, gain=0.1, integral_gain=0.0)
@@ -142,7 +142,7 @@ def test_the_integral_makes_up_for_the_diagonal_inverse():
 
 
 @every_inverse
-@pytest.mark.slow
+@pytest.mark.long
 def test_fl_pi_finds_the_optimum_with_a_repeated_row(inverse):
     problem = ellipsoids(0)
     repeated = replace(problem, ineq=lambda x: problem.ineq(x)[[0, 1, 2, 2]])
@@ -183,7 +183,7 @@ def test_only_the_exact_inverse_builds_the_gram_matrix(inverse):
 
 @settings(max_examples=8)
 @given(seeds, st.sampled_from([0.05, 2.0]), st.sampled_from([1, 50]))
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_safe_flow_stays_feasible_descends_and_converges(seed, lr, alpha):
     problem = ellipsoids(seed)
     steps = problem.steps(SafeGradientFlow, lr=lr, alpha=alpha)
@@ -259,7 +259,7 @@ def test_backward_passes_do_not_grow_with_the_constraints(method, passes):
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.slow
+@pytest.mark.long
 def test_lasso_agrees_with_cvxpy_and_has_exact_zeros(seed):
     problem, solution = problems.lasso(seed)
     x, _ = after_steps(2000, problem, PIPGD, lr=0.1, gamma=0.2, kp=1, ki=1, prox=prox.L1(1))

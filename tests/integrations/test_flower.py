@@ -50,6 +50,7 @@ def outcomes(tmp_path_factory):
     return torch.load(output)
 
 
+@pytest.mark.slow
 def test_flower_with_all_clients_takes_the_central_steps(outcomes):
     close(outcomes["all"], central(10), 1e-10)
 
@@ -60,12 +61,14 @@ def test_flower_converges_on_half_the_clients_a_round():
     close(path[-1], central(200)[-1], 0.04)
 
 
+@pytest.mark.slow
 def test_flower_logs_and_outlasts_faulty_clients(outcomes):
     for number, fault in enumerate(FAULTS, 3):
         assert any(f"Round {number} " in line and fault in line for line in outcomes["log"])
     close(outcomes["faulty"][-1], central(200)[-1], 0.01)
 
 
+@pytest.mark.long
 def test_the_example_under_flwr_run(example, tmp_path):
     output = example("federated.py", "--rounds", "20", "--output", tmp_path / "plot.png")
     fedavg, ours = map(float, re.findall(r"round  20 .* worst ([\d.]+)", output))

@@ -76,6 +76,7 @@ def optimum(at_most=100, gap=100, weighted=True):
 @pytest.mark.parametrize(
     "bounds", [{"at_most": 2.6}, {"gap": 1.6}, {"at_most": 2.4, "weighted": False}], ids=str
 )
+@pytest.mark.slow
 def test_it_ends_at_the_constrained_optimum(bounds):
     close(path(strategy := FLFedAvg(**bounds), 400)["w"][-1], optimum(**bounds), 1e-4)
     assert strategy.multipliers["4"] > 0.5 and strategy.multipliers["0"] == 0

@@ -73,6 +73,7 @@ def run(strategy, schedule, answer=local, model=None):
 
 @pytest.mark.parametrize("way", ["disconnects", "times out", "fails"])
 @pytest.mark.parametrize("named", [False, True])
+@pytest.mark.slow
 def test_a_client_that_leaves_does_not_switch_the_bound_off(way, named):
     def answer(node, message):
         if node < 4 or message.content["config"]["server-round"] == 1:

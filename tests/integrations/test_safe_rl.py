@@ -314,6 +314,7 @@ def test_on_a_small_space_the_root_is_exact(seed, count):
 
 
 @pytest.mark.parametrize("task", ["Hopper-v5", "Ant-v5"])
+@pytest.mark.slow
 def test_the_example_runs(example, task):
     pytest.importorskip("mujoco", reason="needs scripts/test.sh --full")
     printed = example("safe_ppo.py", "--task", task, "--steps", "17000", "--episodes", "3")

@@ -24,6 +24,7 @@ from torch_fl.sb3 import FLTRPO
 SMALL = SMALL_TRPO | {"end_on_best": False}  # test_sb3_ending.py tests that choice
 
 
+@pytest.mark.slow
 def test_it_ends_at_both_limits_and_logs_them(tmp_path):
     model = FLTRPO("MlpPolicy", envs(), {"heat": 4, "wear": -3000}, gamma=0.5, **SMALL)
     model.set_logger(configure(str(tmp_path), ["csv"]))
@@ -45,6 +46,7 @@ def test_it_ends_at_both_limits_and_logs_them(tmp_path):
         ("CnnPolicy", spaces.Discrete(2), IMAGE),
     ],
 )
+@pytest.mark.slow
 def test_other_spaces_lower_a_cost_that_is_over_its_limit(policy, actions, observations):
     env = envs(4, actions=actions, observations=observations)
     model = FLTRPO(policy, env, {"heat": 1}, gamma=0.5, kl=0.05, stats_window_size=20, **SMALL)
@@ -136,6 +138,7 @@ def test_safety_gymnasiums_step(make):
     assert np.unique(model.learn(100)._episode_costs) == [20]
 
 
+@pytest.mark.slow
 def test_a_limit_per_step_on_a_task_that_never_ends(tmp_path):
     limits = {"heat": 0.3, "wear": -300}
     model = FLTRPO("MlpPolicy", make_vec_env(Endless, 8), limits, per_step=True, gamma=0.5, **SMALL)

@@ -64,6 +64,7 @@ class Recorder(BaseCallback):
 
 
 @pytest.mark.parametrize(("algorithm", "latest"), [(FLTRPO, 0), (FLSAC, 250)])
+@pytest.mark.slow
 def test_a_run_that_ends_in_an_excursion_hands_over_a_policy_from_before(algorithm, latest):
     recorder = Recorder()
     model = build(algorithm, excursion(safe_steps=500)).learn(1200, recorder)
@@ -73,6 +74,7 @@ def test_a_run_that_ends_in_an_excursion_hands_over_a_policy_from_before(algorit
 
 
 @pytest.mark.parametrize("algorithm", [FLTRPO, FLSAC])
+@pytest.mark.slow
 def test_a_run_with_no_policy_inside_says_so(algorithm):
     with pytest.warns(RuntimeWarning, match="'heat' was 10 for a limit of 5") as caught:
         build(algorithm, excursion(safe_steps=0)).learn(1200)

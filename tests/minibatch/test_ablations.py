@@ -48,7 +48,7 @@ def errors(family, tuning, seeds):
 
 
 @pytest.mark.parametrize("part", ABLATIONS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_law_is_worse_without(part):
     """By more than chance explains, and by over a tenth on the median plant."""
     seeds = range(MORE_PLANTS.get(part, PLANTS))

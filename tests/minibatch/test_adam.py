@@ -112,14 +112,14 @@ def test_a_hard_rate_reaches_its_target_where_the_sigmoid_alone_misses_it():
         ("unlearning", 4.0, 0.2),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_benchmark_tasks_end_near_the_tuned_peers_results(name, score, violation):
     result = trainers.train(TASKS[name], trainers.ours, seed=1)
     assert result.violations[-1] <= violation
     assert result.scores[-1] < score
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_pinn_reaches_the_tuned_peers_residual():
     """The peer's median is 0.019. Single runs scatter widely, so this ends at the first near it."""
     task = TASKS["PINN, mean square"]
@@ -127,7 +127,7 @@ def test_a_pinn_reaches_the_tuned_peers_residual():
     assert any(score < 0.03 for score in scores)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_covariance_whose_noise_grows_with_it_does_not_run_away():
     result = trainers.train(lambda: hard_tasks.whitening(64, 1e-3), trainers.ours, seed=1)
     assert max(result.violations) < 20 and result.violations[-1] < 1
@@ -139,7 +139,7 @@ def test_a_long_step_on_an_unbounded_lagrangian_does_not_run_away():
     assert max(result.violations) < 3 and result.scores[-1] < 0.32
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_warm_up_far_from_the_bounds_is_not_taken_for_a_short_run():
     task = replace(tasks.TASKS["class loss"], lr=1e-3, schedule="warm-up")
     assert trainers.train(task, trainers.ours, seed=0).scores[-1] < 0.47

@@ -137,7 +137,7 @@ def autoencoder(soft, decays):
     return loss.item(), {name: own.value.item() for name, own in bounds.items()}, lagrangian
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_guess_that_is_too_tight_is_named_with_its_rivals_or_gives_way():
     with pytest.warns(RuntimeWarning) as caught:
         wrecked, values, lagrangian = autoencoder(soft=False, decays=True)

@@ -12,7 +12,7 @@ from torch_fl import Constraint, FLAdam
 
 
 @pytest.mark.parametrize("lr", [1e-3, 3e-3, 1e-2])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_network_of_least_norm_through_three_points(lr):
     model, x = mlp(1, 16, 16, 1, activation=nn.Tanh), torch.tensor([[0], [0.5], [1]])
     errors = lambda: model(x)[:, 0] - torch.tensor([0, 1, 0])
@@ -21,7 +21,7 @@ def test_a_network_of_least_norm_through_three_points(lr):
     assert errors().abs().max() < 1e-3 and norm() < 25
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_mean_square_held_at_zero():
     model, grid = mlp(1, 24, 24, 1, activation=nn.Tanh), torch.linspace(-1, 1, 64)[:, None]
     solution = torch.sin(math.pi * grid)
@@ -52,7 +52,7 @@ def test_a_floor_on_precision():
     assert precision(model(x)[:, 0] > 0, y) == pytest.approx(0.9, abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_long_plateau_at_a_low_rate_is_not_infeasible():
     model, x = mlp(1, 16, 16, 1, activation=nn.Tanh), torch.tensor([[0], [0.5], [1]])
     errors = lambda: model(x)[:, 0] - torch.tensor([0, 1, 0])
@@ -86,7 +86,7 @@ def test_an_objective_that_touches_little_of_a_large_tensor():
 
 
 @pytest.mark.parametrize("alike", [True, False])
-@pytest.mark.slow
+@pytest.mark.long
 def test_eight_constraints_over_eight_accumulated_calls(alike):
     """Alike parts give the very same steps. Others give the same answer."""
     rows, offsets = torch.randn(8, 8, 12).double(), torch.randn(8, 8).double()

@@ -73,7 +73,7 @@ OPTIMIZERS = {
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_ends_at_the_kkt_point(name):
     x, sign = variable([3, 0, 2]), -1 if name == "maximizing" else 1
     lagrangian = Lagrangian(optimizer := OPTIMIZERS[name]([x]))

@@ -54,7 +54,7 @@ def test_without_probes_there_is_one_backward_pass_for_each_forward(make, caplog
 
 
 @pytest.mark.parametrize("name", ["SGD", "Nesterov", "RMSprop", "RAdam", "Lion", "maximizing"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_without_probes_it_ends_at_the_kkt_point(name):
     x, sign = variable([3, 0, 2]), -1 if name == "maximizing" else 1
     lagrangian = Lagrangian(optimizer := OPTIMIZERS[name]([x]), probes=False)

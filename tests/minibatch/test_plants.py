@@ -94,7 +94,7 @@ def test_the_long_run_mean_of_an_active_constraint_is_zero(kind, equality):
 
 
 @pytest.mark.parametrize("options", [{"chance": 0.3}, {"weight_decay": 0.5}, {"probes": False}])
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_is_also_zero_with(options):
     assert abs(noisy_values("mean", 3000, equality=True, **options)[1000:].mean()) < 0.02
 
@@ -157,7 +157,7 @@ def test_a_start_with_no_gradient_far_outside_the_bound(weight, probes):
 
 
 @pytest.mark.parametrize("count", [1, 5])
-@pytest.mark.slow
+@pytest.mark.long
 def test_slow_steady_progress_is_not_infeasible_and_does_not_overshoot(count):
     course = simulate(pulled_to(0, lambda x: 1 - x, -np.eye(count)), [0] * count, 4500, 1e-3)
     close(course.end, [1] * count, 1e-6)
@@ -181,7 +181,7 @@ def test_ill_conditioned_linear_equalities():
 @example(0, 0.999)
 @example(0.9, 0.99)
 @given(st.floats(0, 0.95), st.floats(0.02, 0.99))
-@pytest.mark.slow
+@pytest.mark.long
 def test_sgd_settles_on_a_quadratic_and_stays(momentum, share):
     """At that share of the highest rate at which plain SGD is stable."""
     plant, answer = pulled_to(1, lambda x: x - answer, np.eye(3)), np.array([0.5, 0.5, -1])
@@ -250,7 +250,7 @@ QUICK = [p for p in map(generated.generate, range(260)) if p.steps < 500]
 
 
 @pytest.mark.parametrize("family", generated.FAMILIES)
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_sample_of_the_generated_problems(family):
     """Those that a tuned augmented Lagrangian solves with room to spare."""
     problems = [p for p in QUICK if p.family == family and generated.tuned_miss(p) < 0.35]

@@ -30,7 +30,7 @@ def train(optimizer, steps, evaluate, after_backward=lambda: None):
         {"lr": 2.8, "momentum": 0.5, "dampening": 0.5},
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_first_example_settles_and_stays(options):
     """The last three rates are nearly the highest at which plain SGD is stable."""
     x, errors = variable([0, 0, 0]), []
@@ -54,7 +54,7 @@ def test_a_gradient_that_wakes_up(size):
 
 @pytest.mark.parametrize("where", [0, 1])
 @pytest.mark.parametrize("at", [63, 64, 100])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_spike_in_the_loss_or_the_constraint(where, at):
     w = variable([0] * 4)
 
@@ -81,7 +81,7 @@ def test_sparse_adam_whose_rows_move_on_few_steps():
 
 @pytest.mark.filterwarnings("ignore:Infeasible")
 @pytest.mark.parametrize("clip", [1e9, 1])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_bound_that_was_impossible_and_is_loosened(clip):
     w = variable([0] * 4)
     evaluate = lambda k: ((w - 1).square().sum(), {"ineq": w @ w - (-0.1 if k < 1000 else 1)})
@@ -98,7 +98,7 @@ def test_a_bound_that_was_impossible_and_is_loosened(clip):
         lambda w: optim.Adam([w], 0.02, weight_decay=0.1),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_weight_decay_counts_in_full_beside_a_weak_loss(make):
     optimizer = make(w := variable([0, 0]))
     sign = -1 if optimizer.defaults["maximize"] else 1
@@ -133,7 +133,7 @@ def test_many_names_in_units_of_their_own():
     close(excess(), torch.zeros(10, 2), 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_rate_of_margins_in_any_unit():
     """The narrowest band about 0 that holds nine normal numbers in ten."""
     noise = torch.randn(20_000, dtype=torch.float64).abs()

@@ -74,6 +74,7 @@ def test_the_demo_fits_on_a_screen_and_ends_with_a_certificate(example, tmp_path
     assert is_png(plot)
 
 
+@pytest.mark.long
 def test_the_loss_gap_agrees_with_slsqp(example, tmp_path):
     plot = tmp_path / "plot.png"
     output = example("fair_logistic_regression.py", "--loss-gap", "--output", plot)
@@ -85,6 +86,7 @@ def test_the_loss_gap_agrees_with_slsqp(example, tmp_path):
     assert is_png(plot)
 
 
+@pytest.mark.long
 def test_the_papers_setting(example, tmp_path):
     output = example("fair_logistic_regression.py", "--paper", "--output", tmp_path / "plot.png")
     # A method's last step is on the line before the next method's name, or before "saved".
@@ -115,6 +117,7 @@ def test_the_gates_keep_as_many_features_as_asked(example):
     assert accuracy > 0.82
 
 
+@pytest.mark.long
 def test_the_curve_from_warm_starts_agrees_with_whole_runs(example, tmp_path):
     output = example("tradeoff.py", "--cold", "--output", tmp_path / "curve.png")
 

@@ -13,6 +13,7 @@ FOLDER = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist
 
 
 @pytest.mark.skipif(not FOLDER.is_dir(), reason="set FASHION_MNIST to the data's folder")
+@pytest.mark.long
 def test_the_cnn_keeps_every_class_near_the_bound(example):
     bound = 0.65
     output = example("fashion_mnist.py", FOLDER, "--steps", "800", "--bound", str(bound))

@@ -108,7 +108,7 @@ def trained(use, data):
 
 
 @pytest.mark.parametrize("name", ["alarms", "coverage", "negative flips"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_network_holds_its_bound_on_the_population_at_little_cost(name):
     use = TUNED_ON[name]
     data, held_out = use.drawn()

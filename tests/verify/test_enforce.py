@@ -135,7 +135,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("kind", HARD)
-@pytest.mark.slow
+@pytest.mark.long
 def test_each_kind_of_bound_on_a_shuffled_loader(trained, kind):
     model, optimizer, batches = trained
     loader = DataLoader(TensorDataset(*map(torch.cat, zip(*batches, strict=True))), 1100, True)
@@ -205,7 +205,7 @@ class Adapted(nn.Module):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.slow
+@pytest.mark.long
 def test_only_an_adapter_moves(trained, dtype):
     model, _, batches = trained
     frozen, before = nn.ModuleList([model[0], model[3]]), weights(model)

@@ -93,7 +93,7 @@ def test_a_quadratic_program_ends_at_scipys_minimum_in_any_units(
 
 
 @pytest.mark.parametrize("options", [{}, {"optimizer": True}, {"memory_limit": 60_000}])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_freely_trained_network_ends_near_one_that_was_trained_under_the_bound(free, options):
     data, (model, optimizer) = copy.deepcopy(free)
     options = options | ({"optimizer": optimizer} if "optimizer" in options else {})
@@ -154,7 +154,7 @@ def test_a_margin_on_memorized_rows_claims_nothing_of_others():
 
 
 @pytest.mark.parametrize("sharpness", [1, 20])
-@pytest.mark.slow
+@pytest.mark.long
 def test_thresholds_for_a_precision_keep_most_of_the_recall_that_a_scan_finds(sharpness):
     scores = lambda model, batch: sharpness * (batch[0] - model[0])
     found = lambda said, batch: ((said * batch[1]).sum(0) / batch[1].sum(0)).mean()
