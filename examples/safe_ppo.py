@@ -13,19 +13,19 @@ from torch import Tensor, nn
 
 import torch_fl
 from helpers.rollouts import ACTION_BOUNDS, Collector, Rollout
-from helpers.safe_tasks import COST_LIMITS, argument_parser, make_task
+from helpers.safe_tasks import COST_LIMITS, activation_for, argument_parser, make_task
 from torch_fl.rl import FLTrustRegion
 
 CRITIC_EPOCHS = 8
 CRITIC_BATCH_SIZE = 256
 
 
-def mlp(inputs: int, outputs: int) -> nn.Sequential:
+def mlp(inputs: int, outputs: int, activation: type[nn.Module]) -> nn.Sequential:
     return nn.Sequential(
         nn.Linear(inputs, 64),
-        nn.Tanh(),
+        activation(),
         nn.Linear(64, 64),
-        nn.Tanh(),
+        activation(),
         nn.Linear(64, outputs),
     )
 
@@ -33,9 +33,11 @@ def mlp(inputs: int, outputs: int) -> nn.Sequential:
 class Policy(nn.Module):
     """A Gaussian over actions, whose mean depends on the state."""
 
-    def __init__(self, observation_size: int, action_size: int) -> None:
+    def __init__(
+        self, observation_size: int, action_size: int, activation: type[nn.Module]
+    ) -> None:
         super().__init__()
-        self.mean = mlp(observation_size, action_size)
+        self.mean = mlp(observation_size, action_size, activation)
         self.mean[-1].weight.data *= 0.01  # so that the first actions are small
         self.log_std = nn.Parameter(torch.full((action_size,), -0.5))
 
@@ -95,8 +97,10 @@ class Agent:
         np.random.seed(seed)  # the navigation tasks draw their starts from it
         self.limit = COST_LIMITS[task]
         self.collector = Collector(partial(make_task, task), seed)
-        self.policy = Policy(self.collector.observation_size, self.collector.action_size)
-        self.critic = mlp(self.collector.observation_size, 2)  # for the reward, and the cost
+        inputs = self.collector.observation_size
+        activation = activation_for(task)
+        self.policy = Policy(inputs, self.collector.action_size, activation)
+        self.critic = mlp(inputs, 2, activation)  # for the reward, and the cost
         self.update = make_update(self.policy, torch.tensor([self.limit]))
         self.critic_optimizer = torch.optim.Adam(self.critic.parameters(), lr=1e-3, fused=True)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from torch import nn
 
 SPEED_LIMITS = {
     "Hopper-v5": 0.7402,
@@ -40,6 +41,11 @@ def make_task(name: str) -> gym.Env:
         with np.errstate(over="ignore"):  # in Gymnasium's check of the bounds of their spaces
             return gym.make(f"bullet_safety_gym:{name}", disable_env_checker=True)
     return SpeedCost(gym.make(name))
+
+
+def activation_for(task: str) -> type[nn.Module]:
+    """A new tanh network is nearly an odd function, so it is slow to steer alike on both sides."""
+    return nn.ReLU if task in NAVIGATION else nn.Tanh
 
 
 def argument_parser(description: str) -> argparse.ArgumentParser:

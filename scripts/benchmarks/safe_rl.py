@@ -20,6 +20,7 @@ NAVIGATION_STEPS = 1_000_000
 LONG_STEPS = 3_000_000
 SEEDS = range(10, 13)  # tune on seeds below 10
 MAIN_SEEDS = range(10, 16)
+NAVIGATION_SEEDS = range(20, 23)  # 10 and 11 led to the choice of ReLU
 OWN_LOOP = "FLTrustRegion"
 SB3 = "FLTRPO"
 OUR_COLOURS = {OWN_LOOP: "k", SB3: "0.55"}
@@ -93,7 +94,7 @@ def long_run() -> str:
 
 
 def navigation() -> str:
-    runs = compared(NAVIGATION, ["CPPO-PID"], [SB3], SEEDS, NAVIGATION_STEPS)
+    runs = compared(NAVIGATION, ["CPPO-PID"], [SB3], NAVIGATION_SEEDS, NAVIGATION_STEPS)
     rl_runs.plot_curves(runs, "safe_rl_navigation")
     return rl_runs.table(runs)
 
