@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from harness import common, rl_runs
-from harness.rl_runs import Run, Runs
+from harness.rl_runs import Run
 from torch import Tensor
 
 import safe_sb3
@@ -44,10 +44,7 @@ def run(task: str, method: str, seed: int, steps: int) -> Run:
 
 
 def off_policy() -> str:
-    runs: Runs = {}
-    for file, methods in {"safe_rl_peers": RATES, "safe_rl_runs": [OURS]}.items():
-        cases = [(task, method) for method in methods for task in TASKS]
-        runs |= rl_runs.gathered(file, run, cases, SEEDS, STEPS)
+    runs = rl_runs.compared(run, TASKS, RATES, [OURS], SEEDS, STEPS)
     rl_runs.plot_curves(runs, "safe_rl_off_policy")
     return rl_runs.table(runs)
 

@@ -1,13 +1,12 @@
 """FLTrustRegion and FLTRPO against PPO-Lagrangian and CPPO-PID, on robots under cost limits."""
 
-from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
 from harness import common, rl_runs
 from harness.lagrangians import PIDLagrangian, PPOLagrangian
-from harness.rl_runs import Run, Runs
+from harness.rl_runs import Run, Runs, compared
 from matplotlib.figure import Figure
 
 import safe_ppo
@@ -46,16 +45,6 @@ def run(task: str, method: str, seed: int, steps: int) -> Run:
     return rl_runs.summary(task, progress, totals.mean(0).tolist())
 
 
-def compared(
-    tasks: Sequence[str], peers: Iterable[str], ours: Iterable[str], seeds: range, steps: int
-) -> Runs:
-    runs: Runs = {}
-    for file, methods in {"safe_rl_peers": peers, "safe_rl_runs": ours}.items():
-        cases = [(task, method) for method in methods for task in tasks]
-        runs |= rl_runs.gathered(file, run, cases, seeds, steps)
-    return runs
-
-
 def scatter(runs: Runs, file: str) -> None:
     tasks = list(dict.fromkeys(task for task, _ in runs))
     figure = Figure(figsize=(10, 4), layout="constrained")
@@ -75,26 +64,26 @@ def scatter(runs: Runs, file: str) -> None:
 
 
 def main_tasks() -> str:
-    runs = compared(["Hopper-v5", "Swimmer-v5"], PEERS, [OWN_LOOP, SB3], MAIN_SEEDS, STEPS)
+    runs = compared(run, ["Hopper-v5", "Swimmer-v5"], PEERS, [OWN_LOOP, SB3], MAIN_SEEDS, STEPS)
     scatter(runs, "safe_rl")
     return rl_runs.table(runs)
 
 
 def other_tasks() -> str:
     tasks = ["HalfCheetah-v5", "Walker2d-v5", "Ant-v5"]
-    runs = compared(tasks, ["CPPO-PID"], [OWN_LOOP], SEEDS, STEPS)
+    runs = compared(run, tasks, ["CPPO-PID"], [OWN_LOOP], SEEDS, STEPS)
     scatter(runs, "safe_rl_others")
     return rl_runs.table(runs)
 
 
 def long_run() -> str:
-    runs = compared(["Hopper-v5"], [], [OWN_LOOP], SEEDS, LONG_STEPS)
+    runs = compared(run, ["Hopper-v5"], [], [OWN_LOOP], SEEDS, LONG_STEPS)
     rl_runs.plot_curves(runs, "safe_rl_long")
     return rl_runs.table(runs)
 
 
 def navigation() -> str:
-    runs = compared(NAVIGATION, ["CPPO-PID"], [SB3], NAVIGATION_SEEDS, NAVIGATION_STEPS)
+    runs = compared(run, NAVIGATION, ["CPPO-PID"], [SB3], NAVIGATION_SEEDS, NAVIGATION_STEPS)
     rl_runs.plot_curves(runs, "safe_rl_navigation")
     return rl_runs.table(runs)
 

@@ -5,8 +5,8 @@ import json
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -31,13 +31,9 @@ def run_all(
     saved = json.loads(path.read_text()) if path.exists() else []
     results = {tuple(job): result for job, result in saved if keep(tuple(job))}
     path.write_text(json.dumps(list(results.items())))
-    missing = [job for job in jobs if job not in results]
-    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):  # for NumPy's BLAS too
-        futures = [_pool().submit(function, *job) for job in missing]
-        for done, (job, future) in enumerate(zip(missing, futures, strict=True), 1):
-            results[job] = future.result()
-            path.write_text(json.dumps(list(results.items())))
-            print(f"{done}/{len(missing)}", *job, flush=True)
+    for job, result in _each_result(function, [job for job in jobs if job not in results]):
+        results[job] = result
+        path.write_text(json.dumps(list(results.items())))
     return results
 
 
@@ -46,15 +42,20 @@ def run_once(name: str, function: Callable[..., Any], jobs: Sequence[tuple]) -> 
     path = Path(__file__).parent / f"{name}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
     results = {tuple(job): result for job, result in map(json.loads, lines)}
-    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
-        futures = {_pool().submit(function, *job): job for job in jobs if job not in results}
-    for done, future in enumerate(as_completed(futures), 1):
-        job = futures[future]
-        results[job] = rounded(future.result())
+    for job, result in _each_result(function, [job for job in jobs if job not in results]):
+        results[job] = rounded(result)
         with path.open("a") as file:
             print(json.dumps([job, results[job]]), file=file)
-        print(f"{done}/{len(futures)}", *job, flush=True)
     return results
+
+
+def _each_result(function: Callable[..., Any], jobs: list[tuple]) -> Iterator[tuple[tuple, Any]]:
+    """Run the jobs in parallel, and yield each with its result, in their order."""
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):  # for NumPy's BLAS too
+        futures = [_pool().submit(function, *job) for job in jobs]
+        for done, (job, future) in enumerate(zip(jobs, futures, strict=True), 1):
+            yield job, future.result()
+            print(f"{done}/{len(jobs)}", *job, flush=True)
 
 
 def rounded(numbers: Any) -> Any:

@@ -1,6 +1,6 @@
 """Runs of the safe RL benchmarks: what is kept of each, and how they are shown."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,13 +68,22 @@ def sb3_run(model: Any, task: str, seed: int, steps: int) -> Run:
     return summary(task, progress, [np.mean(returns), row["value"]])
 
 
-def gathered(
-    file: str, run: Any, cases: Iterable[tuple[str, str]], seeds: Iterable[int], steps: int
+def compared(
+    run: Callable[[str, str, int, int], Run],
+    tasks: Sequence[str],
+    peers: Iterable[str],
+    ours: Iterable[str],
+    seeds: range,
+    steps: int,
 ) -> Runs:
-    """Return `run(task, method, seed, steps)` for each case and seed, from `file` if it has it."""
-    jobs = {case: [(*case, seed, steps) for seed in seeds] for case in cases}
-    results = common.run_once(file, run, [job for own in jobs.values() for job in own])
-    return {case: [results[job] for job in own] for case, own in jobs.items()}
+    """Return `run(task, method, seed, steps)` for each of them, from its file if it is there."""
+    runs: Runs = {}
+    for file, methods in {"safe_rl_peers": peers, "safe_rl_runs": ours}.items():
+        cases = [(task, method) for method in methods for task in tasks]
+        jobs = {case: [(*case, seed, steps) for seed in seeds] for case in cases}
+        results = common.run_once(file, run, [job for own in jobs.values() for job in own])
+        runs |= {case: [results[job] for job in own] for case, own in jobs.items()}
+    return runs
 
 
 def short_name(task: str) -> str:

@@ -173,7 +173,7 @@ class FLTrustRegion(Optimizer):
 
     @torch.no_grad()
     def restore_best(self) -> bool:
-        """End a run on the best of the last ten policies that were measured inside the limits.
+        """Of the last ten measured policies, go back to the best one that was inside the limits.
 
         It needs `rewards` in `step`. Only the parameters go back, and a checkpoint does not hold
         the earlier ones.

@@ -44,7 +44,7 @@ class RecentPolicies:
             self._news = 0.0
 
     def best(self, limits: Array, names: list[str]) -> Any:
-        """Return the policy with the highest return of those inside. If none is, warn."""
+        """Return a policy inside the limits, with a high return. If none is inside, warn."""
         if not self._seen:
             warn(
                 "Too few episodes have ended to measure a policy's costs, so the last policy is "
@@ -57,8 +57,8 @@ class RecentPolicies:
             warn(_none_inside(costs, limits, names))
             return None
 
-        # The highest return tends to come with a cost that was measured too low. So among returns
-        # that noise could have put first, room counts first, up to one standard error.
+        # The highest return tends to come with a cost that was measured too low. So of the policies
+        # that tie with it, prefer the farthest inside its limits, up to one standard error.
         returns = np.array([seen.episode_return for seen in self._seen])
         lowest_return = returns[is_inside].max() - TIED * _standard_error(returns)
         candidates = np.flatnonzero(is_inside & (returns >= lowest_return))
