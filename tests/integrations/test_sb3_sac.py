@@ -15,6 +15,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
 from tests.shared.throttle import IMAGE, SMALL_SAC, VECTOR, Endless, Throttle, envs
+from torch_fl._integrations.sb3.averaging import AveragePolicy
 from torch_fl.sb3 import FLSAC
 
 SMALL = SMALL_SAC | {"end_on_best": False}
@@ -59,6 +60,31 @@ def test_far_from_its_limits_it_takes_sacs_steps(options):
     torch.testing.assert_close(
         ours.policy.state_dict(), theirs.policy.state_dict(), atol=1e-3, rtol=0
     )
+
+
+def test_it_hands_over_an_average_of_the_weights_that_it_measured():
+    """The actor is thrown from side to side, so no one of its states costs what they all do."""
+    frozen = {"learning_rate": 0, "train_freq": 50, "gradient_steps": 2}
+    model = FLSAC("MlpPolicy", envs(3), {"heat": 3}, **SMALL_SAC | frozen)
+    model.actor.mu.weight.data.zero_()
+
+    def throw(*_):
+        model.actor.mu.bias.data.fill_(2 * (-1) ** ((model.num_timesteps - 1) // 150))
+        return True
+
+    model.learn(12_000, throw)
+    assert model.actor.mu.bias.abs().max() < 0.7
+
+
+def test_the_average_spans_three_measurements_or_a_tenth_of_the_training():
+    for new_training, lag in ((0.0, 5), (0.05, 1)):
+        average = AveragePolicy()
+        for step in range(100):
+            weights = {"weight": torch.tensor(float(step)), "counter": torch.tensor(step)}
+            average.note({"weights": weights}, np.array([step, -step]), 0.5, new_training)
+        assert average.snapshot["weights"]["weight"] == pytest.approx(99 - lag, abs=1e-3)
+        assert average.snapshot["weights"]["counter"] == 99
+        assert average.costs == pytest.approx([99 - lag, lag - 99], abs=1e-3)
 
 
 class Scaled(Throttle):

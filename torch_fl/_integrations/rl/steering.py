@@ -63,8 +63,7 @@ class Steering:
         self._has_warned = self._has_warned or alarms.warn_if_endless(
             self.episodes, per_step, excess > 0, len(dones)
         )
-        # The mean is late to show that an excursion has begun, and one episode is soon wrong.
-        return latest._replace(costs=np.maximum(self.mean, latest.costs), news=share)
+        return latest._replace(news=share)
 
     def state_dict(self) -> dict[str, Any]:
         arrays = self.episodes._asdict() | {name: getattr(self, name) for name in _ARRAYS}

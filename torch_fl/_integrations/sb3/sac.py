@@ -15,6 +15,7 @@ from torch_fl._integrations.rl.steering import Steering
 
 from . import snapshots
 from .action_costs import ActionCosts
+from .averaging import AveragePolicy
 from .cost_step import costs_in
 from .limited import Limited
 
@@ -30,12 +31,13 @@ class FLSAC(Limited, SAC):
         per_step: whether the limits, or which of their keys, are on a step's mean cost instead. A
             task that never ends needs this.
         end_on_best: whether `learn` ends on the best recent policy that it saw inside the limits,
-            and warns if there was none. Otherwise it ends on the last.
+            and warns if there was none. Otherwise it ends on the last. The candidates are averages
+            of the actor's weights, each judged by the episodes that those weights ran.
         options: SAC's, except for `n_steps`.
     """
 
     replay_buffer: Any
-    _kept_policies = 60  # a measurement has few episodes, and SAC's setbacks last for many
+    _kept_policies = 20  # SAC's setbacks last for many measurements
 
     def __init__(
         self,
@@ -51,6 +53,7 @@ class FLSAC(Limited, SAC):
         super().__init__(policy, env, _init_setup_model=False, **options)
         self._init_limits(limits, per_step, end_on_best)
         self._updates_when_measured = 0
+        self._average = AveragePolicy()
         if _init_setup_model:
             self._setup_model()
 
@@ -86,6 +89,10 @@ class FLSAC(Limited, SAC):
 
     def _acting_module(self) -> torch.nn.Module:
         return self.actor
+
+    def _setup_learn(self, *args: Any, **kwargs: Any) -> Any:
+        self._average = AveragePolicy()  # the user may have changed the actor since the last call
+        return super()._setup_learn(*args, **kwargs)
 
     def _start_new_episodes(self) -> None:
         super()._start_new_episodes()
@@ -131,16 +138,20 @@ class FLSAC(Limited, SAC):
 
     def _measure(self) -> None:
         steps = self._stacked_steps()
-        measured = self.steering.observe(
-            steps.costs,
-            steps.dones,
-            self._limit_values(),
-            self._is_per_step(),
-            gradient_steps=self._n_updates - self._updates_when_measured,
+        updates = self._n_updates - self._updates_when_measured
+        latest = self.steering.observe(
+            steps.costs, steps.dones, self._limit_values(), self._is_per_step(), updates
         )
         self._steps = []
         self._updates_when_measured = self._n_updates
-        self._note_policy(measured, steps.rewards, lambda: snapshots.taken(self))
+
+        average = self._average
+        new_training = updates / max(self._n_updates, 1)
+        renewed = average.note(snapshots.taken(self), latest.costs, latest.news.min(), new_training)
+        # The steering's mean is quicker to show that an excursion has begun.
+        costs = np.maximum(average.costs, self.steering.mean)
+        measured = latest._replace(costs=costs, news=np.full_like(costs, renewed))
+        self._note_policy(measured, steps.rewards, lambda: average.snapshot)
 
     def _gradient_step(self, batch_size: int) -> Tensor:
         """Return the temperature, the two critics' losses and the multipliers, for the logs."""
@@ -199,6 +210,9 @@ class FLSAC(Limited, SAC):
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         state_dicts, tensors = super()._get_torch_save_params()
         return [*state_dicts, "cost_critic", "cost_optimizer", "steering"], tensors
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_average"]
 
     def learn(  # type: ignore[override]
         self,

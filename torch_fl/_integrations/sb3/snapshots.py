@@ -6,6 +6,8 @@ import torch
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from torch import Tensor
 
+from torch_fl._core.torch_internals import tree_map
+
 Tensors = dict[str, Tensor]
 Snapshot = dict[str, Tensors]  # the policy's weights, and the observations' statistics
 _MOMENTS = ("mean", "var", "count")
@@ -29,6 +31,15 @@ def replace(model: Any, old: Snapshot, new: Snapshot) -> None:
         for key, running in _running_means(model.get_vec_normalize_env()).items():
             for moment in _MOMENTS:
                 setattr(running, moment, new["statistics"][f"{key}.{moment}"].numpy().copy()[()])
+
+
+def blended(old: Snapshot, new: Snapshot, weight: float) -> Snapshot:
+    """Return the point that lies `weight` of the way from `old` to `new`. Counters are `new`'s."""
+
+    def blend(start: Tensor, end: Tensor) -> Tensor:
+        return start.lerp(end, weight) if end.is_floating_point() else end
+
+    return tree_map(blend, old, new)
 
 
 def statistics_of(normalizer: Any) -> Tensors:
