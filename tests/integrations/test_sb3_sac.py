@@ -77,11 +77,11 @@ def test_it_hands_over_an_average_of_the_weights_that_it_measured():
 
 
 def test_the_average_spans_three_measurements_or_a_tenth_of_the_training():
-    for new_training, lag in ((0.0, 5), (0.05, 1)):
+    for new_updates, lag in ((0.0, 5), (0.05, 1)):
         average = AveragePolicy()
         for step in range(100):
             weights = {"weight": torch.tensor(float(step)), "counter": torch.tensor(step)}
-            average.note({"weights": weights}, np.array([step, -step]), 0.5, new_training)
+            average.note({"weights": weights}, np.array([step, -step]), 0.5, new_updates)
         assert average.snapshot["weights"]["weight"] == pytest.approx(99 - lag, abs=1e-3)
         assert average.snapshot["weights"]["counter"] == 99
         assert average.costs == pytest.approx([99 - lag, lag - 99], abs=1e-3)

@@ -1,4 +1,4 @@
-"""The policy that an off-policy learner's measurements speak for: an average of its last ones."""
+"""An average of an off-policy learner's recent policies, which `learn` can end on."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from torch_fl._core.types import Array
 
 from .snapshots import Snapshot, blended
 
-MEASUREMENTS = 3  # that the average spans
-LONGEST = 0.1  # share of the training so far, since early policies are soon outgrown
+SPAN = 3  # measurements
+LONGEST_SPAN = 0.1  # of the training so far, since early policies are soon outgrown
 
 
 class AveragePolicy:
@@ -21,12 +21,14 @@ class AveragePolicy:
         self.costs: Array = np.zeros(1)
         self._filled = 0.0  # the share of those two that rests on data
 
-    def note(self, snapshot: Snapshot, costs: Array, news: float, new_training: float) -> float:
+    def note(self, snapshot: Snapshot, costs: Array, news: float, new_updates: float) -> float:
         """Take in the latest policy, and return the share of the average that it renews.
 
-        `news` is the new share of the measurement, and `new_training` that of all gradient steps.
+        `news` is the share of the measurement that is new since the last call. `new_updates` is the
+        share of all gradient steps so far that were taken since then.
         """
-        share = min(max(news / MEASUREMENTS, new_training / LONGEST), 1)
+        share = max(news / SPAN, new_updates / LONGEST_SPAN)  # the shorter span counts
+        share = min(share, 1)
         self._filled += share * (1 - self._filled)
         weight = share / self._filled if self._filled else 1.0
         self.snapshot = blended(self.snapshot or snapshot, snapshot, weight)

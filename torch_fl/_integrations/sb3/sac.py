@@ -146,8 +146,8 @@ class FLSAC(Limited, SAC):
         self._updates_when_measured = self._n_updates
 
         average = self._average
-        new_training = updates / max(self._n_updates, 1)
-        renewed = average.note(snapshots.taken(self), latest.costs, latest.news.min(), new_training)
+        new_updates = updates / max(self._n_updates, 1)
+        renewed = average.note(snapshots.taken(self), latest.costs, latest.news.min(), new_updates)
         # The steering's mean is quicker to show that an excursion has begun.
         costs = np.maximum(average.costs, self.steering.mean)
         measured = latest._replace(costs=costs, news=np.full_like(costs, renewed))
