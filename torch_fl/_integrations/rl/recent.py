@@ -10,6 +10,7 @@ from torch_fl._core.types import Array
 from torch_fl._core.warnings import warn
 
 from .episodes import Measurement
+from .running_mean import renewed
 
 KEPT = 10  # policies
 SPACING = 0.5  # the least share of a measurement that is renewed between two of them
@@ -27,7 +28,7 @@ class RecentPolicies:
     def __init__(self, kept: int = KEPT) -> None:
         self._seen: deque[Seen] = deque(maxlen=kept)
         self._step_reward = 0.0  # a mean over the same steps as the costs'
-        self._weight = 0.0  # of that mean, which starts from no data
+        self._filled: Array = np.zeros(())  # the share of it that rests on data
         self._news = 0.0  # since the last policy that was kept
 
     def note(self, measured: Measurement, step_reward: float, policy: Callable[[], Any]) -> None:
@@ -35,8 +36,8 @@ class RecentPolicies:
         news = float(measured.news.min())
         if not news:
             return
-        self._weight += news * (1 - self._weight)
-        self._step_reward += news / self._weight * (step_reward - self._step_reward)
+        self._filled, weight = renewed(self._filled, news)
+        self._step_reward += float(weight) * (step_reward - self._step_reward)
         self._news += news
         if measured.is_complete and self._news >= SPACING:
             episode_return = self._step_reward * (measured.episode_length or 1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torch_fl._core.types import Array
+from torch_fl._integrations.rl.running_mean import renewed
 
 from .snapshots import Snapshot, blended
 
@@ -19,7 +20,7 @@ class AveragePolicy:
     def __init__(self) -> None:
         self.snapshot: Snapshot = {}
         self.costs: Array = np.zeros(1)
-        self._filled = 0.0  # the share of those two that rests on data
+        self._filled: Array = np.zeros(())  # the share of those two that rests on data
 
     def note(self, snapshot: Snapshot, costs: Array, news: float, new_updates: float) -> float:
         """Take in the latest policy, and return the share of the average that it renews.
@@ -29,8 +30,7 @@ class AveragePolicy:
         """
         share = max(news / SPAN, new_updates / LONGEST_SPAN)  # the shorter span counts
         share = min(share, 1)
-        self._filled += share * (1 - self._filled)
-        weight = share / self._filled if self._filled else 1.0
-        self.snapshot = blended(self.snapshot or snapshot, snapshot, weight)
+        self._filled, weight = renewed(self._filled, share)
+        self.snapshot = blended(self.snapshot or snapshot, snapshot, float(weight))
         self.costs = self.costs + weight * (costs - self.costs)
         return share

@@ -11,7 +11,7 @@ from stable_baselines3.common.utils import polyak_update
 from torch import Tensor
 
 from torch_fl._core.types import Array, Mask
-from torch_fl._integrations.rl.steering import Steering
+from torch_fl._integrations.rl.steering import Steering, Training
 
 from . import snapshots
 from .action_costs import ActionCosts
@@ -53,6 +53,7 @@ class FLSAC(Limited, SAC):
         super().__init__(policy, env, _init_setup_model=False, **options)
         self._init_limits(limits, per_step, end_on_best)
         self._updates_when_measured = 0
+        self._target_moves = 0.0  # since then
         self._average = AveragePolicy()
         if _init_setup_model:
             self._setup_model()
@@ -128,6 +129,7 @@ class FLSAC(Limited, SAC):
                 polyak_update(self.critic.parameters(), self.critic_target.parameters(), self.tau)
                 polyak_update(self.batch_norm_stats, self.batch_norm_stats_target, 1.0)
                 self.cost_critic.update_target(self.tau)
+                self._target_moves += self.tau
         self._n_updates += gradient_steps
 
         names = ["ent_coef", "critic_loss", "cost_critic_loss"]
@@ -139,11 +141,13 @@ class FLSAC(Limited, SAC):
     def _measure(self) -> None:
         steps = self._stacked_steps()
         updates = self._n_updates - self._updates_when_measured
+        training = Training(updates, self._target_moves, self.gamma)
         latest = self.steering.observe(
-            steps.costs, steps.dones, self._limit_values(), self._is_per_step(), updates
+            steps.costs, steps.dones, self._limit_values(), self._is_per_step(), training
         )
         self._steps = []
         self._updates_when_measured = self._n_updates
+        self._target_moves = 0.0
 
         average = self._average
         new_updates = updates / max(self._n_updates, 1)
