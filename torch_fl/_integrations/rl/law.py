@@ -22,9 +22,14 @@ def allowances(excess: Array, reach: Array, caution: Array, news: Array) -> Arra
     return -np.minimum(needed + caution, MOST)
 
 
+def error_unit(scale: Array, limits: Array) -> Array:
+    """The excess that counts as a full error."""
+    return np.minimum(scale, np.abs(limits) / 2)
+
+
 def relative_error(excess: Array, scale: Array, limits: Array) -> Array:
     """The excess, between −1 and 1. A cost that is exactly at a limit of 0 counts as inside."""
-    return np.clip((excess - _TINY) / (np.minimum(scale, np.abs(limits) / 2) + _TINY), -1, 1)
+    return np.clip((excess - _TINY) / (error_unit(scale, limits) + _TINY), -1, 1)
 
 
 def next_caution(caution: Array, excess: Array, reach: Array, limits: Array, news: Array) -> Array:

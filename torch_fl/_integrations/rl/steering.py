@@ -21,7 +21,7 @@ SMALL_WEIGHT = 0.1
 FIRST_CEILING = 2.2  # of the integral term, for a weight of about 0.6
 CEILING_RISE = 1.5  # in the time that the critics take to follow a new policy
 MOST_INTEGRAL = 12.0  # for a weight of about 10
-STRONG_WEIGHT = 2.0  # a cost that stays over its limit under this is warned of
+STRONG_WEIGHT = 2.0  # only past this does a cost that stays over its limit bring a warning
 _ARRAYS = (
     *("mean", "filled", "spread", "squared_spread", "spread_filled"),
     *("integral", "ceiling", "error", "times_over"),
@@ -36,7 +36,7 @@ class Training(NamedTuple):
     gamma: float
 
     def critics_progress(self, episode_length: float | None) -> float:
-        """Return the share that has passed of the time that the critics take to follow a policy."""
+        """Return this training's share of what the critics need to follow a new policy."""
         # Each full move of the targets looks one step further ahead.
         return self.target_moves * (1 - self.gamma + 1 / (episode_length or np.inf))
 
@@ -51,7 +51,7 @@ class Steering:
         self.episodes = Episodes.blank(costs)
         self.mean = np.zeros(costs)  # of the last episodes
         self.filled: Array = np.zeros(costs)  # the share of it that rests on data
-        self.spread = np.zeros(costs)  # the episodes' mean distance from the limit, over longer
+        self.spread = np.zeros(costs)  # the mean distance from the limit, over SPREAD_MEMORY
         self.squared_spread = np.zeros(costs)
         self.spread_filled: Array = np.zeros(costs)
         self.integral: Array = np.zeros(costs)
@@ -77,7 +77,7 @@ class Steering:
         self._take_in(latest.costs, limits, share)
 
         excess = self.mean - limits
-        room = ROOM * np.minimum(self.spread, np.abs(limits) / 2)
+        room = ROOM * law.error_unit(self.spread, limits)
         self.error = law.relative_error(excess + room, self.spread, limits)
         self._integrate(share, training.critics_progress(latest.episode_length))
 
@@ -91,7 +91,7 @@ class Steering:
         return latest._replace(news=share)
 
     def _evenness(self) -> Array:
-        """Return 1 for a steady cost, and about 1/n for one that comes once in n looks at it.
+        """Return 1 for a steady cost, and about 1/n for one that only one estimate in n sees.
 
         A measurement must be long enough to hold such a cost, or most would seem inside the limit.
         """
@@ -112,9 +112,11 @@ class Steering:
 
         Until the critics have learnt how to avoid a cost, a larger weight only drowns the reward.
         """
-        wanted = self.integral + share * np.where(self.error > 0, RISE, FALL) * self.error
+        rate = np.where(self.error > 0, RISE, FALL)
+        wanted = self.integral + share * rate * self.error
         highest = self.ceiling + CEILING_RISE * critics_progress * self.error.clip(min=0)
-        self.integral = wanted.clip(0, highest.clip(max=MOST_INTEGRAL))
+        highest = np.minimum(highest, MOST_INTEGRAL)
+        self.integral = wanted.clip(0, highest)
         self.ceiling = np.maximum(self.ceiling, self.integral)
 
     def state_dict(self) -> dict[str, Any]:
