@@ -255,7 +255,8 @@ def test_the_saved_checkpoint_and_pickle_load_whole(version):
     optimizer.load_state_dict(saved)
     group = saved["param_groups"][0]
     group["format_version"] = 5
-    group["torch_fl"].setdefault("back", [True])  # nothing else differs
+    if version < 5:  # nothing else differs
+        group["torch_fl"] |= {"back": [True], "tally": np.zeros((4, 2, 1)).tolist()}
     assert optimizer.state_dict() == saved and optimizer._caution[0] > 0
     assert pickle.loads(path.with_suffix(".pickle").read_bytes()).state_dict() == saved
 

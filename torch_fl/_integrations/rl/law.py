@@ -66,3 +66,12 @@ def best_step(reward: Array, costs: Array, allowed: Array) -> tuple[Array, Array
         rate = brentq(lambda rate: np.linalg.norm(projected(rate)[0]) - 1, 0, rate)
     step, pushes = projected(rate)
     return step, pushes * size / (rate * reach)
+
+
+def slowed(step: Array, pace: float, costs: Array, allowed: Array, excess: Array) -> Array:
+    """The share `pace` of a step, except that costs over their limits get their whole cuts."""
+    if pace == 1:
+        return step
+    cuts = np.where(excess > 0, allowed, allowed.clip(min=0))
+    least, _ = best_step(np.zeros_like(step), costs, cuts)
+    return least + pace * (step - least)

@@ -17,7 +17,7 @@ from torch_fl._core.parameters.space import Space
 from torch_fl._core.saving.checkpoint import FORMAT_VERSION, HISTORY, VERSION
 from torch_fl._core.types import Array, Mask
 
-from . import alarms, fisher, law
+from . import alarms, fisher, law, rarity
 from .batch import NOT_ANEW, Batch
 from .episodes import Episodes, Measurement
 from .recent import RecentPolicies
@@ -29,7 +29,8 @@ class Update(NamedTuple):
     """What a step returns.
 
     Attributes:
-        episode_costs: as measured before the step. Under a limit per step, a step's mean cost.
+        episode_costs: as measured before the step. Under a limit per step, a step's mean cost. A
+            rare cost is measured over many rollouts.
         multipliers: in units of the advantages: reward for each unit of cost.
         kl: the divergence that the step reached.
     """
@@ -69,6 +70,7 @@ class FLTrustRegion(Optimizer):
         super().__init__(params, defaults | {"per_step": np.asarray(per_step).tolist()})
         count = len(self._settings()[1])
         self._episodes = Episodes.blank(count)
+        self._tally = rarity.Tally.blank(count)
         self._caution: Array = np.zeros(count)
         self._times_over: Array = np.zeros(count)
         self._has_come_back: Mask = np.zeros(count, bool)  # from being over its limit
@@ -142,10 +144,12 @@ class FLTrustRegion(Optimizer):
                 "minibatches."
             )
         episodes, measurement = self._episodes.after(batch.costs, batch.dones, per_step)
-        measured = measurement.costs
         news = measurement.news
         to_episode = np.where(per_step, episodes.length, 1)
-        excess = (measured - limits) * to_episode
+        excess = (measurement.costs - limits) * to_episode
+        rollout = rarity.Tally.of(batch.costs, batch.dones)
+        tally, rare = self._tally.after(rollout, limits, per_step, episodes.length, news)
+        measured = np.where(rare.evidence < 1, rare.costs, measurement.costs)
         budget = lr * batch.actions.numel() / batch.size
 
         gradients, root = _linearized(policy(), batch, space)
@@ -154,18 +158,22 @@ class FLTrustRegion(Optimizer):
         reach = np.linalg.norm(rows[1:], axis=1)
         allowed = law.allowances(excess, reach, self._caution, news)
         direction, multipliers = law.best_step(rows[0], rows[1:], allowed)
+        direction = law.slowed(direction, rarity.pace(rare, limits), rows[1:], allowed, excess)
         move = torch.from_numpy(direction).to(root) @ root
         kl = _take(move, start, space, lambda: float(batch.divergence(policy())), 1.5 * budget)
 
         self._episodes = episodes
-        self._measured = measurement
+        self._tally = tally
+        self._measured = measurement._replace(costs=measured)
         self._spent = batch.fingerprint if kl else None
         if batch.step_reward is not None:
             self._recent = self._recent or RecentPolicies()
-            self._recent.note(measurement, batch.step_reward, lambda: (space, start))
+            self._recent.note(self._measured, batch.step_reward, lambda: (space, start))
         self._caution = law.next_caution(self._caution, excess, reach, limits * to_episode, news)
         self._restart_caution(is_inside=measured <= limits)
-        self._times_over = alarms.times_over(self._times_over, measured - limits, news, _REMEDY)
+        self._times_over = alarms.times_over(
+            self._times_over, measured - limits, news * rare.evidence, _REMEDY
+        )
         self._has_warned = self._has_warned or alarms.warn_if_endless(
             episodes, per_step, measured > limits, len(batch.dones)
         )
@@ -222,7 +230,7 @@ class FLTrustRegion(Optimizer):
 
     def _saved(self) -> dict[str, Any]:
         """What the first group gains in a state dict or a pickle."""
-        arrays = self._episodes._asdict()
+        arrays = self._episodes._asdict() | {"tally": np.array(self._tally)}
         arrays |= {"caution": self._caution, "over": self._times_over, "back": self._has_come_back}
         return {VERSION: FORMAT_VERSION, HISTORY: {k: a.tolist() for k, a in arrays.items()}}
 
@@ -257,6 +265,8 @@ class FLTrustRegion(Optimizer):
         # A run from before format 5 goes on without a restart, as it would have.
         self._has_come_back = np.array(saved.get("back", [True] * len(self._caution)))
         self._episodes = Episodes.from_saved(saved, len(self._caution))
+        blank = rarity.Tally.blank(len(self._caution))
+        self._tally = rarity.Tally(*np.array(saved.get("tally", blank)))
 
 
 def _numbers(limits: ArrayLike | Tensor) -> Array:
