@@ -10,7 +10,7 @@ import torch
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from helpers.safe_tasks import COST_LIMITS, activation_for, argument_parser, make_task
+from helpers.safe_tasks import COST_LIMITS, argument_parser, make_task
 from torch_fl.sb3 import FLSAC, FLTRPO
 
 
@@ -23,7 +23,7 @@ def on_policy(task: str, seed: int, verbose: int = 0) -> FLTRPO:
         "MlpPolicy",
         VecNormalize(environments(task, seed)),
         limits={"cost": COST_LIMITS[task]},
-        policy_kwargs={"log_std_init": -0.5, "activation_fn": activation_for(task)},
+        policy_kwargs={"log_std_init": -0.5, "activation_fn": torch.nn.ReLU},
         seed=seed,
         verbose=verbose,
     )
