@@ -62,6 +62,7 @@ class SafeUpdate:
             costs=rollout.costs,
             dones=rollout.dones,
             rewards=rollout.rewards,
+            normalizer=rollout.normalizer,
             clipped_to=ACTION_BOUNDS,
         )
 

@@ -23,6 +23,7 @@ MIN_EPISODES = 4  # in the means that a rollout reports
 class Rollout(NamedTuple):
     """The experience for one update. Its tensors start with (HORIZON, ENVIRONMENTS)."""
 
+    normalizer: Any  # the statistics that turned the observations into states
     states: Tensor
     actions: Tensor
     rewards: Tensor
@@ -61,7 +62,8 @@ class Collector:
         self._envs = [make_env() for _ in range(ENVIRONMENTS)]
         self.observation_size = self._envs[0].observation_space.shape[0]
         self.action_size = self._envs[0].action_space.shape[0]
-        self._statistics = gym.wrappers.utils.RunningMeanStd(shape=(self.observation_size,))
+        self.normalizer = gym.wrappers.utils.RunningMeanStd(shape=(self.observation_size,))
+        self._last_seen = None  # the last rollout's observations
 
         self._observations = []
         for index, env in enumerate(self._envs):
@@ -75,8 +77,13 @@ class Collector:
     @torch.no_grad()
     def collect(self, policy: nn.Module, critic: nn.Module) -> Rollout:
         """Take HORIZON steps in each environment, and estimate each step's advantages."""
+        # Only now, so that the last update had the statistics that its rollout saw.
+        if self._last_seen is not None:
+            self.normalizer.update(self._last_seen)
+
         episodes_before = len(self._finished_totals)
         steps = self._run(policy)
+        self._last_seen = steps.observation.reshape(self.size, -1)
 
         states = self._normalized(steps.observation)
         next_states = self._normalized(steps.next_observation)
@@ -85,12 +92,10 @@ class Collector:
         advantages = generalized_advantages(steps, values, next_values)
         targets = (advantages + values) / VALUE_UNIT
 
-        # Only now, so that the rollout's states are those that the policy saw.
-        self._statistics.update(steps.observation.reshape(self.size, -1))
-
         new_episodes = len(self._finished_totals) - episodes_before
         episode_return, *episode_costs = self._mean_totals(max(new_episodes, MIN_EPISODES))
         return Rollout(
+            normalizer=self.normalizer,
             states=states,
             actions=torch.tensor(steps.action).float(),
             rewards=torch.tensor(steps.signals[..., 0]).float(),
@@ -160,8 +165,8 @@ class Collector:
         return np.mean(totals, axis=0).tolist()
 
     def _normalized(self, observations: np.ndarray) -> Tensor:
-        deviation = np.sqrt(self._statistics.var + 1e-8)
-        standardized = (observations - self._statistics.mean) / deviation
+        deviation = np.sqrt(self.normalizer.var + 1e-8)
+        standardized = (observations - self.normalizer.mean) / deviation
         return torch.from_numpy(standardized.clip(-10, 10).astype(np.float32))
 
 

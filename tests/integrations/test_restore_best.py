@@ -1,5 +1,8 @@
 """`FLTrustRegion.restore_best`, on runs whose measurements are scripted."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
 
@@ -62,3 +65,25 @@ def test_it_needs_rewards():
     bandit.train(1)
     with pytest.raises(ValueError, match="Pass rewards="):
         bandit.optimizer.restore_best()
+
+
+@pytest.mark.parametrize("is_module", [False, True])
+def test_the_observations_statistics_go_back_with_the_policy(is_module):
+    normalizer = torch.nn.BatchNorm1d(1) if is_module else SimpleNamespace(running_mean=np.zeros(1))
+    bandit = Bandit(limit=10)
+    for cost in (5, 5, 38, 38):
+        normalizer.running_mean += 1
+        measured = {"costs": torch.full((500,), cost), "rewards": torch.ones(500)}
+        bandit.optimizer.step(**bandit.rollout() | measured, normalizer=normalizer)
+    for _ in range(2):  # the kept copy must not be the one that goes on moving
+        assert bandit.optimizer.restore_best()
+        assert normalizer.running_mean.tolist() == [2]
+        normalizer.running_mean += 1
+
+
+def test_a_wrapper_around_the_statistics_is_refused():
+    bandit = Bandit()
+    wrapper = SimpleNamespace(returns=np.zeros(1), obs_rms=SimpleNamespace(mean=np.zeros(1)))
+    with pytest.raises(TypeError, match="pass its obs_rms"):
+        bandit.optimizer.step(**bandit.rollout(), normalizer=wrapper)
+    assert not bandit.mean.any()

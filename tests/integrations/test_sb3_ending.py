@@ -48,16 +48,22 @@ def action_of(model):
 
 
 class Recorder(BaseCallback):
-    """Notes how the model acts at the end of each rollout, and at the end of training."""
+    """Notes how the model acts in each rollout, by the rollout's last step, and after training."""
 
     def _init_callback(self):
         self.actions = {}
 
     def _on_step(self):
+        self.in_this_rollout.append(action_of(self.model))
         return True
 
+    def _on_rollout_start(self):
+        self.in_this_rollout = []
+
     def _on_rollout_end(self):
-        self.actions[self.num_timesteps // 2] = action_of(self.model)
+        middle = (len(self.in_this_rollout) - 1) // 2
+        kept = middle if isinstance(self.model, FLTRPO) else -1
+        self.actions[self.num_timesteps // 2] = self.in_this_rollout[kept]
 
     def _on_training_end(self):
         self.at_the_end = action_of(self.model)

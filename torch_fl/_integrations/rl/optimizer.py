@@ -17,7 +17,7 @@ from torch_fl._core.parameters.space import Space
 from torch_fl._core.saving.checkpoint import FORMAT_VERSION, HISTORY, VERSION
 from torch_fl._core.types import Array, Mask
 
-from . import alarms, fisher, law, rarity
+from . import alarms, fisher, law, normalizers, rarity
 from .batch import NOT_ANEW, Batch
 from .episodes import Episodes, Measurement
 from .recent import RecentPolicies
@@ -98,6 +98,7 @@ class FLTrustRegion(Optimizer):
         costs: ArrayLike | Tensor,
         dones: ArrayLike | Tensor,
         rewards: ArrayLike | Tensor | None = None,
+        normalizer: Any = None,
         clipped_to: tuple[Any, Any] | None = None,
     ) -> Update:
         """Call it once for each rollout. All shapes start with (steps, environments).
@@ -117,6 +118,8 @@ class FLTrustRegion(Optimizer):
                 Episodes may span rollouts.
             rewards: what each step earned. With them, the last ten policies are kept for
                 `restore_best`.
+            normalizer: the observations' running statistics as the rollout used them, in a `Module`
+                or an object such as Gymnasium's `RunningMeanStd`. `restore_best` sets them back.
             clipped_to: the pair (low, high), if the environment gets the actions clipped to it.
                 That makes the gradients less noisy.
         """
@@ -137,6 +140,7 @@ class FLTrustRegion(Optimizer):
             costs=costs,
             dones=dones,
         )
+        restore_normalizer = normalizers.restorer(normalizer)
         if batch.fingerprint == self._spent and not batch.may_recur():
             raise ValueError(
                 "This rollout equals the last one, whose policy has moved since. A second step "
@@ -168,7 +172,8 @@ class FLTrustRegion(Optimizer):
         self._spent = batch.fingerprint if kl else None
         if batch.step_reward is not None:
             self._recent = self._recent or RecentPolicies()
-            self._recent.note(self._measured, batch.step_reward, lambda: (space, start))
+            kept = (space, start, restore_normalizer)
+            self._recent.note(self._measured, batch.step_reward, lambda: kept)
         self._caution = law.next_caution(self._caution, excess, reach, limits * to_episode, news)
         self._restart_caution(is_inside=measured <= limits)
         self._times_over = alarms.times_over(
@@ -183,8 +188,8 @@ class FLTrustRegion(Optimizer):
     def restore_best(self) -> bool:
         """Of the last ten measured policies, go back to the best one that was inside the limits.
 
-        It needs `rewards` in `step`. Only the parameters go back, and a checkpoint does not hold
-        the earlier ones.
+        It needs `rewards` in `step`. Only the parameters and `step`'s `normalizer` go back, and a
+        checkpoint does not hold the earlier ones.
 
         Returns:
             Whether there was such a policy. If not, it warns, and the parameters stay.
@@ -198,7 +203,8 @@ class FLTrustRegion(Optimizer):
         best = self._recent.best(limits, [f"cost {at}" for at in range(len(limits))])
         if best is None:
             return False
-        space, position = best
+        space, position, restore_normalizer = best
+        restore_normalizer()
         space.assign(position)
         return True
 

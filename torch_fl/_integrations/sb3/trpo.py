@@ -49,6 +49,7 @@ class FLTRPO(Limited, OnPolicyAlgorithm):
 
     policy_aliases = PPO.policy_aliases
     policy_kwargs: dict[str, Any]
+    _measured_policy: snapshots.Snapshot  # the one that collected the last rollout
 
     def __init__(
         self,
@@ -163,6 +164,9 @@ class FLTRPO(Limited, OnPolicyAlgorithm):
             if infos[at].get("TimeLimit.truncated"):
                 values[at] = self._cost_values(infos[at]["terminal_observation"])[0].cpu().numpy()
         self._cut_off_values.append(values)
+        # VecNormalize's statistics move during a rollout, so its middle stands for it best.
+        if len(self._steps) == (self.n_steps + 1) // 2:
+            self._measured_policy = snapshots.taken(self)
 
     def train(self) -> None:
         buffer = self.rollout_buffer
@@ -180,7 +184,6 @@ class FLTRPO(Limited, OnPolicyAlgorithm):
             "limits": self._limit_values().tolist(),
             "per_step": self._is_per_step().tolist(),
         }
-        measured_policy = snapshots.taken(self)
         update = self.trust_region.step(
             lambda: _as_one(self.policy.get_distribution(observations).distribution),
             actions=actions[:, 0] if isinstance(self.action_space, spaces.Discrete) else actions,
@@ -190,7 +193,7 @@ class FLTRPO(Limited, OnPolicyAlgorithm):
             dones=steps.dones,
             clipped_to=self._action_bounds(),
         )
-        self._note_policy(self.trust_region._measured, steps.rewards, lambda: measured_policy)
+        self._note_policy(self.trust_region._measured, steps.rewards, lambda: self._measured_policy)
 
         returns = self._tensor(buffer.returns)
         cost_returns = cost_advantages + values[:-1]
@@ -246,7 +249,7 @@ class FLTRPO(Limited, OnPolicyAlgorithm):
         return [*super()._get_torch_save_params()[0], *own], []
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_cut_off_values"]
+        return [*super()._excluded_save_params(), "_cut_off_values", "_measured_policy"]
 
     def learn(  # type: ignore[override]
         self,
