@@ -48,7 +48,7 @@ def action_of(model):
 
 
 class Recorder(BaseCallback):
-    """Notes how the model acts in each rollout, by the rollout's last step, and after training."""
+    """Notes how the policy that is kept of each rollout acts, and how the final one does."""
 
     def _init_callback(self):
         self.actions = {}

@@ -153,7 +153,7 @@ class FLTrustRegion(Optimizer):
         excess = (measurement.costs - limits) * to_episode
         rollout = rarity.Tally.of(batch.costs, batch.dones)
         tally, rare = self._tally.after(rollout, limits, per_step, episodes.length, news)
-        measured = np.where(rare.evidence < 1, rare.costs, measurement.costs)
+        measured = np.where(rare.is_rare, rare.costs, measurement.costs)
         budget = lr * batch.actions.numel() / batch.size
 
         gradients, root = _linearized(policy(), batch, space)
@@ -162,7 +162,8 @@ class FLTrustRegion(Optimizer):
         reach = np.linalg.norm(rows[1:], axis=1)
         allowed = law.allowances(excess, reach, self._caution, news)
         direction, multipliers = law.best_step(rows[0], rows[1:], allowed)
-        direction = law.slowed(direction, rarity.pace(rare, limits), rows[1:], allowed, excess)
+        pace = rarity.pace(rare, limits)
+        direction = law.slowed(direction, pace, rows[1:], allowed, excess)
         move = torch.from_numpy(direction).to(root) @ root
         kl = _take(move, start, space, lambda: float(batch.divergence(policy())), 1.5 * budget)
 

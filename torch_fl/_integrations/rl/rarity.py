@@ -12,6 +12,8 @@ import numpy as np
 
 from torch_fl._core.types import Array, Mask
 
+from .quotient import quotient
+
 EVENTS = 20  # a cost is rare if a measurement expects fewer, and is then measured over this many
 MOST_EXCESS = 4  # events past the limit, beyond which older steps are forgotten
 
@@ -21,6 +23,10 @@ class Rarity(NamedTuple):
 
     costs: Array  # an episode's, or a step's under a limit per step
     evidence: Array  # the share of EVENTS that a measurement expects: 1 unless the cost is rare
+
+    @property
+    def is_rare(self) -> Mask:
+        return self.evidence < 1
 
 
 class Tally(NamedTuple):
@@ -42,7 +48,12 @@ class Tally(NamedTuple):
     def of(cls, costs: Array, dones: Mask) -> Tally:
         rows = np.stack([dones.ravel(), ~dones.ravel()]).astype(float)
         costs = costs.reshape(dones.size, -1)
-        return cls(*(rows @ each for each in (np.ones_like(costs), costs, abs(costs), costs**2)))
+        return cls(
+            counts=rows @ np.ones_like(costs),
+            totals=rows @ costs,
+            magnitudes=rows @ abs(costs),
+            squares=rows @ costs**2,
+        )
 
     def after(
         self, new: Tally, limits: Array, per_step: Mask, episode_length: float, news: Array
@@ -51,16 +62,17 @@ class Tally(NamedTuple):
         pooled = self._joined(new, kept=1.0)
         event = pooled._event_size()
         step_limits = limits / np.where(per_step, 1, episode_length)
+        # Events are expected at the rate that was seen, or at the limit's if that is higher.
         step_costs = np.maximum(pooled.magnitudes.sum(0) / pooled._steps(), step_limits)
+        old_cost = step_costs * self._steps()
         new_cost = step_costs * new._steps()
 
         room = np.maximum(EVENTS * event - new_cost, 0)
         excess = self.totals.sum(0) - limits * self._exposure(per_step)
-        kept = np.minimum(
-            _share(room, step_costs * self._steps()), _share(MOST_EXCESS * event, excess)
-        )
+        kept = np.minimum(_share(room, old_cost), _share(MOST_EXCESS * event, excess))
         # Steps from before the first event will show how rare it is.
-        tally = self._joined(new, np.where(pooled.magnitudes.any(0), kept, 1))
+        kept = np.where(pooled.magnitudes.any(0), kept, 1)
+        tally = self._joined(new, kept)
 
         exposure = tally._exposure(per_step)
         costs = tally.totals.sum(0) / np.maximum(exposure, 1)
@@ -80,10 +92,9 @@ class Tally(NamedTuple):
 
     def _event_size(self) -> Array:
         """Return the costs' variance over their mean: for rare, equal events, the size of one."""
-        means = np.divide(self.totals, self.counts, out=0 * self.totals, where=self.counts > 0)
+        means = quotient(self.totals, self.counts, otherwise=0)
         variation = (self.squares - means * self.totals).sum(0).clip(min=0)
-        magnitude = self.magnitudes.sum(0)
-        return np.divide(variation, magnitude, out=0 * magnitude, where=magnitude > 0)
+        return quotient(variation, self.magnitudes.sum(0), otherwise=0)
 
 
 def pace(rarity: Rarity, limits: Array) -> float:
@@ -92,11 +103,12 @@ def pace(rarity: Rarity, limits: Array) -> float:
     It is 1 while each rare cost is under half its limit. At the limit it is the cost's evidence, so
     that the reward moves about one step in the time that it takes to measure the result.
     """
-    is_rare = rarity.evidence < 1
-    nearness = 2 * rarity.costs[is_rare] / limits[is_rare] - 1
-    return float(np.min(rarity.evidence[is_rare] ** nearness.clip(0, 2), initial=1))
+    rare = rarity.is_rare
+    nearness = 2 * rarity.costs[rare] / limits[rare] - 1  # 0 at half the limit, and 1 at it
+    paces = rarity.evidence[rare] ** nearness.clip(0, 2)
+    return float(paces.min(initial=1))
 
 
 def _share(part: Array, whole: Array) -> Array:
-    """Return part / whole, or 1 where the part is no smaller."""
-    return np.divide(part, whole, out=np.ones_like(whole), where=(part < whole) & (whole > 0))
+    """Return part / whole, but at most 1."""
+    return quotient(part, whole, otherwise=1).clip(max=1)

@@ -10,6 +10,7 @@ from torch_fl._core.types import Array
 from torch_fl._core.warnings import warn
 
 from .episodes import Measurement
+from .quotient import quotient
 from .running_mean import renewed
 
 KEPT = 10  # policies
@@ -64,7 +65,7 @@ class RecentPolicies:
         lowest_return = returns[is_inside].max() - TIED * _standard_error(returns)
         candidates = np.flatnonzero(is_inside & (returns >= lowest_return))
         error = _standard_error(costs)
-        room = np.divide(limits - costs, error, out=np.ones_like(costs), where=error > 0)
+        room = quotient(limits - costs, error, otherwise=1)
         room = room.min(1).clip(max=1)
         best = max(candidates, key=lambda at: (room[at], returns[at], at))
         return self._seen[best].policy

@@ -4,6 +4,8 @@ import numpy as np
 
 from torch_fl._core.types import Array
 
+from .quotient import quotient
+
 
 def renewed(filled: Array, share: Array | float) -> tuple[Array, Array]:
     """Return how much of a mean rests on data once `share` of it is new, and the new data's weight.
@@ -11,4 +13,4 @@ def renewed(filled: Array, share: Array | float) -> tuple[Array, Array]:
     The first data have a weight of 1.
     """
     filled = np.asarray(filled + share * (1 - filled), float)
-    return filled, np.divide(share, filled, out=np.ones_like(filled), where=filled > 0)
+    return filled, quotient(share, filled, otherwise=1)

@@ -9,6 +9,7 @@ from torch_fl._core.types import Array, Mask
 
 from . import alarms, law
 from .episodes import Episodes, Measurement
+from .quotient import quotient
 from .running_mean import renewed
 
 RESPONSE = 200  # gradient steps, in which an actor follows a new weight
@@ -95,8 +96,7 @@ class Steering:
 
         A measurement must be long enough to hold such a cost, or most would seem inside the limit.
         """
-        squares = self.squared_spread
-        return np.divide(self.spread**2, squares, out=np.ones_like(squares), where=squares > 0)
+        return quotient(self.spread**2, self.squared_spread, otherwise=1)
 
     def _take_in(self, costs: Array, limits: Array, share: Array) -> None:
         self.filled, weight = renewed(self.filled, share)
